@@ -1,0 +1,1 @@
+"""The beam-moments application. Its interface is the command line; nothing here is public."""

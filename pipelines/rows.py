@@ -1,0 +1,74 @@
+"""The row: what is reported for one source, field, group and window."""
+
+from datetime import UTC, datetime, timedelta
+
+import msgspec
+
+SCHEMA = 1
+MISSING_GROUP = "(missing)"
+OVERFLOW_GROUP = "(other)"
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+
+Number = int | float
+Identity = tuple[str, str, str | None, datetime | None, datetime | None]
+
+
+class Interval(msgspec.Struct, frozen=True):
+    """An estimate. None stands for a bound that does not exist or a value past the float range."""
+
+    value: Number | None
+    lower: Number | None
+    upper: Number | None
+    exact: bool
+
+
+class TopKey(msgspec.Struct, frozen=True):
+    key: str
+    count: Number
+    lower: Number
+    upper: Number
+
+
+class Skipped(msgspec.Struct, frozen=True):
+    missing: int = 0
+    undecodable: int = 0
+    bad_weight: int = 0
+
+
+class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    schema: int
+    source: str
+    field: str
+    group: str | None
+    window_start: datetime | None
+    window_end: datetime | None
+    partial: bool
+    records: int
+    skipped: Skipped
+    confidence: float
+    estimates: dict[str, Interval]
+    top: list[TopKey]
+    # With --keep-sketches: the Profile (the CountSketch under --signed), and those of --estimator.
+    sketch: bytes | None = None
+    estimator_sketches: dict[str, bytes] | None = None
+
+    @property
+    def identity(self) -> Identity:
+        return self.source, self.field, self.group, self.window_start, self.window_end
+
+    def replaces(self, earlier: "Row") -> bool:
+        """Of two rows with one identity a complete one wins, and otherwise the later."""
+        return earlier.partial or not self.partial
+
+    def to_json(self) -> bytes:
+        return msgspec.json.encode(self)
+
+
+def to_datetime(millis: int) -> datetime:
+    return _EPOCH + millis * _MILLISECOND
+
+
+def to_millis(moment: datetime) -> int:
+    return (moment - _EPOCH) // _MILLISECOND

@@ -1,0 +1,43 @@
+"""The accounting of a run: where every record went, and how far behind the reader is."""
+
+from dataclasses import dataclass, field, fields
+
+
+@dataclass
+class Tally:
+    """What became of the records, for one field. Each record is under exactly one outcome."""
+
+    counted: int = 0
+    missing: int = 0
+    undecodable: int = 0
+    bad_weight: int = 0
+    bad_time: int = 0
+    late: int = 0
+
+    @property
+    def read(self) -> int:
+        return sum(getattr(self, outcome) for outcome in OUTCOMES)
+
+    def add(self, other: "Tally") -> None:
+        for outcome in OUTCOMES:
+            setattr(self, outcome, getattr(self, outcome) + getattr(other, outcome))
+
+
+OUTCOMES = tuple(outcome.name for outcome in fields(Tally))
+
+
+@dataclass(frozen=True)
+class Status:
+    """A running job at one moment."""
+
+    source: str
+    # By field, since the process started.
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    # Offsets not yet read, over all partitions; None until the brokers have said.
+    lag: int | None = None
+    # Offsets that retention removed before they were read.
+    lost: int = 0
+    # Epoch seconds: the event time up to which windows are closed.
+    watermark: float | None = None
+    # Epoch seconds on the wall clock: when the brokers last answered.
+    heard_at: float | None = None

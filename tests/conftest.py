@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def event_logs():
+    """The folder of public event logs, which are not ours to ship."""
+    folder = Path(os.environ.get("BEAM_MOMENTS_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "wikipedia-edits.jsonl.gz").exists():
+        pytest.skip("the public event logs are absent: set BEAM_MOMENTS_TEST_DATA to their folder")
+    return folder
