@@ -1,0 +1,196 @@
+"""What every sketch does, and the checks that all of them share."""
+
+import copy
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from beam_moments.transforms.sketches.estimate import check_confidence
+from beam_moments.transforms.sketches.keys import Keys, hash_keys
+from beam_moments.transforms.sketches.murmur import DEFAULT_SEED
+from beam_moments.transforms.sketches.stored import (
+    DamagedSketchError,
+    Parameter,
+    Reader,
+    Writer,
+    read_frame,
+    write_frame,
+)
+from beam_moments.transforms.sketches.weights import Weights, align_weights
+
+__all__ = [
+    "DEFAULT_SEED",
+    "MAX_SKETCH_BYTES",
+    "Sketch",
+    "check_count",
+    "check_size",
+    "from_bytes",
+]
+
+MAX_SKETCH_BYTES = 256 * 2**20
+
+Answer = TypeVar("Answer", covariant=True)
+
+
+class Sketch(ABC, Generic[Answer]):
+    """A summary of a stream of keys. A subclass supplies `parameters` and the private steps."""
+
+    kind: ClassVar[str]
+    """The name in stored bytes and after --estimator."""
+
+    deletions: bool = False
+    """Whether weights may be negative."""
+
+    fractions: ClassVar[bool] = True
+    """Whether weights may be other than whole numbers."""
+
+    def __init__(self, seed: int = DEFAULT_SEED) -> None:
+        self.seed = check_count("seed", seed, least=0, most=2**64 - 1)
+
+    @property
+    @abstractmethod
+    def parameters(self) -> dict[str, Parameter]:
+        """The constructor's arguments, but for the seed, on which merged sketches must agree."""
+
+    def update(self, keys: Any, weights: Any = None) -> None:
+        """Counts a batch: a list, a numpy or Arrow array, or the result of `hash_keys`.
+
+        A missing key is skipped with its weight, and so is a key whose weight is zero.
+        On an error nothing is counted.
+        """
+        hashed = keys if type(keys) is Keys else hash_keys(keys)
+        if weights is not None:
+            hashed, weights = align_weights(hashed, weights, per_row=hashed is not keys)
+            self._check_weights(weights)
+        if len(hashed.hashes):
+            self._add(hashed if self.seed == DEFAULT_SEED else hashed.remixed(self.seed), weights)
+
+    def merge(self, other: Self) -> None:
+        """Adds what `other` has seen to this sketch. `other` is left as it was."""
+        self._check_alike(other, "merge")
+        self._merge(other.copy() if other is self else other)
+
+    def estimate(self, confidence: float = 0.95) -> Answer:
+        check_confidence(confidence)
+        return self._estimate(confidence)
+
+    def to_bytes(self) -> bytes:
+        """The form to store, which `from_bytes` reads."""
+        return self._framed(self._write)
+
+    def snapshot(self) -> bytes:
+        """The form for a sketch that will go on counting. It may be larger than `to_bytes`."""
+        return self._framed(self._write_snapshot)
+
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self)))
+        return twin
+
+    def use_fresh_entropy(self) -> None:  # noqa: B027
+        """Makes later random draws independent of every other sketch's. Most sketches make none."""
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_bytes, (self.snapshot(),)
+
+    def __repr__(self) -> str:
+        arguments = {**self.parameters, "seed": self.seed}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+
+    @abstractmethod
+    def _add(self, keys: Keys, weights: Weights | None) -> None:
+        """Counts one key or more, already remixed by the seed. Weights are valid and not zero."""
+
+    @abstractmethod
+    def _merge(self, other: Self) -> None:
+        """Merges another sketch with the same parameters and seed, sharing no array with it."""
+
+    @abstractmethod
+    def _estimate(self, confidence: float) -> Answer: ...
+
+    @abstractmethod
+    def _write(self, body: Writer) -> None: ...
+
+    @abstractmethod
+    def _read(self, body: Reader) -> None:
+        """Fills a new sketch, calling `body.require` for all that the other steps rely on."""
+
+    def _write_snapshot(self, body: Writer) -> None:
+        self._write(body)
+
+    def _framed(self, write: Callable[[Writer], None]) -> bytes:
+        body = Writer()
+        write(body)
+        return write_frame(self.kind, self.parameters, self.seed, body)
+
+    def _check_alike(self, other: object, verb: str) -> None:
+        if not (
+            isinstance(other, Sketch)
+            and (other.kind, other.seed) == (self.kind, self.seed)
+            and other.parameters == self.parameters
+        ):
+            theirs = repr(other) if isinstance(other, Sketch) else f"a {type(other).__name__}"
+            raise ValueError(
+                f"cannot {verb} {self!r} and {theirs}: kind, parameters and seed must be the same"
+            )
+
+    def _check_weights(self, weights: Weights) -> None:
+        if not self.deletions and len(weights) and weights.min() < 0:
+            raise ValueError(
+                f"{self!r} cannot take the negative weight {weights.min():g}; the sketches that "
+                f"can delete are TugOfWar, CountSketch and StableSketch with p ≥ 0.5"
+            )
+        if not self.fractions and (broken := weights != np.floor(weights)).any():
+            raise ValueError(f"{self!r} takes whole weights only, not {weights[broken][0]}")
+
+
+def from_bytes(data: bytes | bytearray | memoryview) -> Sketch[Any]:
+    """Reads a sketch of any kind from `to_bytes` or `snapshot`, or raises DamagedSketchError."""
+    # The catalogue imports every sketch, and they import this module.
+    from beam_moments.transforms.sketches.catalogue import SKETCHES
+
+    kind, parameters, seed, body = read_frame(data)
+    if kind not in SKETCHES:
+        raise DamagedSketchError(
+            f"the sketch is of kind {kind!r}, and this release knows {', '.join(SKETCHES)}"
+        )
+    try:
+        sketch = SKETCHES[kind](**parameters, seed=seed)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise DamagedSketchError(f"damaged sketch: bad parameters for {kind}: {error}") from None
+    if sketch.parameters != parameters:
+        raise DamagedSketchError(f"damaged sketch: {parameters} does not describe a {kind}")
+    sketch._read(body)
+    if body.remaining:
+        raise DamagedSketchError(f"damaged sketch: {body.remaining} bytes follow its end")
+    return sketch
+
+
+def check_count(name: str, value: int, least: int = 1, most: int | None = None) -> int:
+    """The value as a plain int, if it is a whole number in range."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    if count < least or (most is not None and count > most):
+        limits = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {limits}, not {count}")
+    return count
+
+
+def check_size(what: str, size: float) -> None:
+    """Refuses a sketch that could grow to more bytes than the limit. Call it before allocating."""
+    if size > MAX_SKETCH_BYTES:
+        raise ValueError(
+            f"{what} would take {min(size, 1e300) / 2**20:,.0f} MiB, and a sketch is limited to "
+            f"{MAX_SKETCH_BYTES // 2**20} MiB"
+        )

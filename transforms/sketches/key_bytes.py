@@ -1,0 +1,132 @@
+"""The bytes that stand for one key, and the way back from them to text.
+
+This is the definition of a key's identity. `key_columns` gives the same bytes a batch at a time.
+"""
+
+import math
+import numbers
+import struct
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+# The forms of a key. A top-level key is hashed without its form, as DataSketches does.
+TEXT, INTEGER, NAN, TAGGED, MISSING = range(5)
+# A TAGGED key is this byte, which UTF-8 never holds, a tag, a 32-bit length and the payload.
+MARK = 0xFF
+TUPLE, DOUBLE, BIG_INTEGER, RATIO = b"tdiq"
+TAGGED_HEAD = struct.Struct("<BBI")
+# The payload of a tuple is, for each part, its form, a 32-bit length and its bytes.
+PART_HEAD = struct.Struct("<BI")
+NAN_BITS = 0x7FF8000000000000
+
+_MAX_DECIMAL_EXPONENT = 10_000
+
+
+def encode(key: object) -> tuple[int, bytes]:
+    """The form and bytes of a key."""
+    if isinstance(key, str):
+        return TEXT, key.encode("utf-8", "surrogatepass")
+    if isinstance(key, bytes | bytearray | memoryview):
+        return TEXT, bytes(key)
+    if key is None:
+        return MISSING, b""
+    if isinstance(key, tuple):
+        parts = (PART_HEAD.pack(form, len(data)) + data for form, data in map(encode, key))
+        return _tagged(TUPLE, b"".join(parts))
+    if isinstance(key, numbers.Integral | np.bool_) and not isinstance(key, np.timedelta64):
+        return _integer(int(key))
+    if isinstance(key, float | np.floating | Decimal | numbers.Rational) and hasattr(
+        key, "as_integer_ratio"
+    ):
+        return _real(key)
+    if isinstance(key, complex | np.complexfloating) and key.imag == 0:
+        return _real(key.real)
+    raise TypeError(
+        f"a key must be a string, bytes, a number, None or a tuple of these, not "
+        f"{type(key).__name__}: convert it first, with str() or tuple() for example"
+    )
+
+
+def _tagged(tag: int, payload: bytes) -> tuple[int, bytes]:
+    return TAGGED, TAGGED_HEAD.pack(MARK, tag, len(payload)) + payload
+
+
+def _integer(value: int) -> tuple[int, bytes]:
+    if -(2**63) <= value < 2**63:
+        return INTEGER, value.to_bytes(8, "little", signed=True)
+    return _tagged(BIG_INTEGER, value.to_bytes(value.bit_length() // 8 + 1, "little", signed=True))
+
+
+def _real(value: Any) -> tuple[int, bytes]:
+    if isinstance(value, Decimal) and value and abs(value.adjusted()) > _MAX_DECIMAL_EXPONENT:
+        raise ValueError(f"a Decimal key's exponent is limited to ±{_MAX_DECIMAL_EXPONENT}")
+    try:
+        numerator, denominator = value.as_integer_ratio()
+    except ValueError:
+        return NAN, NAN_BITS.to_bytes(8, "little")
+    except OverflowError:
+        return _tagged(DOUBLE, struct.pack("<d", math.inf if value > 0 else -math.inf))
+    if denominator == 1:
+        return _integer(numerator)
+    if abs(numerator) < 2**53:
+        nearest = numerator / denominator
+        if nearest.as_integer_ratio() == (numerator, denominator):
+            return _tagged(DOUBLE, struct.pack("<d", nearest))
+    return _tagged(RATIO, f"{numerator:x}/{denominator:x}".encode())
+
+
+def display(form: int, data: bytes, shortened: bool = False) -> str:
+    """A key as text. The bytes may have been cut short, or come from a forged sketch."""
+    text = _text(form, data, shortened)
+    return text + "…" if shortened else text
+
+
+def _text(form: int, data: bytes, shortened: bool) -> str:
+    if form == INTEGER:
+        return str(int.from_bytes(data, "little", signed=True))
+    if form == NAN:
+        return "nan"
+    if form == MISSING:
+        return "(missing)"
+    if form == TAGGED:
+        return _tagged_text(data)
+    if shortened:
+        data = _without_last_character(data)
+    return data.decode("utf-8", "backslashreplace")
+
+
+def _without_last_character(data: bytes) -> bytes:
+    """Drops a multi-byte character at the end, which the cut may have split."""
+    for back in range(1, min(4, len(data)) + 1):
+        if data[-back] >= 0xC0:
+            return data[:-back]
+        if data[-back] < 0x80:
+            break
+    return data
+
+
+def _tagged_text(data: bytes) -> str:
+    if len(data) < TAGGED_HEAD.size:
+        return ""
+    _, tag, length = TAGGED_HEAD.unpack_from(data)
+    payload = data[TAGGED_HEAD.size :]
+    if tag == TUPLE:
+        parts = []
+        while len(payload) >= PART_HEAD.size:
+            form, size = PART_HEAD.unpack_from(payload)
+            part, payload = payload[PART_HEAD.size :][:size], payload[PART_HEAD.size + size :]
+            if len(part) == size or form != INTEGER:
+                parts.append(_text(form, part, len(part) < size))
+        return " | ".join(parts)
+    if len(payload) == length:
+        if tag == BIG_INTEGER:
+            return _text(INTEGER, payload, False)
+        if tag == DOUBLE and length == 8:
+            return repr(struct.unpack("<d", payload)[0])
+        try:
+            return "/".join(str(int(part, 16)) for part in payload.split(b"/"))
+        except ValueError:
+            pass
+    return "(a long number)"

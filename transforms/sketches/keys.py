@@ -1,0 +1,99 @@
+"""A batch of keys, hashed once for any number of sketches."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_moments.transforms.sketches import key_bytes
+from beam_moments.transforms.sketches.jit import kernel
+from beam_moments.transforms.sketches.key_columns import to_column
+from beam_moments.transforms.sketches.murmur import hash_spans, remix
+
+MAX_LABEL_BYTES = 200
+
+# A label is one integer that says how to display a key:
+# where its bytes start (48 bits) | shortened (1) | form (7) | how many bytes are kept (8).
+LABEL_START_SHIFT = 16
+LABEL_HEAD = 0xFFFF
+LABEL_LENGTH = 0xFF
+_SHORTENED = 0x8000
+
+
+class Keys:
+    """The keys of a batch that are not missing, in order. Made by `hash_keys`.
+
+    `hashes` has each key's base hash, and `labels` points into `data` for its display text.
+    `present` marks the rows of the batch that were kept; it is None if all were, and in a
+    selection.
+    """
+
+    __slots__ = ("data", "hashes", "labels", "present")
+
+    def __init__(
+        self,
+        hashes: NDArray[np.uint64],
+        labels: NDArray[np.int64],
+        data: NDArray[np.uint8],
+        present: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.hashes = hashes
+        self.labels = labels
+        self.data = data
+        self.present = present
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def __getitem__(self, rows: slice) -> "Keys":
+        if rows.step is not None:
+            return self.take(np.arange(len(self))[rows])
+        return Keys(self.hashes[rows], self.labels[rows], self.data)
+
+    def take(self, indices: NDArray[Any] | list[int]) -> "Keys":
+        """The keys at these positions among `hashes`, or under this mask. No key is copied."""
+        return Keys(self.hashes[indices], self.labels[indices], self.data)
+
+    def remixed(self, seed: int) -> "Keys":
+        hashes = np.empty_like(self.hashes)
+        remix(self.hashes, np.uint64(seed), hashes)
+        return Keys(hashes, self.labels, self.data)
+
+    def display(self, index: int) -> str:
+        return label_text(int(self.labels[index]), self.data)
+
+
+def hash_keys(batch: Any) -> Keys:
+    """Hashes a list, numpy array or Arrow array of keys, leaving out the missing ones."""
+    if isinstance(batch, Keys):
+        return batch
+    column = to_column(batch)
+    present = None
+    if len(column.forms) and column.forms.max() == key_bytes.MISSING:
+        present = column.forms != key_bytes.MISSING
+        column = column.take(present)
+    hashes = np.empty(len(column.forms), np.uint64)
+    if not hash_spans(column.data, column.starts, column.ends, hashes):
+        raise ValueError("the Arrow array is damaged: its offsets point outside its data")
+    labels = np.empty(len(hashes), np.int64)
+    _make_labels(column.starts, column.ends, column.forms, labels)
+    return Keys(hashes, labels, column.data, present)
+
+
+def label_text(label: int, data: NDArray[np.uint8]) -> str:
+    start = label >> LABEL_START_SHIFT
+    kept = data[start : start + (label & LABEL_LENGTH)].tobytes()
+    return key_bytes.display((label >> 8) & 0x7F, kept, bool(label & _SHORTENED))
+
+
+@kernel
+def _make_labels(
+    starts: NDArray[np.int64],
+    ends: NDArray[np.int64],
+    forms: NDArray[np.uint8],
+    labels: NDArray[np.int64],
+) -> None:
+    for i in range(len(labels)):
+        length = ends[i] - starts[i]
+        kept = length if length <= MAX_LABEL_BYTES else MAX_LABEL_BYTES | _SHORTENED
+        labels[i] = (starts[i] << LABEL_START_SHIFT) | (np.int64(forms[i]) << 8) | kept
