@@ -1,0 +1,1 @@
+"""The live page, /metrics and the rows as JSON. Imports neither Beam nor numba."""

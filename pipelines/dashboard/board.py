@@ -1,0 +1,118 @@
+"""What the dashboard knows: a bounded history of rows, and the state of the job."""
+
+import secrets
+import threading
+from collections.abc import Sequence
+from copy import deepcopy
+
+from beam_moments.pipelines.dashboard.history import (
+    Entry,
+    History,
+    Stream,
+    Window,
+    newest_complete,
+)
+from beam_moments.pipelines.rows import Row
+from beam_moments.pipelines.tally import Status
+
+MAX_STREAMS = 32
+MAX_WINDOWS = 1440
+MAX_BYTES = 64 << 20
+
+
+class Board:
+    """Written by the job and read by the server's threads.
+
+    It keeps `max_windows` windows of each stream, and drops the oldest once all rows together
+    pass `max_bytes` of JSON. A stream's latest complete window stays, since /metrics shows it.
+    """
+
+    def __init__(self, max_windows: int = MAX_WINDOWS, max_bytes: int = MAX_BYTES) -> None:
+        self._max_windows = max_windows
+        self._max_bytes = max_bytes
+        self._lock = threading.Lock()
+        # The stream that was written to longest ago comes first.
+        self._streams: dict[Stream, dict[int, Window]] = {}
+        self._sizes: dict[Stream, int] = {}
+        self._copies: dict[Stream, History] = {}
+        # Lets an open page tell a restarted server from an unchanged one.
+        self._run = secrets.token_hex(4)
+        self._revision = 0
+        self._status: Status | None = None
+        self._unreadable = 0
+
+    def add(self, rows: Sequence[Row]) -> None:
+        if not rows:
+            return
+        entries = [(Stream.of(row), row.group, Entry.of(row)) for row in rows]
+        with self._lock:
+            for stream, group, entry in entries:
+                self._put(stream, group, entry)
+            self._trim()
+            self._revision += 1
+
+    def set_status(self, status: Status) -> None:
+        # The job goes on adding to its tallies.
+        self._status = deepcopy(status)
+
+    def count_unreadable(self) -> None:
+        """Notes a message of a results topic that was not a row."""
+        with self._lock:
+            self._unreadable += 1
+
+    @property
+    def status(self) -> Status | None:
+        return self._status
+
+    @property
+    def unreadable(self) -> int:
+        return self._unreadable
+
+    @property
+    def revision(self) -> str:
+        """Differs whenever the rows do."""
+        return f"{self._run}-{self._revision}"
+
+    def histories(self) -> list[History]:
+        with self._lock:
+            for stream, windows in self._streams.items():
+                if stream not in self._copies:
+                    copy = {start: dict(windows[start]) for start in sorted(windows)}
+                    self._copies[stream] = History(stream, copy)
+            return [self._copies[stream] for stream in sorted(self._streams)]
+
+    def _put(self, stream: Stream, group: str | None, entry: Entry) -> None:
+        windows = self._streams[stream] = self._streams.pop(stream, {})
+        window = windows.setdefault(entry.reading.start, {})
+        growth = len(entry.json)
+        if earlier := window.get(group):
+            if not entry.row().replaces(earlier.row()):
+                return
+            growth -= len(earlier.json)
+        window[group] = entry
+        self._sizes[stream] = self._sizes.get(stream, 0) + growth
+        self._copies.pop(stream, None)
+
+    def _trim(self) -> None:
+        for stream in list(self._streams)[:-MAX_STREAMS]:
+            del self._streams[stream], self._sizes[stream]
+            self._copies.pop(stream, None)
+        # Smallest first: what a small stream leaves of its even share goes to the larger ones.
+        room = self._max_bytes
+        for done, stream in enumerate(sorted(self._sizes, key=self._sizes.__getitem__)):
+            self._shorten(stream, room // (len(self._sizes) - done))
+            room -= self._sizes[stream]
+
+    def _shorten(self, stream: Stream, max_bytes: int) -> None:
+        windows = self._streams[stream]
+
+        def fits() -> bool:
+            return len(windows) <= self._max_windows and self._sizes[stream] <= max_bytes
+
+        if fits():
+            return
+        for start in sorted(windows.keys() - {max(windows), newest_complete(windows)}):
+            self._sizes[stream] -= sum(len(entry.json) for entry in windows.pop(start).values())
+            self._copies.pop(stream, None)
+            if fits():
+                return

@@ -1,0 +1,141 @@
+"""The board in Prometheus's text format, with a bounded number of series."""
+
+import math
+from collections.abc import Iterable
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from beam_moments.pipelines.dashboard.board import Board
+from beam_moments.pipelines.dashboard.history import History, busiest, newest_complete, skipped_in
+from beam_moments.pipelines.rows import Interval, Row
+from beam_moments.pipelines.tally import OUTCOMES, Status
+from beam_moments.pipelines.window_text import length_text
+
+MAX_GROUPS = 50
+MAX_ESTIMATORS = 16
+MAX_HOT_KEYS = 3
+# The top keys of flat traffic differ in every window, and each would start a new series.
+LEAST_HOT_SHARE = 0.01
+MAX_LABEL = 200
+
+_ESTIMATES = {
+    "f0": "Distinct keys (F0)",
+    "f1": "Counted records, or their total weight (F1)",
+    "f2": "Sum of squared key counts (F2)",
+    "f3": "Sum of cubed key counts (F3)",
+    "f_inf": "Count of the hottest key",
+    "entropy": "Entropy of the keys, in bits",
+    "effective_keys": "Equally busy keys that would give this skew (F1^2/F2)",
+    "estimator": "Result of an --estimator",
+}
+_HELP = {
+    **{name: f"{text}, in the latest complete window." for name, text in _ESTIMATES.items()},
+    **{f"{name}_lower": f"{text}: lower bound." for name, text in _ESTIMATES.items()},
+    **{f"{name}_upper": f"{text}: upper bound." for name, text in _ESTIMATES.items()},
+    "hot_key_ratio": "Share of the latest complete window that this key holds at least.",
+    "window_records": "Records in the latest complete window, skipped ones included.",
+    "window_skipped_records": "Records of the latest complete window not counted, in all groups.",
+    "window_groups": "Groups in the latest complete window, also those that have no series.",
+    "window_end_timestamp_seconds": "End of the latest complete window.",
+    "window_length_seconds": "Length of a window.",
+    "records_total": "Records read since the start, by what became of them.",
+    "lost_offsets_total": "Offsets that retention removed before they were read.",
+    "lag_offsets": "Offsets not yet read, over all partitions.",
+    "watermark_timestamp_seconds": "Event time up to which windows are closed.",
+    "last_contact_timestamp_seconds": "When the brokers last answered.",
+    "unreadable_rows_total": "Messages of the results topic that were not rows.",
+}
+
+Labels = dict[str, str]
+
+
+def render(board: Board) -> bytes:
+    samples = _Samples()
+    for history in board.histories():
+        _add_window(samples, history)
+    if status := board.status:
+        _add_status(samples, status)
+    else:
+        samples.add("unreadable_rows_total", {}, board.unreadable)
+    return generate_latest(samples)
+
+
+class _Samples(Collector):
+    def __init__(self) -> None:
+        self._values: dict[str, dict[tuple[tuple[str, str], ...], float]] = {}
+
+    def add(self, name: str, labels: Labels, value: float | None) -> None:
+        """What is unknown has no sample. Of two that shortening made alike, the first stays."""
+        if value is not None:
+            short = tuple((label, _shorten(text)) for label, text in labels.items())
+            self._values.setdefault(name, {}).setdefault(short, value)
+
+    def collect(self) -> Iterable[Metric]:
+        for name, values in self._values.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"beam_moments_{name}", _HELP[name])
+            for labels, value in values.items():
+                family.add_sample(f"beam_moments_{name}", dict(labels), value)
+            yield family
+
+
+def _shorten(text: str) -> str:
+    return text if len(text) <= MAX_LABEL else text[: MAX_LABEL - 1] + "…"
+
+
+def _add_window(samples: _Samples, history: History) -> None:
+    start = newest_complete(history.windows)
+    if start is None:
+        return
+    stream = history.stream
+    window = {g: entry for g, entry in history.windows[start].items() if not entry.reading.partial}
+    labels = {"source": stream.source, "field": stream.field}
+    if stream.length:
+        labels["window"] = length_text(stream.length)
+        samples.add("window_end_timestamp_seconds", labels, (start + stream.length) / 1000)
+        samples.add("window_length_seconds", labels, stream.length / 1000)
+    if stream.grouped:
+        samples.add("window_groups", labels, len(window))
+    for reason, count in skipped_in(window).items():
+        samples.add("window_skipped_records", {**labels, "reason": reason}, count)
+    for group in busiest(window, MAX_GROUPS):
+        # To Prometheus an empty label is no label.
+        grouped = labels if group is None else {**labels, "group": group or "(empty)"}
+        _add_row(samples, grouped, window[group].row())
+
+
+def _add_row(samples: _Samples, labels: Labels, row: Row) -> None:
+    samples.add("window_records", labels, row.records)
+    extra = [name for name in row.estimates if name not in _ESTIMATES][:MAX_ESTIMATORS]
+    for name, interval in row.estimates.items():
+        if name in extra:
+            _add_interval(samples, "estimator", {**labels, "estimator": name}, interval)
+        elif name in _ESTIMATES:
+            _add_interval(samples, name, labels, interval)
+    total = row.estimates["f1"].value if "f1" in row.estimates else None
+    if total and total > 0:
+        for top in row.top[:MAX_HOT_KEYS]:
+            # In a small window of keys that all differ, each has more than the least share.
+            if top.lower >= max(LEAST_HOT_SHARE * total, 2 * total / max(row.records, 2)):
+                key = top.key or "(empty)"
+                samples.add("hot_key_ratio", {**labels, "key": key}, top.lower / total)
+
+
+def _add_interval(samples: _Samples, name: str, labels: Labels, interval: Interval) -> None:
+    samples.add(name, labels, interval.value)
+    samples.add(f"{name}_lower", labels, -math.inf if interval.lower is None else interval.lower)
+    samples.add(f"{name}_upper", labels, math.inf if interval.upper is None else interval.upper)
+
+
+def _add_status(samples: _Samples, status: Status) -> None:
+    source = {"source": status.source}
+    for field, tally in status.tallies.items():
+        for outcome in OUTCOMES:
+            labels = {**source, "field": field, "outcome": outcome}
+            samples.add("records_total", labels, getattr(tally, outcome))
+    samples.add("lost_offsets_total", source, status.lost)
+    samples.add("lag_offsets", source, status.lag)
+    samples.add("watermark_timestamp_seconds", source, status.watermark)
+    samples.add("last_contact_timestamp_seconds", source, status.heard_at)

@@ -1,0 +1,93 @@
+// The headline and the list of changes: what happened, when, and which key did it.
+
+import { badge, byId, el, fill } from "./dom.js";
+import { key, moment, number, percent, span, visible } from "./format.js";
+
+// A change that is over stays in the headline for this many windows.
+const RECENT_WINDOWS = 10;
+
+const NAMES = {
+  hot_key: "Hot key",
+  flood: "Flood of keys",
+  collapse: "Collapse in keys",
+  surge: "Surge in records",
+  drop: "Drop in records",
+};
+
+function sentence({ change: { kind, value, usual, key: hot }, state }) {
+  if (kind === "hot_key") {
+    const verb = state === "ongoing" ? "is taking" : "took";
+    return [hot == null ? "One key" : key(hot, 60), ` ${verb} ${percent(value)} of the traffic`];
+  }
+  const what = kind === "flood" || kind === "collapse" ? "Distinct keys" : "Records";
+  return [`${what} ${value > usual ? "jumped" : "fell"} from ${number(usual)} to ${number(value)} a window`];
+}
+
+function background({ change: { kind, value, usual } }) {
+  if (kind === "hot_key") return `Its usual share is at most ${percent(usual)}.`;
+  if (value < usual) return `That is ${percent(value / usual)} of the usual.`;
+  const times = usual > 0 ? `That is ${+(value / usual).toFixed(1)} times the usual. ` : "";
+  return `${times}No key stands out among the top ones.`;
+}
+
+function place(view, episode) {
+  const { source, field } = view.streams[episode.stream];
+  const stream = view.streams.length > 1 ? ` in ${visible(source, 40)}, ${visible(field, 40)}` : "";
+  return stream + (episode.group == null ? "" : `${stream ? "," : " in"} group ${visible(episode.group, 40)}`);
+}
+
+// A clickable control carries its choice in its name; page.js acts on it.
+const choiceOf = (view, { stream, group, last_start }) =>
+  JSON.stringify({ stream: view.streams[stream].name, group, window: last_start });
+
+const stepOf = (view, episode) => view.streams[episode.stream].length;
+
+function headline(view) {
+  const [first] = view.episodes;
+  const { length } = view.streams[view.stream];
+  if (first?.state === "ongoing") {
+    const when = `${NAMES[first.change.kind]} since ${moment(first.start, stepOf(view, first))} UTC`;
+    const others = view.episodes.filter((episode) => episode.state === "ongoing").length - 1;
+    const more = others ? ` ${others} more ${others > 1 ? "changes are" : "change is"} listed below.` : "";
+    return ["ongoing", when + place(view, first), sentence(first), background(first) + more, first];
+  }
+  if (first && view.starts.at(-1) - first.end < RECENT_WINDOWS * stepOf(view, first)) {
+    const when = `${NAMES[first.change.kind]}, ${span(first.start, first.end, stepOf(view, first))} UTC`;
+    const after = first.state === "over" ? "It is over." : "It has lasted, and now counts as usual.";
+    return ["over", when + place(view, first), sentence(first), `${background(first)} ${after}`, first];
+  }
+  const { records, key: hot, estimates: { f0 } } = view.points.at(-1);
+  const summary = `${number(records)} records${f0 ? ` with ${f0[3] ? "" : "about "}${number(f0[0])} distinct keys` : ""}`;
+  const where = view.group == null ? "" : `Group ${visible(view.group, 40)}: `;
+  if (!length) return ["", "All records, without a window", where + summary, hot != null && ["The busiest key is ", key(hot), "."]];
+  if (!view.judged) return ["", "Learning what is usual", where + summary, "Changes show from the third complete window on."];
+  const since = moment(first ? first.end : view.starts[0], length);
+  return ["steady", "Steady", `No marked change since ${since} UTC`, `${where}${summary} in the latest window.`];
+}
+
+export function showChanges(view) {
+  const [tone, when, title, more, episode] = headline(view);
+  byId("headline").className = `card headline ${tone}`;
+  fill(
+    byId("headline"),
+    el("div", {}, el("p", { className: "when" }, when), el("h1", {}, title), el("p", { className: "more" }, more)),
+    episode && el("button", { type: "button", name: choiceOf(view, episode) }, "Show this window"),
+  );
+  const source = visible(view.streams[view.stream].source, 40);
+  document.title = `${tone === "ongoing" ? `${NAMES[episode.change.kind]} · ` : ""}${source} · beam-moments`;
+
+  byId("changes").hidden = !view.episodes.length;
+  fill(byId("change-list"), view.episodes.map((each) => el("li", {}, el(
+    "button",
+    { type: "button", className: "plain", name: choiceOf(view, each) },
+    el("time", {}, span(each.start, each.end, stepOf(view, each))),
+    el("span", {}, sentence(each), place(view, each), each.state === "ongoing" && badge("ongoing")),
+  ))));
+}
+
+export function changeIn(view, group, start) {
+  const found = view.episodes.find(
+    (each) => each.stream === view.stream && each.group === group && each.start <= start && start <= each.last_start,
+  );
+  return found && { ...found.change, name: NAMES[found.change.kind].toLowerCase() };
+}

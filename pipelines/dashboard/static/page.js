@@ -1,0 +1,162 @@
+// Asks the server what to show, and passes on what the reader chooses.
+
+import { showChanges } from "./changes.js";
+import { Chart } from "./chart.js";
+import { byId, el, fill } from "./dom.js";
+import { length, visible } from "./format.js";
+import { showHealth } from "./health.js";
+import { measuresFor } from "./measures.js";
+import { showGroups, showWindow } from "./tables.js";
+
+const PULSE_MILLIS = 1000;
+const PATIENCE_MILLIS = 10_000;
+
+// Kept in the address, so that a link shows a colleague the same window.
+let choice = new URLSearchParams(location.hash.slice(1));
+let view = null;
+let shownChoice = null;
+let pulse = null;
+let charts = [];
+let requests = 0;
+
+async function get(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MILLIS) });
+  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  return response.json();
+}
+
+async function refresh() {
+  const request = ++requests;
+  const asked = String(choice);
+  let fresh = view;
+  try {
+    pulse = await get("page/pulse");
+    if (pulse.revision !== view?.revision || asked !== shownChoice) fresh = await get(`page/view?${asked}`);
+  } catch {
+    if (request === requests) showHealth(view, pulse, false);
+    return;
+  }
+  if (request !== requests) return;
+  if (fresh !== view) {
+    [view, shownChoice] = [fresh, asked];
+    show();
+  }
+  showHealth(view, pulse, true);
+}
+
+function show() {
+  const empty = !view.streams.length;
+  byId("empty").hidden = !empty;
+  for (const id of ["headline", "board", "changes", "subject", "streams"]) byId(id).hidden = empty;
+  if (empty) return;
+  showStreams();
+  showChanges(view);
+  showCharts();
+  showWindow(view);
+  showGroups(view);
+  byId("earlier").ariaDisabled = String(view.window === view.points[0].start);
+  byId("later").ariaDisabled = String(view.window === view.points.at(-1).start);
+  byId("latest").ariaPressed = String(!view.pinned);
+}
+
+function showStreams() {
+  const windows = (stream) => `${stream.length ? `${length(stream.length)} windows` : "no window"}${stream.grouped ? ", by group" : ""}`;
+  const current = view.streams[view.stream];
+  byId("subject").hidden = view.streams.length > 1;
+  byId("streams").hidden = view.streams.length === 1;
+  fill(byId("subject"), el("b", {}, visible(current.source)), " · field ", el("b", {}, visible(current.field)), ` · ${windows(current)}`);
+  fill(byId("streams"), view.streams.map((stream) =>
+    el("option", { value: stream.name }, `${visible(stream.source, 40)} · ${visible(stream.field, 40)} · ${windows(stream)}`),
+  ));
+  byId("streams").value = current.name;
+  byId("board").classList.toggle("windowless", !current.length);
+}
+
+function showCharts() {
+  const measures = measuresFor(view.row);
+  if (measures.length !== charts.length) {
+    for (const chart of charts) chart.destroy();
+    charts = measures.map((measure) => new Chart(measure, pick));
+    byId("charts").replaceChildren(...charts.map((chart) => chart.node));
+  }
+  for (const chart of charts) chart.show(view);
+}
+
+// A null takes that part of the choice back.
+function choose(parts) {
+  for (const [name, value] of Object.entries(parts)) {
+    if (value == null) choice.delete(name);
+    else choice.set(name, value);
+  }
+  history.replaceState(null, "", `#${choice}`);
+  refresh();
+}
+
+const pick = (start) => choose({ stream: view.streams[view.stream].name, group: view.group, window: start });
+const followLatest = () => choose({ window: null });
+
+function move(by) {
+  // The choice runs ahead of the view while a key is held down.
+  const at = (start) => view.points.findIndex((point) => String(point.start) === String(start));
+  const index = at(choice.get("window")) >= 0 ? at(choice.get("window")) : at(view.window);
+  if (view.points[index + by]) pick(view.points[index + by].start);
+}
+
+function setTheme(theme) {
+  document.documentElement.dataset.theme = theme;
+  fill(byId("theme"), theme === "dark" ? "Light theme" : "Dark theme");
+  for (const chart of charts) chart.plot.redraw();
+}
+
+// Some browsers' privacy settings make any use of storage throw.
+function withStorage(use) {
+  try {
+    return use(localStorage);
+  } catch {
+    return null;
+  }
+}
+
+const systemDark = matchMedia("(prefers-color-scheme: dark)");
+const restoreTheme = () => setTheme(withStorage((s) => s.getItem("theme")) ?? (systemDark.matches ? "dark" : "light"));
+systemDark.addEventListener("change", restoreTheme);
+byId("theme").addEventListener("click", () => {
+  const theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
+  withStorage((storage) => storage.setItem("theme", theme));
+  setTheme(theme);
+});
+
+byId("earlier").addEventListener("click", () => move(-1));
+byId("later").addEventListener("click", () => move(1));
+byId("latest").addEventListener("click", followLatest);
+byId("streams").addEventListener("change", ({ target }) => choose({ stream: target.value, group: null }));
+byId("find").addEventListener("input", ({ target }) => choose({ find: target.value || null }));
+document.addEventListener("click", ({ target }) => {
+  const button = target.closest("button[name]") ?? target.closest("tr")?.querySelector("button[name]");
+  if (button) choose(JSON.parse(button.name));
+});
+document.addEventListener("keydown", (event) => {
+  const action = { ArrowLeft: () => move(-1), ArrowRight: () => move(1), Escape: followLatest }[event.key];
+  const taken = event.altKey || event.ctrlKey || event.metaKey || event.shiftKey || event.target.matches("input, select");
+  if (action && !taken && view?.streams.length) {
+    event.preventDefault();
+    action();
+  }
+});
+window.addEventListener("hashchange", () => {
+  choice = new URLSearchParams(location.hash.slice(1));
+  byId("find").value = choice.get("find") ?? "";
+  refresh();
+});
+
+async function beat() {
+  try {
+    await refresh();
+  } finally {
+    setTimeout(beat, PULSE_MILLIS);
+  }
+}
+
+byId("find").value = choice.get("find") ?? "";
+restoreTheme();
+beat();

@@ -1,0 +1,89 @@
+// The chosen window: its top keys, its estimates, and its groups side by side.
+
+import { changeIn } from "./changes.js";
+import { badge, byId, el, fill, meter, table } from "./dom.js";
+import { key, level, number, percent, range, span, visible } from "./format.js";
+import { DISTINCT, ENTROPY, ESTIMATE_NAMES, HOTTEST, SQUARES, TOTAL, isSigned, write } from "./measures.js";
+
+const note = (text) => el("p", { className: "muted" }, text);
+
+function spanOf(view, start) {
+  const { length } = view.streams[view.stream];
+  return length ? `${span(start, start + length, length)} UTC` : "All records";
+}
+
+export function showWindow(view) {
+  const { row } = view;
+  const exact = Object.values(row.estimates).every((estimate) => estimate.exact);
+  fill(
+    byId("window-title"),
+    view.group == null ? "Top keys" : `Top keys of ${visible(view.group, 24)}`,
+    badge(exact ? "exact" : "estimated"),
+    row.partial && badge("partial"),
+  );
+  fill(byId("window-span"), spanOf(view, view.window));
+  fill(byId("band"), `estimated, with ${level(row.confidence)} interval`);
+  fill(byId("top"), row.partial && note("Part of this window was not read."), topKeys(view));
+  const estimates = Object.entries(row.estimates).map(([name, { value, lower, upper, exact }]) => el(
+    "tr",
+    {},
+    el("td", {}, ESTIMATE_NAMES.get(name) ?? key(name)),
+    el("td", {}, number(value)),
+    el("td", { className: "muted" }, range([value, lower, upper, exact])),
+  ));
+  fill(byId("estimates"), table(["Estimate", "Value", `${level(row.confidence)} interval`], estimates));
+}
+
+function topKeys(view) {
+  const { row } = view;
+  if (isSigned(row)) return note("Rows counted with --signed have no top keys.");
+  if (!row.top.length) return note("This row lists no top keys.");
+  const total = row.estimates.f1?.value;
+  const hot = changeIn(view, view.group, view.window)?.key;
+  const rows = row.top.map(({ key: text, count, lower, upper }) => el(
+    "tr",
+    { className: text === hot ? "hot" : "" },
+    el("td", {}, key(text), total > 0 && meter(count / total)),
+    el("td", {}, lower === upper ? number(count) : ["≈ ", number(count), note(range([count, lower, upper]))]),
+    el("td", {}, percent(total > 0 ? count / total : null)),
+  ));
+  return table(["Key", "Count", "Share"], rows);
+}
+
+export function showGroups(view) {
+  const { groups } = view;
+  byId("groups").hidden = !groups;
+  if (!groups) return;
+  const start = view.pinned ? view.window : view.starts.at(-1);
+  const cut = groups.matching > groups.shown.length ? `the busiest ${groups.shown.length} of ` : "";
+  const found = groups.matching < groups.count ? `${number(groups.matching)} found among ` : "";
+  fill(byId("groups-note"), `${spanOf(view, start)} · ${cut}${found}${number(groups.count)} · choose one to chart it`);
+
+  const signed = isSigned(view.row);
+  const measures = signed ? [TOTAL, SQUARES] : [DISTINCT, ENTROPY, HOTTEST];
+  const headings = signed ? ["Total weight", "Sum of squares"] : ["Distinct keys", "Entropy", "Hottest share", "Hottest key"];
+  const rows = groups.shown.map((point) => {
+    const change = changeIn(view, point.group, start);
+    const share = groups.records ? point.records / groups.records : 0;
+    const name = JSON.stringify({ stream: view.streams[view.stream].name, group: point.group });
+    const chosen = point.group === view.group;
+    const button = el("button", { type: "button", className: "plain", name, ariaCurrent: String(chosen) }, visible(point.group, 60));
+    return el(
+      "tr",
+      { className: chosen ? "chosen" : "" },
+      el("td", {}, button, change && badge("ongoing", change.name), point.partial && badge("partial")),
+      el("td", {}, number(point.records)),
+      el("td", { className: "share" }, meter(share), el("span", {}, percent(share))),
+      measures.map((measure) => measureCell(measure, point)),
+      !signed && el("td", { className: change?.key ? "hot" : "" }, point.key == null ? "–" : key(point.key)),
+    );
+  });
+  fill(byId("groups-table"), table(["Group", "Records", "Share of records", ...headings], rows));
+}
+
+function measureCell(measure, point) {
+  const interval = measure.of(point);
+  if (!interval) return el("td", {}, "–");
+  const title = range(interval, (value) => write(measure, value));
+  return el("td", { title }, interval[3] ? "" : "≈ ", write(measure, interval[0]));
+}
