@@ -90,7 +90,7 @@ class Sketch(ABC, Generic[Answer]):
         vars(twin).update(copy.deepcopy(vars(self)))
         return twin
 
-    def use_fresh_entropy(self) -> None:  # noqa: B027
+    def use_fresh_entropy(self) -> None:
         """Makes later random draws independent of every other sketch's. Most sketches make none."""
 
     def __copy__(self) -> Self:

@@ -150,7 +150,9 @@ def _from_arrow(keys: Any) -> Column:
     elif types.is_boolean(kind):
         return _from_arrow(keys.cast(pa.int64()))
     elif types.is_integer(kind) or types.is_floating(kind):
-        values = np.frombuffer(keys.buffers()[1], kind.to_pandas_dtype(), keys.offset + len(keys))
+        letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
+        dtype = f"{letter}{kind.bit_width // 8}"
+        values = np.frombuffer(keys.buffers()[1], dtype, keys.offset + len(keys))
         column = _from_numpy(values[keys.offset :])
     elif types.is_dictionary(kind):
         column = _from_arrow(keys.dictionary).take(keys.indices.fill_null(0).to_numpy())
