@@ -1,0 +1,1 @@
+"""From the fields of records to keys, groups, weights and times."""

@@ -1,0 +1,29 @@
+"""The layout of a decoded batch: an Arrow record batch with a row for every record, in order.
+
+| Column              | Type                       | Holds                                       |
+|---------------------|----------------------------|---------------------------------------------|
+| `key_column(i)`     | binary, or struct of these | field i; null unless counted                |
+| `outcome_column(i)` | uint8                      | what became of the record, for field i      |
+| `group`             | binary                     | with `by`; null if missing or undecodable   |
+| `weight`            | int64, or float64          | with `weight`; finite, and 0 where bad      |
+| `timestamp`         | timestamp[ms, UTC]         | null for a bad time                         |
+| `undecodable`       | bool                       | with `time_field`: why the time is null     |
+"""
+
+COUNTED = 0
+MISSING = 1
+UNDECODABLE = 2
+BAD_WEIGHT = 3
+
+GROUP_COLUMN = "group"
+WEIGHT_COLUMN = "weight"
+TIMESTAMP_COLUMN = "timestamp"
+UNDECODABLE_COLUMN = "undecodable"
+
+
+def key_column(index: int) -> str:
+    return f"key_{index}"
+
+
+def outcome_column(index: int) -> str:
+    return f"outcome_{index}"

@@ -1,0 +1,46 @@
+"""What the user is told about the input."""
+
+import difflib
+import logging
+from collections.abc import Collection, Iterable
+
+_SHOWN_CHARACTERS = 60
+_SHOWN_FIELDS = 40
+
+
+class Notices:
+    """Warns once about each kind of trouble. The tally says how often it came."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def is_new(self, kind: str) -> bool:
+        return kind not in self._given
+
+    def warn(self, kind: str, message: str) -> None:
+        if self.is_new(kind):
+            self._given.add(kind)
+            logging.getLogger(__name__).warning("%s", message)
+
+
+def quoted(value: bytes) -> str:
+    return repr(_shortened(value[: 4 * _SHOWN_CHARACTERS + 1].decode(errors="replace")))
+
+
+def list_fields(seen: Collection[str]) -> str:
+    names = [_shortened(name) for name in list(seen)[:_SHOWN_FIELDS]]
+    more = f" and {len(seen) - len(names)} more" if len(seen) > len(names) else ""
+    return f"Fields seen: {', '.join(names) or 'none'}{more}."
+
+
+def describe_unseen(subject: str, unseen: Iterable[str], seen: Collection[str]) -> str:
+    """Says which fields `subject` lacks, as in "No record has", and what there is instead."""
+    unseen = list(unseen)
+    by_spelling = {name.strip().casefold(): name for name in seen if name not in unseen}
+    close = difflib.get_close_matches(unseen[0].strip().casefold(), by_spelling, n=1, cutoff=0.75)
+    hint = f" Did you mean {_shortened(by_spelling[close[0]])!r}?" if close else ""
+    return f"{subject} the field {' or '.join(map(repr, unseen))}.{hint}\n{list_fields(seen)}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…"

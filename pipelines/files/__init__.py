@@ -1,0 +1,1 @@
+"""From CSV, JSON Lines and Parquet files to decoded batches."""
