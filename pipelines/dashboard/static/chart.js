@@ -5,6 +5,7 @@ import { clock, date, moment, range } from "./format.js";
 import { tick, write } from "./measures.js";
 
 const DAY = 86_400_000;
+const dayAndMonth = new Intl.DateTimeFormat("en-US", { month: "short", day: "numeric", timeZone: "UTC" }).format;
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 
 export class Chart {
@@ -71,7 +72,7 @@ export class Chart {
 
   options() {
     const axis = { stroke: () => colour("muted"), font: `11px ${getComputedStyle(document.body).fontFamily}`, ticks: { show: false } };
-    const unseen = { width: 0, points: { show: false } };
+    const unseen = { stroke: "transparent", points: { show: false } };
     return {
       width: 300,
       height: 160,
@@ -165,5 +166,5 @@ export class Chart {
 
 function timeLabel(time, step) {
   if (step >= 28 * DAY) return date(time).slice(0, 7);
-  return time % DAY === 0 ? date(time).slice(5) : clock(time, step);
+  return time % DAY === 0 ? dayAndMonth(time) : clock(time, step);
 }

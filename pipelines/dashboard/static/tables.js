@@ -17,7 +17,7 @@ export function showWindow(view) {
   const exact = Object.values(row.estimates).every((estimate) => estimate.exact);
   fill(
     byId("window-title"),
-    view.group == null ? "Top keys" : `Top keys of ${visible(view.group, 24)}`,
+    view.group == null ? "Top keys" : `Top keys in group ${visible(view.group, 24)}`,
     badge(exact ? "exact" : "estimated"),
     row.partial && badge("partial"),
   );
@@ -57,7 +57,7 @@ export function showGroups(view) {
   const start = view.pinned ? view.window : view.starts.at(-1);
   const cut = groups.matching > groups.shown.length ? `the busiest ${groups.shown.length} of ` : "";
   const found = groups.matching < groups.count ? `${number(groups.matching)} found among ` : "";
-  fill(byId("groups-note"), `${spanOf(view, start)} · ${cut}${found}${number(groups.count)} · choose one to chart it`);
+  fill(byId("groups-note"), `${spanOf(view, start)} · ${cut}${found}${number(groups.count)} in all · choose one to chart it`);
 
   const signed = isSigned(view.row);
   const measures = signed ? [TOTAL, SQUARES] : [DISTINCT, ENTROPY, HOTTEST];

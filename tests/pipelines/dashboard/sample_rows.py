@@ -1,0 +1,66 @@
+"""Rows made by exact counting, for testing what displays them."""
+
+import math
+import urllib.error
+import urllib.request
+
+from beam_moments.pipelines.rows import Interval, Row, Skipped, TopKey, to_datetime
+
+MINUTE = 60_000
+NOON = 1_700_049_600_000  # 2023-11-15T12:00:00Z
+MARKUP = "</script><img src=x onerror=console.error(1)>"
+
+
+def flat(keys=100, each=10):
+    return {f"user-{n}": each for n in range(keys)}
+
+
+def row(minute=0, counts=None, *, length=MINUTE, error=0.0, top=10, **changes):
+    """`error` makes the estimates inexact, with bounds that far to either side."""
+    counts = flat() if counts is None else counts
+    total = sum(counts.values())
+    f2 = sum(count**2 for count in counts.values())
+    values = {
+        "f0": len(counts),
+        "f2": f2,
+        "f3": sum(count**3 for count in counts.values()),
+        "f_inf": max(counts.values(), default=0),
+        "entropy": -sum(count / total * math.log2(count / total) for count in counts.values()),
+        "effective_keys": total**2 / f2 if f2 else 0,
+    }
+    estimates = {"f1": Interval(total, total, total, True)} | {
+        name: Interval(value, value * (1 - error), value * (1 + error), not error)
+        for name, value in values.items()
+    }
+    leaders = sorted(counts.items(), key=lambda item: -item[1])[:top]
+    start = NOON + round(minute * MINUTE)
+    fields = {
+        "schema": 1,
+        "source": "orders",
+        "field": "user",
+        "group": None,
+        "window_start": to_datetime(start) if length else None,
+        "window_end": to_datetime(start + length) if length else None,
+        "partial": False,
+        "records": total,
+        "skipped": Skipped(),
+        "confidence": 0.95,
+        "estimates": estimates,
+        "top": [TopKey(key, n, n * (1 - error), n * (1 + error)) for key, n in leaders],
+    }
+    return Row(**fields | changes)
+
+
+def signed_row(minute=0, net=-5):
+    estimates = {"f1": Interval(net, net, net, True), "f2": Interval(90, 80, None, False)}
+    return row(minute, estimates=estimates, top=0)
+
+
+def fetch(url, **headers):
+    """The status and text of a reply, asked for directly whatever proxy is configured."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(urllib.request.Request(url, headers=headers), timeout=30) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()

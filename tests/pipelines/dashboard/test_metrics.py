@@ -1,0 +1,103 @@
+import math
+import re
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from beam_moments.pipelines.dashboard.board import Board
+from beam_moments.pipelines.dashboard.metrics import MAX_GROUPS, MAX_LABEL, render
+from beam_moments.pipelines.rows import Interval, Skipped
+from beam_moments.pipelines.tally import Status, Tally
+from tests.conftest import ROOT
+from tests.pipelines.dashboard.sample_rows import NOON, flat, row, signed_row
+
+STATUS = Status("orders", {"user": Tally(60, 5, 4, 3, 2, 1)}, 7, 40, 100.0, 200.0)
+
+
+def scrape(*rows, status=None):
+    board = Board()
+    board.add(rows)
+    if status:
+        board.set_status(status)
+    found = {}
+    for family in text_string_to_metric_families(render(board).decode()):
+        for sample in family.samples:
+            found.setdefault(sample.name.removeprefix("beam_moments_"), []).append(sample)
+    return found
+
+
+def values(samples, label):
+    return {sample.labels.get(label): sample.value for sample in samples}
+
+
+def test_estimates_are_those_of_the_latest_complete_window():
+    found = scrape(row(0), row(1, {"a": 3, "b": 2, "c": 1}, error=0.5), row(2, partial=True))
+    [f2] = found["f2"]
+    assert (f2.labels, f2.value) == ({"source": "orders", "field": "user", "window": "1m"}, 14)
+    assert (found["f2_lower"][0].value, found["f2_upper"][0].value) == (7, 21)
+    assert found["window_end_timestamp_seconds"][0].value == NOON / 1000 + 120
+
+
+def test_the_counters_account_for_every_record():
+    found = scrape(status=STATUS)
+    assert values(found["records_total"], "outcome") == {
+        "counted": 60,
+        "missing": 5,
+        "undecodable": 4,
+        "bad_weight": 3,
+        "bad_time": 2,
+        "late": 1,
+    }
+    assert (found["lag_offsets"][0].value, found["lost_offsets_total"][0].value) == (7, 40)
+
+
+def test_what_is_unknown_has_no_sample():
+    assert not scrape(row()).keys() & {"lag_offsets", "records_total"}
+    assert "lag_offsets" not in scrape(status=Status("orders"))
+    assert "window_end_timestamp_seconds" not in scrape(row(length=0))
+    assert "f0" not in scrape(row(partial=True))
+
+
+def test_a_signed_row_has_no_distinct_keys_and_a_missing_bound_is_infinite():
+    found = scrape(signed_row())
+    assert (found["f1"][0].value, found["f2_upper"][0].value) == (-5, math.inf)
+    assert "f0" not in found
+
+
+def test_only_the_busiest_groups_have_series_but_all_count_in_the_skipped():
+    found = scrape(*(row(0, {"a": g + 1}, group=str(g), skipped=Skipped(1)) for g in range(500)))
+    assert values(found["f1"], "group") == {str(g): g + 1 for g in range(500 - MAX_GROUPS, 500)}
+    assert found["window_groups"][0].value == 500
+    assert values(found["window_skipped_records"], "reason")["missing"] == 500
+
+
+def test_flat_traffic_puts_no_key_in_a_label():
+    assert "hot_key_ratio" not in scrape(row(0, flat(1000, 3)))
+    assert "hot_key_ratio" not in scrape(row(0, flat(10, 1)))
+
+
+def test_awkward_text_survives_as_a_label():
+    key = 'a"} 1\nfake_metric{x="\\'
+    found = scrape(row(0, {key: 6, "x" * 999 + "1": 2, "x" * 999 + "2": 2}, group=""))
+    assert values(found["hot_key_ratio"], "key") == {key: 0.6, "x" * (MAX_LABEL - 1) + "…": 0.2}
+    assert len(found["hot_key_ratio"]) == 2
+    assert found["f0"][0].labels["group"] == "(empty)"
+
+
+def test_an_extra_estimator_is_labelled_as_typed():
+    found = scrape(row(estimates={"kmv:k=64": Interval(9, 8, 10, False)}))
+    assert values(found["estimator_upper"], "estimator") == {"kmv:k=64": 10}
+
+
+def test_the_rules_and_the_docs_name_the_metrics_that_exist():
+    extra = row(group="a", estimates=row().estimates | {"hll": Interval(1, 1, 1, False)})
+    served = scrape(extra).keys() | scrape(status=STATUS).keys()
+
+    def named(path):
+        return set(re.findall(r"beam_moments_(\w+)", (ROOT / path).read_text()))
+
+    assert named("config/prometheus/alerts.yml") <= served
+    assert (
+        {re.sub("_(lower|upper)$", "", name) for name in served}
+        <= named("docs/metrics.md")
+        <= served
+    )
