@@ -6,18 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches import key_bytes
-from beam_moments.transforms.sketches.jit import kernel
 from beam_moments.transforms.sketches.key_columns import to_column
+from beam_moments.transforms.sketches.labels import Labels, make_labels
 from beam_moments.transforms.sketches.murmur import hash_spans, remix
-
-MAX_LABEL_BYTES = 200
-
-# A label is one integer that says how to display a key:
-# where its bytes start (48 bits) | shortened (1) | form (7) | how many bytes are kept (8).
-LABEL_START_SHIFT = 16
-LABEL_HEAD = 0xFFFF
-LABEL_LENGTH = 0xFF
-_SHORTENED = 0x8000
 
 
 class Keys:
@@ -60,7 +51,7 @@ class Keys:
         return Keys(hashes, self.labels, self.data)
 
     def display(self, index: int) -> str:
-        return label_text(int(self.labels[index]), self.data)
+        return Labels(self.labels, self.data).text(index)
 
 
 def hash_keys(batch: Any) -> Keys:
@@ -76,24 +67,5 @@ def hash_keys(batch: Any) -> Keys:
     if not hash_spans(column.data, column.starts, column.ends, hashes):
         raise ValueError("the Arrow array is damaged: its offsets point outside its data")
     labels = np.empty(len(hashes), np.int64)
-    _make_labels(column.starts, column.ends, column.forms, labels)
+    make_labels(column.starts, column.ends, column.forms, labels)
     return Keys(hashes, labels, column.data, present)
-
-
-def label_text(label: int, data: NDArray[np.uint8]) -> str:
-    start = label >> LABEL_START_SHIFT
-    kept = data[start : start + (label & LABEL_LENGTH)].tobytes()
-    return key_bytes.display((label >> 8) & 0x7F, kept, bool(label & _SHORTENED))
-
-
-@kernel
-def _make_labels(
-    starts: NDArray[np.int64],
-    ends: NDArray[np.int64],
-    forms: NDArray[np.uint8],
-    labels: NDArray[np.int64],
-) -> None:
-    for i in range(len(labels)):
-        length = ends[i] - starts[i]
-        kept = length if length <= MAX_LABEL_BYTES else MAX_LABEL_BYTES | _SHORTENED
-        labels[i] = (starts[i] << LABEL_START_SHIFT) | (np.int64(forms[i]) << 8) | kept

@@ -1,0 +1,91 @@
+"""Merges partial results per key and window, in state that does not grow with the window."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.window import TimestampCombiner
+
+
+class MergePartials(beam.PTransform):
+    """From (key, partial) to (key, merged), as `CombinePerKey(fn)` does.
+
+    The inputs, accumulators and outputs of `fn` are of one type, which `coder` encodes; an
+    accumulator may also be None. A streaming portable runner such as Flink holds every input of
+    a combine until the window ends, so there the partials are first merged as they arrive.
+    """
+
+    def __init__(self, fn: beam.CombineFn, coder: beam.coders.Coder) -> None:
+        super().__init__()
+        self._fn = fn
+        self._coder = coder
+
+    def expand(self, partials: beam.PCollection) -> beam.PCollection:
+        if _merges_on_arrival(partials):
+            merge = beam.ParDo(_merge_on_arrival(self._fn, self._coder))
+            pair = partials.element_type
+            if not isinstance(pair, beam.typehints.typehints.TupleConstraint):
+                pair = tuple[Any, Any]
+            partials |= "MergeOnArrival" >> merge.with_input_types(pair).with_output_types(pair)
+        return partials | "Merge" >> beam.CombinePerKey(self._fn)
+
+
+def _merges_on_arrival(partials: beam.PCollection) -> bool:
+    """Anywhere else the step is needless or wrong.
+
+    It would swallow early panes, keep sessions apart and lose the inputs' own timestamps.
+    """
+    if not partials.pipeline.options.view_as(StandardOptions).streaming:
+        return False
+    from apache_beam.runners.portability.portable_runner import PortableRunner
+
+    windowing = partials.windowing
+    return (
+        isinstance(partials.pipeline.runner, PortableRunner)
+        and not windowing.windowfn.is_merging()
+        and windowing.triggerfn == DefaultTrigger()
+        and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
+    )
+
+
+def _merge_on_arrival(fn: beam.CombineFn, coder: beam.coders.Coder) -> beam.DoFn:
+    # Beam reads a state's coder from a method's signature, so each coder needs its own class.
+    # A CombiningValueStateSpec would not do: Prism lacks it.
+    merged_spec = ReadModifyWriteStateSpec("merged", coder)
+    end_spec = TimerSpec("window_end", TimeDomain.WATERMARK)
+    merged_param, end_param = beam.DoFn.StateParam(merged_spec), beam.DoFn.TimerParam(end_spec)
+
+    class MergeOnArrival(beam.DoFn):
+        def setup(self) -> None:
+            fn.setup()
+
+        def process(
+            self,
+            element: tuple[Any, Any],
+            window: Any = beam.DoFn.WindowParam,
+            merged: Any = merged_param,
+            end: Any = end_param,
+        ) -> None:
+            accumulator = merged.read()
+            if accumulator is None:
+                accumulator = fn.create_accumulator()
+                end.set(window.max_timestamp())
+            merged.write(fn.add_input(accumulator, element[1]))
+
+        @on_timer(end_spec)  # type: ignore[untyped-decorator]
+        def emit(
+            self, key: Any = beam.DoFn.KeyParam, merged: Any = merged_param
+        ) -> Iterator[tuple[Any, Any]]:
+            accumulator = merged.read()
+            merged.clear()
+            if accumulator is not None:
+                yield key, fn.extract_output(accumulator)
+
+        def teardown(self) -> None:
+            fn.teardown()
+
+    return MergeOnArrival()

@@ -1,0 +1,99 @@
+"""A uniform sample of the distinct keys, each with its exact count.
+
+It holds the keys whose hash is below θ, where θ is the (k + 1)th smallest hash. θ only ever falls,
+so no record of a key that is still there was missed. Merging is order-independent.
+Bar-Yossef et al., "Counting distinct elements in a data stream" (2002), section 2.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_moments.transforms.sketches.counters import Floats
+from beam_moments.transforms.sketches.estimate import Estimate
+from beam_moments.transforms.sketches.exact_table import Hashes
+from beam_moments.transforms.sketches.median_of_means import smallest_size
+from beam_moments.transforms.sketches.packing import read_counts, write_counts
+from beam_moments.transforms.sketches.stored import Reader, Writer
+
+HASH_RANGE = 2**64
+
+
+class KeySample(NamedTuple):
+    hashes: Hashes
+    counts: Floats
+    theta: int = HASH_RANGE
+
+    @property
+    def rate(self) -> float:
+        return self.theta / HASH_RANGE
+
+    def below(self, bound: int) -> "KeySample":
+        if bound >= self.theta:
+            return self
+        rows = np.flatnonzero(self.hashes < np.uint64(bound))
+        return KeySample(self.hashes[rows], self.counts[rows], bound)
+
+    def merged(self, other: "KeySample", capacity: int) -> "KeySample":
+        """The sample of both streams, in order of hash."""
+        ours, theirs = self.below(other.theta), other.below(self.theta)
+        if len(theirs.hashes) > 2 * capacity:  # Spares sorting keys that cannot stay.
+            theirs = theirs.below(int(np.partition(theirs.hashes, capacity)[capacity]))
+            ours = ours.below(theirs.theta)
+        hashes = np.concatenate([ours.hashes, theirs.hashes])
+        counts = np.concatenate([ours.counts, theirs.counts])
+        order = np.argsort(hashes)
+        hashes, counts = hashes[order], counts[order]
+        repeats = np.flatnonzero(hashes[1:] == hashes[:-1])
+        if len(repeats):
+            counts[repeats + 1] += counts[repeats]
+            hashes, counts = np.delete(hashes, repeats), np.delete(counts, repeats)
+        theta = int(hashes[capacity]) if len(hashes) > capacity else ours.theta
+        return KeySample(hashes[:capacity].copy(), counts[:capacity].copy(), theta)
+
+    def distinct_keys(self, confidence: float) -> Estimate:
+        """Of n keys, the (k + 1)th smallest hash is Beta(k + 1, n − k): solve its tails for n."""
+        from scipy.special import btdtrib, gammaincinv
+
+        k = len(self.hashes)
+        tails = np.array([1 - confidence, 1 + confidence]) / 2
+        if self.rate > 1e-4:
+            lower, upper = k + btdtrib(k + 1, tails, min(self.rate, 1 - 1e-12))
+        else:
+            lower, upper = gammaincinv(k + 1, tails) / self.rate
+        value = max(k / self.rate, k + 1.0)
+        lower = max(float(np.floor(lower)), k + 1.0)
+        upper = float(np.ceil(upper)) if upper >= 0 else math.inf
+        return Estimate(value, min(value, lower), max(value, upper))
+
+    def write(self, body: Writer) -> None:
+        body.numbers("Q", self.theta)
+        body.array(self.hashes)
+        write_counts(body, self.counts)
+
+    @classmethod
+    def read(cls, body: Reader, capacity: int) -> "KeySample":
+        (theta,) = body.numbers("Q")
+        hashes = read_ascending(body, capacity, theta)
+        counts = read_counts(body, capacity)
+        body.require(counts.min() > 0, "a sampled key's count is not positive")
+        return cls(hashes, counts, theta)
+
+
+def read_ascending(body: Reader, size: int, bound: int) -> Hashes:
+    hashes = body.array("<u8", size)
+    body.require((hashes[1:] > hashes[:-1]).all(), "hashes are out of order")
+    body.require(size == 0 or int(hashes[-1]) < bound, "a hash is outside its sample")
+    return hashes
+
+
+def sample_size(epsilon: float, delta: float) -> int:
+    """The fewest keys with which F0 is within a factor 1 ± epsilon with chance 1 − delta."""
+    from scipy.special import gammainc, gammaincc
+
+    def suffices(k: int) -> bool:
+        too_high = gammainc(k + 1.0, k / (1 + epsilon))
+        return bool(too_high + gammaincc(k + 1.0, k / (1 - epsilon)) <= delta)
+
+    return smallest_size(suffices)

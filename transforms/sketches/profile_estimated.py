@@ -1,0 +1,156 @@
+"""A Profile's answers once it has seen more keys than it counts exactly."""
+
+import math
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from beam_moments.transforms.sketches.counters import Floats
+from beam_moments.transforms.sketches.estimate import Estimate
+from beam_moments.transforms.sketches.profile_summary import Summary
+from beam_moments.transforms.sketches.profile_sums import KeySums
+from beam_moments.transforms.sketches.report import Report, TopKey
+
+# Allowances for rounding: in sums of floats, and in counts that were stored to seven digits.
+_SUM_ROUNDING = 1e-12
+_STORED_ROUNDING = 1e-6
+
+
+class EstimatedAnswers:
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+        self._sums = KeySums(summary)
+        self._f1 = summary.total.value
+        self._least = summary.total.least_count
+        heavy = summary.heavy
+        self._most = max(min(float(heavy.upper.max(initial=heavy.floor)), self._f1), self._least)
+        self._rounded = not summary.total.whole_counts or self._f1 >= 2**53
+
+    def report(self, confidence: float, top: int) -> Report:
+        f0, f1, f2, f3, f_inf = (self.moment(k, confidence) for k in (0, 1, 2, 3, math.inf))
+        entropy = self._entropy(f0, confidence)
+        return Report(f0, f1, f2, f3, f_inf, entropy, self._effective_keys(f2), self._top(top))
+
+    def moment(self, k: float, confidence: float) -> Estimate:
+        if k == 0:
+            # With whole weights the limit is F1, which does not depend on the order of merging.
+            most = self._f1 if self._summary.total.whole_counts else self._f1 / self._least
+            distinct = self._summary.sample.distinct_keys(confidence)
+            return _clamped(distinct, 0.0, most * (1 + _SUM_ROUNDING * self._rounded))
+        if k == 1:
+            return Estimate.exactly(self._summary.total.number)
+        if k == math.inf:
+            return self._largest_count()
+        return self._second_moment(confidence) if k == 2 else self._power_sum(k, confidence)
+
+    def sum_over_keys(self, g: Callable[[float], float], confidence: float) -> Estimate:
+        whole = self._summary.total.whole_counts
+
+        def of_each(counts: Floats) -> Floats:
+            values, places = np.unique(counts, return_inverse=True)
+            results = [g(int(v) if whole and v % 1 == 0 else v) for v in values.tolist()]
+            return np.array(results, np.float64)[places]
+
+        def of_whole_counts(counts: Floats) -> Floats:
+            # g may be defined for integers only, and the middle of two bounds can be a half.
+            return (of_each(np.floor(counts)) + of_each(np.ceil(counts))) / 2
+
+        estimate = self._sums.estimate(of_whole_counts if whole else of_each, confidence)
+        return _widened(estimate, _STORED_ROUNDING if self._rounded else _SUM_ROUNDING)
+
+    def _power_sum(self, k: float, confidence: float) -> Estimate:
+        # Powers are taken of counts scaled to at most 1, so that only the result can overflow.
+        most = self._most
+        scaled = self._sums.estimate(lambda f: np.minimum(f / most, 1.0) ** k, confidence)
+        unit = _power(most, k)
+        parts = [
+            part * unit if part else 0.0 for part in (scaled.value, scaled.lower, scaled.upper)
+        ]
+        estimate = Estimate(parts[0], min(parts[1], sys.float_info.max), parts[2])
+        estimate = _widened(estimate, k * (_STORED_ROUNDING if self._rounded else _SUM_ROUNDING))
+        # Fk = Σ f·f^(k − 1), and every f lies between the least count and the most.
+        low, high = sorted(self._f1 * _power(count, k - 1) for count in (self._least, most))
+        slack = _SUM_ROUNDING if self._rounded or self._least != 1 else 0.0
+        high *= 1 + (_SUM_ROUNDING if self._rounded or most != 1 else 0.0)
+        return _clamped(estimate, min(low * (1 - slack), sys.float_info.max), high)
+
+    def _second_moment(self, confidence: float) -> Estimate:
+        """Two routes share the risk, so that F2 lies in both intervals at the stated level."""
+        each = (1 + confidence) / 2
+        summed = self._power_sum(2, each)
+        squared = self._summary.count_sketch._estimate(each)
+        if squared.lower > summed.upper or squared.upper < summed.lower:
+            return summed
+        return _clamped(summed, squared.lower, squared.upper)
+
+    def _largest_count(self) -> Estimate:
+        heavy = self._summary.heavy
+        known = min(max(self._sums.largest_known, self._least), self._most)
+        middles = ((heavy.lower + heavy.upper) / 2)[heavy.lower > heavy.floor]
+        value = min(float(middles.max(initial=known)), self._most)
+        return Estimate(*self._bounded_count(value, known, self._most))
+
+    def _entropy(self, f0: Estimate, confidence: float) -> Estimate:
+        """H = log2(F1/least) − Σ (f/F1)·log2(f/least), whose terms rise with f from zero."""
+        f1, least = self._f1, self._least
+        offset = math.log2(least)
+        terms = self._sums.estimate(
+            lambda f: f / f1 * (np.log2(np.maximum(f, least)) - offset), confidence
+        )
+        whole, slack = math.log2(f1) - offset, _STORED_ROUNDING if self._rounded else _SUM_ROUNDING
+        lower, upper = whole - terms.upper, whole - terms.lower
+        entropy = Estimate(whole - terms.value, lower - slack * whole, upper + slack * whole)
+        floor = max(math.log2(f1) - math.log2(self._most) - slack, 0.0)
+        entropy = _clamped(entropy, floor, math.inf)
+        value = min(entropy.value, math.log2(f0.value))
+        return Estimate(value, min(entropy.lower, value), min(entropy.upper, math.log2(f0.upper)))
+
+    def _effective_keys(self, f2: Estimate) -> Estimate:
+        low, high = self._f1 / self._most, self._f1 / self._least
+        value, lower, upper = (
+            self._f1 * (self._f1 / part) if part else high
+            for part in (f2.value, f2.upper, f2.lower)
+        )
+        lower = lower if f2.upper else low
+        return _clamped(_widened(Estimate(value, lower, upper), _SUM_ROUNDING), 1.0, math.inf)
+
+    def _top(self, wanted: int) -> list[TopKey]:
+        heavy = self._summary.heavy
+        assert heavy.labels is not None
+        middles = (heavy.lower + heavy.upper) / 2
+        rows = np.flatnonzero(heavy.lower > heavy.floor)
+        rows = rows[np.argsort(-middles[rows], kind="stable")[:wanted]]
+        top = [
+            TopKey(
+                heavy.labels.text(row),
+                *self._bounded_count(middles[row], heavy.lower[row], heavy.upper[row]),
+            )
+            for row in rows.tolist()
+        ]
+        return sorted(top, key=lambda entry: (-entry.count, entry.key))
+
+    def _bounded_count(
+        self, count: float, lower: float, upper: float
+    ) -> tuple[float, float, float]:
+        if not self._rounded:
+            return int(count), int(lower), int(upper)
+        return float(count), float(lower) * (1 - _SUM_ROUNDING), float(upper) * (1 + _SUM_ROUNDING)
+
+
+def _power(base: float, exponent: float) -> float:
+    try:
+        return math.pow(base, exponent)
+    except OverflowError:
+        return math.inf
+
+
+def _widened(estimate: Estimate, share: float) -> Estimate:
+    return Estimate(estimate.value, estimate.lower / (1 + share), estimate.upper * (1 + share))
+
+
+def _clamped(estimate: Estimate, least: float, most: float) -> Estimate:
+    value, lower, upper = (
+        min(max(part, least), most) for part in (estimate.value, estimate.lower, estimate.upper)
+    )
+    return Estimate(value, lower, upper)
