@@ -68,9 +68,7 @@ class SketchFn(beam.CombineFn):
         return fn
 
     def create_accumulator(self) -> Accumulator:
-        sketch = self._empty.copy()
-        sketch.use_fresh_entropy()
-        return Accumulator(sketch)
+        return Accumulator(self._empty.copy())
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
         if self.weighted:

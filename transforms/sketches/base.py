@@ -26,7 +26,6 @@ __all__ = [
     "MAX_SKETCH_BYTES",
     "Sketch",
     "check_count",
-    "check_error_target",
     "check_size",
     "from_bytes",
 ]
@@ -90,9 +89,6 @@ class Sketch(ABC, Generic[Answer]):
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self)))
         return twin
-
-    def use_fresh_entropy(self) -> None:
-        """Makes later random draws independent of every other sketch's. Most sketches make none."""
 
     def __copy__(self) -> Self:
         return self.copy()
@@ -195,9 +191,3 @@ def check_size(what: str, size: float) -> None:
             f"{what} would take {min(size, 1e300) / 2**20:,.0f} MiB, and a sketch is limited to "
             f"{MAX_SKETCH_BYTES // 2**20} MiB"
         )
-
-
-def check_error_target(epsilon: float, delta: float) -> None:
-    for name, value in (("epsilon", epsilon), ("delta", delta)):
-        if not 0 < value < 1:
-            raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")

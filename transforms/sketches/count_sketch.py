@@ -10,7 +10,7 @@ Zhang, "Tabulation based 4-universal hashing with applications to second moment 
 
 import math
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,6 @@ from beam_moments.transforms.sketches.base import (
     DEFAULT_SEED,
     Sketch,
     check_count,
-    check_error_target,
     check_size,
 )
 from beam_moments.transforms.sketches.counters import Counters, Floats
@@ -33,6 +32,7 @@ from beam_moments.transforms.sketches.median_of_means import (
     second_moment_estimate,
     second_moment_shape,
 )
+from beam_moments.transforms.sketches.sizing import Sizes, check_error
 from beam_moments.transforms.sketches.stored import Parameter, Reader, Writer
 from beam_moments.transforms.sketches.weights import Weights
 
@@ -55,15 +55,16 @@ class CountSketch(Sketch[Estimate]):
         self._counters = Counters(self.width * self.groups)
 
     @classmethod
-    def sizes_for_error(cls, epsilon: float, delta: float) -> dict[str, int]:
-        check_error_target(epsilon, delta)
+    def sizes_for_error(cls, epsilon: float, delta: float) -> Sizes:
+        check_error(epsilon, delta)
         width, groups = second_moment_shape(epsilon, delta, collisions=True)
         return {"width": width, "groups": groups}
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
         """The smallest sketch whose F2 is within a factor 1 ± epsilon with chance 1 − delta."""
-        return cls(**cls.sizes_for_error(epsilon, delta), seed=seed)
+        sizes: dict[str, Any] = cls.sizes_for_error(epsilon, delta)
+        return cls(**sizes, seed=seed)
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -13,7 +13,6 @@ import numpy as np
 from beam_moments.transforms.sketches.counters import Floats
 from beam_moments.transforms.sketches.estimate import Estimate
 from beam_moments.transforms.sketches.exact_table import Hashes
-from beam_moments.transforms.sketches.median_of_means import smallest_size
 from beam_moments.transforms.sketches.packing import read_counts, write_counts
 from beam_moments.transforms.sketches.stored import Reader, Writer
 
@@ -86,14 +85,3 @@ def read_ascending(body: Reader, size: int, bound: int) -> Hashes:
     body.require((hashes[1:] > hashes[:-1]).all(), "hashes are out of order")
     body.require(size == 0 or int(hashes[-1]) < bound, "a hash is outside its sample")
     return hashes
-
-
-def sample_size(epsilon: float, delta: float) -> int:
-    """The fewest keys with which F0 is within a factor 1 ± epsilon with chance 1 − delta."""
-    from scipy.special import gammainc, gammaincc
-
-    def suffices(k: int) -> bool:
-        too_high = gammainc(k + 1.0, k / (1 + epsilon))
-        return bool(too_high + gammaincc(k + 1.0, k / (1 - epsilon)) <= delta)
-
-    return smallest_size(suffices)

@@ -8,25 +8,24 @@ bounds. docs/profile.md describes the method.
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 from beam_moments.transforms.sketches.base import (
     DEFAULT_SEED,
     Sketch,
     check_count,
-    check_error_target,
     check_size,
 )
 from beam_moments.transforms.sketches.counters import Floats
 from beam_moments.transforms.sketches.estimate import Estimate, check_confidence
 from beam_moments.transforms.sketches.exact_table import UNIT_WEIGHTS, ExactTable
-from beam_moments.transforms.sketches.key_sample import sample_size
 from beam_moments.transforms.sketches.keys import Keys
 from beam_moments.transforms.sketches.median_of_means import second_moment_estimate, smallest_size
 from beam_moments.transforms.sketches.profile_estimated import EstimatedAnswers
 from beam_moments.transforms.sketches.profile_exact import ExactAnswers
 from beam_moments.transforms.sketches.profile_summary import COUNT_SKETCH_GROUPS, Shape, Summary
 from beam_moments.transforms.sketches.report import Report
+from beam_moments.transforms.sketches.sizing import Sizes, check_error, sample_size
 from beam_moments.transforms.sketches.stored import Parameter, Reader, Writer
 from beam_moments.transforms.sketches.weights import Weights
 
@@ -57,8 +56,8 @@ class Profile(Sketch[Report]):
         self._summary: Summary | None = None
 
     @classmethod
-    def sizes_for_error(cls, epsilon: float, delta: float) -> dict[str, int]:
-        check_error_target(epsilon, delta)
+    def sizes_for_error(cls, epsilon: float, delta: float) -> Sizes:
+        check_error(epsilon, delta)
 
         def suffices(width: int) -> bool:
             rows = [1.0] * COUNT_SKETCH_GROUPS
@@ -73,7 +72,8 @@ class Profile(Sketch[Report]):
         cls, epsilon: float, delta: float, *, top: int = 10, seed: int = DEFAULT_SEED
     ) -> Self:
         """A Profile whose F0 and F2 are each within a factor 1 ± epsilon with chance 1 − delta."""
-        return cls(**cls.sizes_for_error(epsilon, delta), top=top, seed=seed)
+        sizes: dict[str, Any] = cls.sizes_for_error(epsilon, delta)
+        return cls(**sizes, top=top, seed=seed)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
