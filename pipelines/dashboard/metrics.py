@@ -9,9 +9,9 @@ from prometheus_client.registry import Collector
 
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.history import History, busiest, newest_complete, skipped_in
+from beam_moments.pipelines.options import duration_text
 from beam_moments.pipelines.rows import Interval, Row
 from beam_moments.pipelines.tally import OUTCOMES, Status
-from beam_moments.pipelines.window_text import length_text
 
 MAX_GROUPS = 50
 MAX_ESTIMATORS = 16
@@ -93,7 +93,7 @@ def _add_window(samples: _Samples, history: History) -> None:
     window = {g: entry for g, entry in history.windows[start].items() if not entry.reading.partial}
     labels = {"source": stream.source, "field": stream.field}
     if stream.length:
-        labels["window"] = length_text(stream.length)
+        labels["window"] = duration_text(stream.length)
         samples.add("window_end_timestamp_seconds", labels, (start + stream.length) / 1000)
         samples.add("window_length_seconds", labels, stream.length / 1000)
     if stream.grouped:
