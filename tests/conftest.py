@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from beam_moments.pipelines.demo.embedded import EmbeddedKafka
+from tests.topics import Kafka
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -17,3 +20,10 @@ def event_logs():
     if not (folder / "wikipedia-edits.jsonl.gz").exists():
         pytest.skip("the public event logs are absent: set BEAM_MOMENTS_TEST_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    """The embedded cluster, as a tests.topics.Kafka."""
+    embedded = EmbeddedKafka()
+    yield Kafka(embedded.brokers, lambda name, partitions: embedded.create_topic(name))

@@ -1,0 +1,119 @@
+"""The command line. It imports a command, and with it Beam and numba, only to run it."""
+
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from ..transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
+from .config_file import build_options
+from .errors import RunError, UsageError
+from .options import OPTIONS, Option
+from .terminal import report_error, start_logging
+from .window_text import length_text
+
+# For each command: what it does, and what its arguments are.
+COMMANDS: dict[str, tuple[str, str | None]] = {
+    "demo": ("Watch generated traffic on an embedded Kafka, then check the estimates.", None),
+    "watch": ("Follow topics, and print a row for each window until stopped.", "TOPIC..."),
+    "scan": (
+        "Read topics (with -b) or files to their current end, and print the rows.",
+        "TOPIC_OR_FILE...",
+    ),
+    "rollup": ("Merge rows written with --keep-sketches into longer windows.", "ROWS..."),
+    "compare": (
+        "Show the shared, new and lost keys of two sets of rows, and what moved most.",
+        "ROWS_A ROWS_B",
+    ),
+    "dashboard": ("Serve the page and /metrics from another job's rows.", "ROWS_OR_TOPIC"),
+    "plan": ("Show each estimator's size and guarantee for an error and a risk.", None),
+    "traffic": ("Write the demo's generated traffic to a topic, to try things out.", "TOPIC"),
+}
+_DURATIONS = ("grace", "idle", "max_future")
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    split = arguments.index("--") if "--" in arguments else len(arguments)
+    start_logging()
+    try:
+        _application(tuple(arguments[split + 1 :]))(arguments[:split], prog_name="beam-moments")
+    except (UsageError, KafkaSettingsError) as error:
+        report_error(str(error))
+        sys.exit(2)
+    except (RunError, KafkaAccessError) as error:
+        report_error(str(error))
+        sys.exit(1)
+
+
+def _application(beam_args: tuple[str, ...]) -> typer.Typer:
+    application = typer.Typer(
+        help="Distinct keys, skew, hot keys and entropy per window, each with an interval that holds.",
+        no_args_is_help=True,
+        add_completion=False,
+        # Its tracebacks would show local variables, secrets among them.
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+    @application.callback(invoke_without_command=True)
+    def show_version(
+        wanted: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+    ) -> None:
+        if wanted:
+            print(f"beam-moments {version('beam-moments')}")
+            raise typer.Exit
+
+    for name, (summary, sources) in COMMANDS.items():
+        application.command(name, help=summary, short_help=summary)(
+            _command(name, sources, beam_args)
+        )
+    return application
+
+
+def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Callable[..., None]:
+    def run(config: str | None = None, **flags: Any) -> None:
+        options = build_options(name, flags, config, beam_args)
+        if beam_args and name not in ("scan", "watch"):
+            raise UsageError(f"{name} runs no Beam pipeline of yours, so nothing may follow --")
+        # The sketches do no linear algebra, and idle BLAS threads cost start-up time.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        import_module(f"{__package__}.commands.{name}").run(options)
+
+    config = typer.Option(
+        None, "--config", metavar="FILE", help="Read options from this TOML file. Flags win."
+    )
+    parameters = [_parameter(option) for option in OPTIONS if name in option.declared.commands]
+    parameters.append(_keyword("config", str | None, config))
+    if sources:
+        parameters.insert(
+            0, _keyword("sources", list[str] | None, typer.Argument(None, metavar=sources))
+        )
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    declared, text = option.declared, option.declared.help
+    if option.repeats:
+        text += " Repeatable."
+    elif option.default and "default" not in text:
+        shown = length_text(option.default) if option.name in _DURATIONS else option.default
+        text += f" By default {shown}."
+    names = [option.flag, *filter(None, [declared.short])]
+    kind = bool | None if option.is_switch else list[str] | None if option.repeats else str | None
+    flag = typer.Option(
+        None, *names, metavar=declared.metavar or None, help=text, show_default=False
+    )
+    return _keyword(option.name, kind, flag)
+
+
+def _keyword(name: str, kind: Any, default: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)

@@ -1,0 +1,109 @@
+"""demo: the real watch pipeline over generated traffic on an embedded Kafka."""
+
+import math
+import threading
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...transforms.kafka.settings import ClientSettings
+from ..demo.embedded import EmbeddedKafka
+from ..demo.traffic import RECORDS_A_SECOND, STORY, Phase, Traffic
+from ..demo.verdict import verdict
+from ..options import Options
+from ..rows import Row, to_datetime, to_millis
+from ..stopping import stop_on_signals
+from ..terminal import say
+
+_TOPIC = "page-views"
+_SECONDS = 30
+# Enough for more distinct keys than a window counts exactly.
+_LEAST_A_WINDOW = 20_000
+
+
+def run(options: Options) -> None:
+    with stop_on_signals() as stop:
+        say(
+            "Starting an embedded Kafka. The first run also compiles the sketches, which takes a while."
+        )
+        from ..running import run_topics
+
+        _warm_up()
+        kafka = EmbeddedKafka()
+        kafka.create_topic(_TOPIC)
+        seconds = options.seconds or _SECONDS
+        window = 1000 * min(max(round(seconds / len(STORY)), 1), 5)
+        count = max(round(1000 * seconds / window), 3)
+        start = math.ceil((1000 * time.time() + 500) / window) * window
+        story = {start + i * window: _phase(i, count) for i in range(count)}
+        client = ClientSettings(kafka.brokers, {"compression.type": "lz4"})
+        traffic = Traffic(
+            _TOPIC, client, stop, max(RECORDS_A_SECOND, 1000 * _LEAST_A_WINDOW // window)
+        )
+        watch = replace(
+            options,
+            sources=(_TOPIC,),
+            brokers=kafka.brokers,
+            window=window,
+            from_="earliest",
+            to=to_datetime(start + count * window).isoformat(),
+            grace=500,
+            idle=2_000,
+            port=options.port or 0,
+        )
+        rows: list[Row] = []
+        with ThreadPoolExecutor(1) as pool:
+            sending = pool.submit(_send, traffic, story, window, stop)
+            try:
+                run_topics(watch, stop, live=True, also=[rows.extend])
+            finally:
+                stop.set()
+        sent = sending.result()
+    complete = {
+        to_millis(row.window_start): row for row in rows if row.window_start and not row.partial
+    }
+    if complete:
+        text = "\n".join(
+            verdict([(row, story[at], np.concatenate(sent[at])) for at, row in complete.items()])
+        )
+        (say if options.json else print)(text)
+
+
+def _phase(index: int, count: int) -> Phase:
+    if count < 5:
+        return [Phase.FLOOD, Phase.HOT_KEY, Phase.NORMAL, Phase.NORMAL][count - 1 - index]
+    return STORY[index * len(STORY) // count]
+
+
+def _send(
+    traffic: Traffic, story: dict[int, Phase], window: int, stop: threading.Event
+) -> dict[int, list[Any]]:
+    sent: dict[int, list[Any]] = defaultdict(list)
+    before = None
+    try:
+        for start, phase in story.items():
+            if phase is not before and not stop.is_set():
+                say(f"» from {to_datetime(start):%H:%M:%S}: {phase.value}", "cyan")
+            before = phase
+            traffic.play(phase, start, start + window, sent[start].append)
+    except BaseException:
+        stop.set()
+        raise
+    return sent
+
+
+def _warm_up() -> None:
+    """Loads Beam and compiles the kernels now, so that the reader does not begin far behind."""
+    import pyarrow as pa
+
+    from ...transforms.sketches import Profile, from_bytes
+    from ..direct import topics  # noqa: F401
+
+    profile = Profile()
+    profile.update(pa.array(np.arange(100_000)).cast(pa.string()).cast(pa.binary()))
+    profile.merge(from_bytes(profile.snapshot()))
+    profile.estimate()

@@ -1,0 +1,30 @@
+"""traffic: the demo's story, over and over, on a cluster of yours."""
+
+import itertools
+import time
+
+from ...transforms.kafka.cluster import Cluster
+from ..demo.traffic import STORY, Traffic
+from ..errors import UsageError
+from ..options import Options
+from ..settings import kafka_client
+from ..stopping import stop_on_signals
+from ..terminal import say
+
+_PHASE_MILLIS = 30_000
+_PARTITIONS = 4
+
+
+def run(options: Options) -> None:
+    if len(options.sources) != 1:
+        raise UsageError("name the one topic to write to: beam-moments traffic TOPIC -b HOST:PORT")
+    topic, client = options.sources[0], kafka_client(options)
+    with stop_on_signals() as stop:
+        Cluster(client).ensure(topic, _PARTITIONS)
+        traffic, now = Traffic(topic, client, stop), round(1000 * time.time())
+        end = now + round(1000 * options.seconds) if options.seconds else 2**62
+        for start, phase in zip(range(now, end, _PHASE_MILLIS), itertools.cycle(STORY)):
+            if stop.is_set():
+                break
+            say(f"sending {phase.value} to {topic}")
+            traffic.play(phase, start, min(start + _PHASE_MILLIS, end))

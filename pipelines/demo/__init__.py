@@ -1,0 +1,1 @@
+"""Generated traffic, and the check of the estimates against it."""

@@ -1,0 +1,1 @@
+"""The direct runner: short bounded Beam pipelines on the engine that needs only pip."""

@@ -1,0 +1,83 @@
+"""One reader with its engine. Each step is one micro-batch: read, sketch, hand over."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+from ...transforms.kafka.progress import Progress
+from ...transforms.kafka.reader import KafkaReader
+from ...transforms.kafka.spec import ReadSpec
+from ...transforms.slicing import Slice
+from ..decoding.kafka import KafkaDecoder
+from ..job import Job
+from ..ledger import Ledger
+from ..window_summary import WindowSummary
+from .engine import Engine
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Order:
+    # Windows up to here are closed.
+    closed: int
+    # When the earliest open window ends: a lane that is not behind reports as soon as it passes it.
+    due: int
+    # The longest that the step may take.
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Step:
+    summaries: dict[int, WindowSummary]
+    ledger: Ledger
+    progress: Progress
+    idle_at: int | None
+    lag: int | None
+    heard_at: int | None
+
+
+class Lane:
+    def __init__(
+        self,
+        spec: ReadSpec,
+        progress: Progress,
+        job: Job,
+        beam_args: tuple[str, ...],
+        stopped: Callable[[], bool],
+        on_poll: Callable[[int, int | None], None] = lambda read, lag: None,
+    ) -> None:
+        self._reader = KafkaReader(spec, progress)
+        self._engine = Engine(job.counting, job.timing.grid, beam_args)
+        self._fields, self._stopped, self._on_poll = job.reporting.fields, stopped, on_poll
+        self._decoder = spec.decode if isinstance(spec.decode, KafkaDecoder) else None
+
+    def step(self, order: Order) -> Step:
+        reader, ledger = self._reader, Ledger(self._fields)
+        reader.close_to(order.closed)
+        slices = self._read(order, ledger)
+        first = next(slices, None)
+        summaries = {} if first is None else self._engine.run(chain([first], slices))
+        if self._decoder and ledger.reader.read:
+            if unseen := self._decoder.unseen():
+                _log.warning("%s", unseen)
+            self._decoder = None
+        return Step(summaries, ledger, reader.progress, reader.idle_at, reader.lag, reader.heard_at)
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _read(self, order: Order, ledger: Ledger) -> Iterator[Slice]:
+        reader, due, deadline = self._reader, order.due, time.monotonic() + order.seconds
+        while not reader.progress.done and not self._stopped() and time.monotonic() < deadline:
+            chunk = reader.poll()
+            ledger.add_chunk(chunk)
+            self._on_poll(ledger.reader.read, reader.lag)
+            yield from chunk.slices
+            due = min([due, *(piece.ends[0] for piece in chunk.slices if piece.ends)])
+            if not reader.backlog and (
+                reader.idle_at is not None or reader.progress.watermark >= due
+            ):
+                return

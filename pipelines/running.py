@@ -1,0 +1,100 @@
+"""Sets up a scan or a watch, hands it to its runner, and closes with the tally."""
+
+import gc
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from .errors import UsageError
+from .files.format import FileFormat
+from .job import make_job, read_spec
+from .ledger import Ledger
+from .options import Options
+from .outputs import Outputs, Write, check_outputs, open_outputs
+from .terminal import say
+
+
+def run_topics(
+    options: Options, stop: threading.Event, *, live: bool, also: Sequence[Write] = ()
+) -> None:
+    """`also` get the rows beside the outputs that the options name."""
+    _check_runner(options)
+    job = make_job(options, topics=True, live=live)
+    spec = read_spec(options, job, live=live)
+    direct = options.runner == "direct"
+    with ExitStack() as stack:
+        outputs = stack.enter_context(
+            open_outputs(options, append=live, topics=direct, give_up=stop.is_set)
+        )
+        outputs.writers += also
+        board = None
+        if options.port is not None:
+            from .dashboard.board import Board
+            from .dashboard.server import serve
+
+            board = Board()
+            say(f"dashboard: {stack.enter_context(serve(board, options.host, options.port))}")
+            outputs.writers.append(board.add)
+        if direct:
+            from .direct.topics import TopicRun
+
+            with _accounting(job.reporting.fields) as ledger:
+                TopicRun(
+                    options,
+                    job,
+                    spec,
+                    outputs,
+                    ledger,
+                    board.set_status if board else lambda _: None,
+                ).run(stop)
+        else:
+            from .portable.pipeline import read_topics
+
+            read_topics(options, job, spec, outputs, stop)
+
+
+def run_files(options: Options, stop: threading.Event | None) -> None:
+    from .files.reading import expand_paths
+
+    _check_runner(options)
+    if options.state:
+        raise UsageError("--state resumes topics; a scan of files starts from their beginning")
+    if "latest" in (options.from_ or "").lower():
+        raise UsageError("--from latest would read nothing of a file: give a time, or leave it out")
+    file_format = FileFormat(options.format, options.encoding, options.delimiter, options.decimal)
+    job = make_job(options, topics=False)
+    paths = expand_paths(options.sources)
+    check_outputs(replace(options, sources=tuple(paths)))
+    outputs: Outputs
+    with open_outputs(options, topics=stop is None) as outputs:
+        if stop is None:
+            from .direct.files import scan_files
+
+            with _accounting(job.reporting.fields) as ledger:
+                scan_files(paths, file_format, job, options.beam_args, outputs, ledger)
+        else:
+            from .portable.pipeline import read_files
+
+            read_files(options, job, paths, file_format, outputs, stop)
+
+
+def _check_runner(options: Options) -> None:
+    if options.state and options.runner != "direct":
+        instead = (
+            "Flink's checkpoints take its place"
+            if options.runner == "flink"
+            else "Prism keeps none"
+        )
+        raise UsageError(f"--state is for --runner direct; {instead}")
+    if options.detach and options.runner != "flink":
+        raise UsageError("--detach is for --runner flink")
+
+
+@contextmanager
+def _accounting(fields: tuple[str, ...]) -> Iterator[Ledger]:
+    # The client's message objects trigger collections, which need not walk Beam and numba too.
+    gc.freeze()
+    ledger = Ledger(fields)
+    yield ledger
+    say("\n".join(ledger.closing_lines()))

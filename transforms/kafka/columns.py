@@ -1,0 +1,55 @@
+"""Turns the client's messages into Arrow columns.
+
+The client makes one Python object per record. Mapping its unbound methods over a batch keeps the
+interpreter out of the loop.
+"""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from confluent_kafka import Message
+
+_HEADERS = pa.list_(pa.struct([("key", pa.string()), ("value", pa.binary())]))
+_TIMESTAMP = pa.timestamp("ms", "UTC")
+
+
+def integers(read: Callable[[Any], Any], messages: Sequence[Any]) -> Any:
+    return np.fromiter(map(read, messages), np.int64, len(messages))
+
+
+def _timestamps(messages: Sequence[Any]) -> pa.Array:
+    millis = np.fromiter(
+        map(itemgetter(1), map(Message.timestamp, messages)), np.int64, len(messages)
+    )
+    # Kafka writes -1 where the producer gave no time.
+    return pa.array(millis, _TIMESTAMP, mask=millis == -1 if millis.min() < 0 else None)
+
+
+def _headers(messages: Sequence[Any]) -> pa.Array:
+    return pa.array(list(map(_headers_of, messages)), _HEADERS)
+
+
+def _headers_of(message: Any) -> Any:
+    try:
+        return message.headers()
+    except (UnicodeDecodeError, SystemError):
+        # The client cannot return any header of a record in which one name is not UTF-8.
+        return None
+
+
+COLUMNS: dict[str, Callable[[Sequence[Any]], pa.Array]] = {
+    "topic": lambda messages: pa.array(list(map(Message.topic, messages)), pa.string()),
+    "partition": lambda messages: pa.array(integers(Message.partition, messages), pa.int32()),
+    "offset": lambda messages: pa.array(integers(Message.offset, messages)),
+    "timestamp": _timestamps,
+    "key": lambda messages: pa.array(list(map(Message.key, messages)), pa.binary()),
+    "value": lambda messages: pa.array(list(map(Message.value, messages)), pa.binary()),
+    "headers": _headers,
+}
+
+
+def to_batch(messages: Sequence[Any], columns: Sequence[str]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([COLUMNS[name](messages) for name in columns], list(columns))

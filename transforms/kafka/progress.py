@@ -1,0 +1,90 @@
+"""How far a reader has come. This is what a checkpoint holds, so fields are only ever added."""
+
+import copy
+from collections.abc import Sequence
+
+import msgspec
+
+from ..slicing import AFTER_ALL, BEFORE_ALL, Gap
+
+Partition = tuple[str, int]
+
+
+class Cursor(msgspec.Struct):
+    topic: str
+    partition: int
+    # The next offset to read.
+    offset: int
+    # The offset to stop at, if any.
+    end: int | None = None
+    # The newest event time seen.
+    newest: int = BEFORE_ALL
+
+    @property
+    def key(self) -> Partition:
+        return self.topic, self.partition
+
+    @property
+    def finished(self) -> bool:
+        return self.end is not None and self.offset >= self.end
+
+
+class Progress(msgspec.Struct):
+    cursors: list[Cursor]
+    cluster_id: str | None = None
+    # A topic that is deleted and made again keeps its name, but not its id.
+    topic_ids: dict[str, str] = {}
+    # Windows that end at or before this are closed.
+    watermark: int = BEFORE_ALL
+    # The ends of the open windows that hold records.
+    open_ends: set[int] = set()
+    gaps: list[Gap] = []
+    # Records before `since` are not part of the run; windows past `horizon` are not read whole.
+    since: int = BEFORE_ALL
+    horizon: int = AFTER_ALL
+    # This reader's number, and how many share the topics.
+    reader: int = 0
+    readers: int = 1
+    # Nothing is left to read.
+    done: bool = False
+
+    def copy(self) -> "Progress":
+        return copy.deepcopy(self)
+
+    def owns(self, partition: Partition, topics: Sequence[str]) -> bool:
+        """A fixed rule, so that exactly one reader takes up a partition that is added later."""
+        topic, number = partition
+        return (sorted(topics).index(topic) + number) % self.readers == self.reader
+
+    def split(self, readers: int) -> list["Progress"]:
+        """Shares the partitions among at most `readers`, each of which gets at least one."""
+        topics = sorted({cursor.topic for cursor in self.cursors})
+        for count in range(min(readers, len(self.cursors)), 1, -1):
+            shares = [self.copy() for _ in range(count)]
+            for number, share in enumerate(shares):
+                share.reader, share.readers = number, count
+                share.cursors = [c for c in share.cursors if share.owns(c.key, topics)]
+            if all(share.cursors for share in shares):
+                return shares
+        return [self.copy()]
+
+    @staticmethod
+    def join(shares: Sequence["Progress"], watermark: int) -> "Progress":
+        """The inverse of `split`, once the windows up to `watermark` are closed."""
+        # A reader that has not yet noticed a new topic still has cursors into the old one.
+        ids = {
+            topic: known
+            for topic, known in shares[0].topic_ids.items()
+            if all(share.topic_ids.get(topic) == known for share in shares)
+        }
+        return msgspec.structs.replace(
+            shares[0],
+            cursors=[cursor for share in shares for cursor in share.cursors],
+            topic_ids=ids,
+            watermark=watermark,
+            open_ends={end for share in shares for end in share.open_ends if end > watermark},
+            gaps=sorted({gap for share in shares for gap in share.gaps}),
+            reader=0,
+            readers=1,
+            done=all(share.done for share in shares),
+        )

@@ -1,0 +1,68 @@
+"""Finds a WindowInto that would put a whole batch where only some of its records belong."""
+
+from collections import defaultdict
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.pipeline import PipelineVisitor
+
+from ..slice_elements import grid_of
+from ..slicing import Grid
+
+
+class _Consumers(PipelineVisitor):
+    def __init__(self) -> None:
+        self.of: dict[Any, list[Any]] = defaultdict(list)
+
+    def visit_transform(self, step: Any) -> None:
+        for source in step.inputs:
+            self.of[source].append(step)
+
+
+def refuse_misplacing(batches: Any, cut: Grid | None) -> None:
+    """Follows the batches as far as an aggregation, whose results have timestamps of their own."""
+    consumers = _Consumers()
+    batches.pipeline.visit(consumers)
+    waiting, seen = [batches], set()
+    while waiting:
+        for step in consumers.of[waiting.pop()]:
+            if step in seen or (
+                isinstance(step.transform, beam.GroupByKey) and not _shuffles(step)
+            ):
+                continue
+            seen.add(step)
+            if isinstance(step.transform, beam.WindowInto) and not _shuffles(step):
+                _check(step, cut)
+            waiting += step.outputs.values()
+
+
+def _shuffles(step: Any) -> bool:
+    """Reshuffle groups and windows internally, but hands on the elements as they were."""
+    return step is not None and (
+        isinstance(step.transform, beam.Reshuffle) or _shuffles(step.parent)
+    )
+
+
+def _check(step: Any, cut: Grid | None) -> None:
+    try:
+        wanted = grid_of(step.transform.windowing.windowfn)
+        if _keeps_records_in_place(cut, wanted):
+            return
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{step.full_label!r} would misplace records: ReadKafkaBatches gives a whole batch one "
+        "timestamp, and has already assigned its windows. Pass the window to "
+        "ReadKafkaBatches(window=...) instead; or, if you give each record its own timestamp "
+        "before windowing, pass rewindow=True."
+    )
+
+
+def _keeps_records_in_place(cut: Grid | None, wanted: Grid | None) -> bool:
+    if cut is not None and cut.size != cut.period:
+        # A batch in sliding windows is one element per window, and each would be assigned again.
+        return False
+    if wanted is None:
+        return True
+    edges = (wanted.size, wanted.period, wanted.offset - cut.offset) if cut else ()
+    return cut is not None and all(edge % cut.size == 0 for edge in edges)

@@ -1,0 +1,233 @@
+"""KafkaReader as a Beam source of slices: a splittable DoFn for streaming, a plain one for batch."""
+
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
+from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+
+from ..slice_elements import count_chunk, stamped
+from ..slicing import BEFORE_ALL, Chunk, Slice
+from .progress import Progress
+from .reader import KafkaReader
+from .spec import ReadSpec
+from .watermark import idle_watermark
+
+# Flink never interrupts a call, so these bound the delay of checkpoints and watermarks.
+_CALL_SECONDS = 0.2
+_BACKLOG_CALL_SECONDS = 1.0
+_UNUSED_SECONDS = 120.0
+_IN_PROCESS_ENGINES = (
+    "apache_beam.runners.portability.fn_api_runner",
+    "apache_beam.runners.direct",
+)
+
+
+class ReadSlices(beam.PTransform):
+    """Slices in the global window, stamped with the time of one of their records."""
+
+    def __init__(self, spec: ReadSpec, shares: list[Progress], *, streaming: bool) -> None:
+        super().__init__()
+        self._spec, self._shares, self._streaming = spec, shares, streaming
+
+    def expand(self, begin: Any) -> Any:
+        # Flink spreads a splittable DoFn by element, so there is one for each reader.
+        readers = begin | beam.Create(range(len(self._shares)))
+        if not self._streaming:
+            read = beam.ParDo(_ReadAll(self._spec, self._shares))
+        elif self._spec.live is None:
+            read = beam.ParDo(_ReadInSteps(self._spec, self._shares))
+        else:
+            read = beam.ParDo(_Follow(self._spec, self._shares))
+        return readers | "Read" >> read.with_output_types(Slice)
+
+
+class _ReadAll(beam.DoFn):
+    def __init__(self, spec: ReadSpec, shares: list[Progress]) -> None:
+        self._spec, self._shares = spec, shares
+
+    def process(self, number: int) -> Iterator[Any]:
+        reader = KafkaReader(self._spec, self._shares[number])
+        try:
+            while not reader.progress.done:
+                chunk = reader.poll()
+                count_chunk(chunk)
+                yield from map(stamped, chunk.slices)
+        finally:
+            reader.close()
+
+
+class _Tracker(RestrictionTracker):
+    """The restriction is an encoded Progress: all that comes after it. Empty, nothing is left."""
+
+    def __init__(self, restriction: bytes, bounded: bool) -> None:
+        self._restriction, self._bounded = restriction, bounded
+
+    def current_restriction(self) -> bytes:
+        return self._restriction
+
+    def current_progress(self) -> Any:
+        return RestrictionProgress(completed=0, remaining=1)
+
+    def try_claim(self, position: bytes) -> bool:
+        if not self._restriction:
+            return False
+        self._restriction = position
+        return True
+
+    def try_split(self, fraction_of_remainder: float) -> tuple[bytes, bytes] | None:
+        if fraction_of_remainder > 0 or not self._restriction:
+            return None
+        residual, self._restriction = self._restriction, b""
+        return b"", residual
+
+    def check_done(self) -> None:
+        if self._restriction:
+            raise RuntimeError("the reader returned with records left to read")
+
+    def is_bounded(self) -> bool:
+        return self._bounded
+
+
+class _Watermarks(WatermarkEstimatorProvider):
+    def initial_estimator_state(self, element: int, restriction: bytes) -> Any:
+        return MIN_TIMESTAMP
+
+    def create_watermark_estimator(self, estimator_state: Any) -> Any:
+        return ManualWatermarkEstimator(estimator_state)
+
+
+class _Parked:
+    """Readers between calls. Any thread of the worker may get the next call for one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._readers: dict[tuple[str, int], tuple[KafkaReader, bytes]] = {}
+        self._timers: dict[tuple[str, int], float] = {}
+
+    def take(self, name: tuple[str, int], restriction: bytes) -> KafkaReader | None:
+        with self._lock:
+            reader, position = self._readers.pop(name, (None, b""))
+            self._timers.pop(name, None)
+        if reader is None or position == restriction:
+            return reader
+        # The runner went back to a checkpoint.
+        reader.close()
+        return None
+
+    def park(self, name: tuple[str, int], reader: KafkaReader, position: bytes) -> None:
+        with self._lock:
+            self._readers[name], self._timers[name] = (reader, position), time.monotonic()
+            stale = [n for n, at in self._timers.items() if time.monotonic() - at > _UNUSED_SECONDS]
+        for other in stale:
+            self.take(other, b"")
+
+    def close_job(self, job: str) -> None:
+        with self._lock:
+            names = [name for name in self._readers if name[0] == job]
+        for name in names:
+            self.take(name, b"")
+
+
+_parked = _Parked()
+
+
+class _ReadInSteps(beam.DoFn, RestrictionProvider):
+    def __init__(self, spec: ReadSpec, shares: list[Progress]) -> None:
+        self._spec, self._shares, self._job = spec, shares, uuid.uuid4().hex
+
+    def initial_restriction(self, number: int) -> bytes:
+        return msgspec.msgpack.encode(self._shares[number])
+
+    def create_tracker(self, restriction: bytes) -> _Tracker:
+        return _Tracker(restriction, bounded=self._spec.live is None)
+
+    def restriction_size(self, number: int, restriction: bytes) -> int:
+        return 1
+
+    def restriction_coder(self) -> Any:
+        return beam.coders.BytesCoder()
+
+    def process(
+        self,
+        number: int,
+        tracker: Any = beam.DoFn.RestrictionParam(),  # noqa: B008
+        watermark: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),  # noqa: B008
+    ) -> Iterator[Any]:
+        yield from self._step(number, tracker, watermark)
+
+    def teardown(self) -> None:
+        _parked.close_job(self._job)
+
+    def _step(self, number: int, tracker: Any, watermark: Any) -> Iterator[Any]:
+        restriction = tracker.current_restriction()
+        if not restriction:
+            return
+        reader = _parked.take((self._job, number), restriction) or KafkaReader(
+            self._spec, msgspec.msgpack.decode(restriction, type=Progress)
+        )
+        chunk = self._read(reader)
+        position = b"" if reader.progress.done else msgspec.msgpack.encode(reader.progress)
+        if not tracker.try_claim(position):
+            reader.close()
+            return
+        count_chunk(chunk)
+        yield from map(stamped, chunk.slices)
+        if reader.progress.done:
+            reader.close()
+            return
+        _parked.park((self._job, number), reader, position)
+        if reader.progress.watermark > BEFORE_ALL // 2:
+            mark = Timestamp(micros=1000 * reader.progress.watermark)
+            watermark.set_watermark(max(mark, watermark.current_watermark()))
+        tracker.defer_remainder()
+
+    def _read(self, reader: KafkaReader) -> Chunk:
+        total, began, live = Chunk(), time.monotonic(), self._spec.live
+        while not reader.progress.done:
+            chunk = reader.poll()
+            total.slices += chunk.slices
+            total.add_counts(chunk)
+            if live and reader.idle_at is not None:
+                progress = reader.progress
+                # One of several readers cannot know which windows the others hold open.
+                alone = idle_watermark(progress.open_ends, reader.idle_at, live.grace)
+                reader.close_to(alone if progress.readers == 1 else reader.idle_at - live.grace)
+            seconds = _BACKLOG_CALL_SECONDS if reader.backlog else _CALL_SECONDS
+            size = sum(piece.batch.nbytes for piece in total.slices if piece.batch is not None)
+            if time.monotonic() - began >= seconds or size > 2**26:
+                break
+        return total
+
+
+class _Follow(_ReadInSteps):
+    @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
+    def process(
+        self,
+        number: int,
+        tracker: Any = beam.DoFn.RestrictionParam(),  # noqa: B008
+        watermark: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),  # noqa: B008
+    ) -> Iterator[Any]:
+        _refuse_engines_without_live_windows()
+        yield from self._step(number, tracker, watermark)
+
+
+def _refuse_engines_without_live_windows() -> None:
+    """DirectRunner picks its engine only as it runs, and the call stack is all that shows which."""
+    frame: Any = sys._getframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(_IN_PROCESS_ENGINES):
+            raise RuntimeError(
+                "ReadKafkaBatches cannot follow a topic on Beam's in-process engines, where no window "
+                "would ever close (DirectRunner falls back to them when Prism is not available). "
+                "Use Prism or Flink, or pass follow=False to read to the current end."
+            )
+        frame = frame.f_back

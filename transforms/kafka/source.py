@@ -1,0 +1,166 @@
+"""ReadKafkaBatches: a source in pure Python whose elements are Arrow record batches."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any, Literal
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.options.pipeline_options import StandardOptions
+
+from ..slice_elements import grid_of, window_into
+from ..slicing import AFTER_ALL, BEFORE_ALL, Grid, Slice, Timing
+from .columns import COLUMNS
+from .planning import plan
+from .rewindowing import refuse_misplacing
+from .settings import ClientSettings
+from .slice_source import ReadSlices
+from .spec import Liveness, ReadSpec
+
+Seconds = float | timedelta
+_IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
+_ONE_WATERMARK_RUNNERS = ("SwitchingDirectRunner", "PrismRunner")
+
+
+class ReadKafkaBatches(beam.PTransform):
+    """Reads topics as `pyarrow.RecordBatch`es, each wholly inside its windows.
+
+    It joins no consumer group, commits nothing and reads committed records only. The offsets to
+    start from are looked up when the transform is applied. Records that are late or have a bad
+    time are counted in the Beam metrics of the namespace `beam_moments`.
+
+    Args:
+        topics: One topic or several.
+        brokers: `HOST:PORT`, or several with commas between.
+        window: `FixedWindows`, `SlidingWindows`, or a length for fixed windows. The source assigns
+            the windows itself. Without it, everything is in the global window.
+        columns: Any of topic, partition, offset, timestamp, key, value and headers.
+        follow: Keep reading, rather than stop at the current end. By default, if the pipeline
+            has `--streaming`.
+        start: "earliest", "latest" or a time with a zone. By default "latest" when following.
+        end: Leave out the records from this time on. When following, stop once it is reached.
+        grace: How long a window waits for stragglers, when following.
+        idle: When a partition that is read to its end stops holding windows open; None for never.
+        max_future: A time further ahead of the clock than this is bad, when following.
+        readers: Among how many readers to share the partitions. When following, only Flink
+            keeps their watermarks apart, so other runners need one.
+        config: librdkafka settings. `${NAME}` is read from each worker's environment.
+        rewindow: Allow any later `WindowInto`, because you first stamp each record yourself.
+    """
+
+    def __init__(
+        self,
+        topics: str | Sequence[str],
+        brokers: str,
+        window: Any = None,
+        *,
+        columns: Sequence[str] = ("timestamp", "key", "value"),
+        follow: bool | None = None,
+        start: Literal["earliest", "latest"] | datetime | None = None,
+        end: datetime | None = None,
+        grace: Seconds = 5,
+        idle: Seconds | None = 10,
+        max_future: Seconds = 3600,
+        readers: int = 1,
+        config: Mapping[str, object] | None = None,
+        rewindow: bool = False,
+    ) -> None:
+        super().__init__()
+        self._topics = tuple(dict.fromkeys([topics] if isinstance(topics, str) else topics))
+        self._columns = tuple(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+        if not self._topics or readers < 1:
+            raise ValueError("ReadKafkaBatches needs at least one topic and one reader")
+        if not self._columns or not set(self._columns) <= set(COLUMNS):
+            raise ValueError(f"columns must be among {', '.join(COLUMNS)}, not {columns!r}")
+        self._client = ClientSettings.of(brokers, config)
+        self._timing = Timing(
+            _grid(window),
+            BEFORE_ALL if start in (None, "earliest", "latest") else _moment("start", start),
+            AFTER_ALL if end is None else _moment("end", end),
+        )
+        self._live = Liveness(
+            _millis(grace), None if idle is None else _millis(idle), _millis(max_future)
+        )
+        self._follow, self._start, self._readers, self._rewindow = follow, start, readers, rewindow
+        self._outputs: list[Any] = []
+
+    def display_data(self) -> dict[str, str]:
+        return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
+
+    def expand(self, begin: Any) -> Any:
+        options = begin.pipeline.options.view_as(StandardOptions)
+        follow = bool(options.streaming) if self._follow is None else self._follow
+        if follow:
+            self._check_runner(type(begin.pipeline.runner).__name__)
+            options.streaming = True
+        spec = ReadSpec(
+            self._topics,
+            self._client,
+            self._columns,
+            self._timing,
+            self._live if follow else None,
+            from_latest=self._start == "latest" or (self._start is None and follow),
+        )
+        batches = (
+            begin
+            | ReadSlices(spec, plan(spec).split(self._readers), streaming=bool(options.streaming))
+            | window_into(self._timing.grid)
+            | "Open windows"
+            >> beam.ParDo(_InOpenWindows(self._columns)).with_output_types(pa.RecordBatch)
+        )
+        self._outputs.append(batches)
+        return batches
+
+    def to_runner_api(self, *args: Any, **kwargs: Any) -> Any:
+        # Every runner comes here before it runs, and by then the whole graph is known.
+        if not self._rewindow:
+            for batches in self._outputs:
+                refuse_misplacing(batches, self._timing.grid)
+        return super().to_runner_api(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_outputs": []}
+
+    def _check_runner(self, runner: str) -> None:
+        if runner in _IN_PROCESS_RUNNERS:
+            raise ValueError(
+                f"{runner} never closes a live window, so ReadKafkaBatches cannot follow a topic "
+                "there. Use Prism or Flink, or pass follow=False to read to the current end."
+            )
+        if runner in _ONE_WATERMARK_RUNNERS and self._readers > 1:
+            raise ValueError(
+                "Prism keeps one watermark for all readers and would drop records of the slower "
+                "ones, so readers must be 1 there."
+            )
+
+
+class _InOpenWindows(beam.DoFn):
+    def __init__(self, columns: Sequence[str]) -> None:
+        self._columns = list(columns)
+
+    def process(
+        self, piece: Slice, window: Any = beam.DoFn.WindowParam
+    ) -> Iterator[pa.RecordBatch]:
+        if piece.batch is not None and (
+            piece.ends is None or window.end.micros // 1000 in piece.ends
+        ):
+            yield piece.batch.select(self._columns)
+
+
+def _grid(window: Any) -> Grid | None:
+    if isinstance(window, int | float | timedelta):
+        return Grid(_millis(window), _millis(window))
+    return None if window is None else grid_of(window)
+
+
+def _millis(span: Seconds) -> int:
+    seconds = span.total_seconds() if isinstance(span, timedelta) else span
+    if seconds < 0:
+        raise ValueError(f"a duration cannot be negative: {span!r}")
+    return round(seconds * 1000)
+
+
+def _moment(name: str, moment: object) -> int:
+    if not isinstance(moment, datetime) or moment.utcoffset() is None:
+        raise ValueError(f"{name} needs a datetime with a time zone, not {moment!r}")
+    return round(moment.timestamp() * 1000)

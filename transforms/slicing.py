@@ -1,0 +1,193 @@
+"""Cuts record batches at window edges.
+
+A Beam element has one timestamp, so a batch may only hold records that share all their windows.
+Times are milliseconds since the epoch, in the batch's `timestamp` column.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Times = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+# A stretch of event time, ends included, of which some records were not read.
+Gap = tuple[int, int]
+
+BEFORE_ALL = -(2**62)
+AFTER_ALL = 2**62
+FIRST_TIME = -62_135_596_800_000  # 0001-01-01
+LAST_TIME = 253_402_300_799_999  # the end of 9999
+MAX_SLIDES = 1_000
+
+_Time = TypeVar("_Time", int, Times)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Windows of one size, starting every `period`. Window i starts at offset + i × period."""
+
+    size: int
+    period: int
+    offset: int = 0
+
+    def __post_init__(self) -> None:
+        if self.size <= 0 or self.period <= 0:
+            raise ValueError("a window and its slide must each last at least a millisecond")
+        if self.period > self.size:
+            raise ValueError(
+                "the slide is longer than the window, so some records would be in none"
+            )
+        if self.size > MAX_SLIDES * self.period:
+            raise ValueError(
+                f"each record would be in {-(-self.size // self.period):,} windows; "
+                f"the limit is {MAX_SLIDES:,}, so use a longer slide"
+            )
+
+    def first_ending_after(self, time: _Time) -> _Time:
+        return (time - self.offset - self.size) // self.period + 1
+
+    def last_holding(self, time: _Time) -> _Time:
+        return (time - self.offset) // self.period
+
+    def start(self, index: int) -> int:
+        return self.offset + index * self.period
+
+    def first_end(self, time: int) -> int:
+        """When the earliest window that holds `time` ends."""
+        return self.start(self.first_ending_after(time)) + self.size
+
+    def ends(self, first: int, last: int) -> range:
+        return range(self.start(first) + self.size, self.start(last) + self.size + 1, self.period)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How records are placed in time. Those outside [since, until) are not part of the run."""
+
+    grid: Grid | None = None
+    since: int = BEFORE_ALL
+    until: int = AFTER_ALL
+
+    @property
+    def needs_time(self) -> bool:
+        return self != Timing()
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Records that share their open windows."""
+
+    # None tells the windows of a gap that was found after their records had been sent.
+    batch: pa.RecordBatch | None
+    # The ends of those windows; None without windows.
+    ends: range | None = None
+    # The time of one of the records.
+    time: int = 0
+    # These records missed an earlier window, and are already accounted for as late.
+    late: bool = False
+    gaps: tuple[Gap, ...] = ()
+
+
+@dataclass
+class Chunk:
+    """The outcome of one read. Every record read is in a timely slice or in one of the counts."""
+
+    slices: list[Slice] = field(default_factory=list)
+    read: int = 0
+    late: int = 0
+    bad_time: int = 0
+    # Without a time, because the record that should hold it could not be decoded.
+    undecodable: int = 0
+    # Not among those read: outside the run's time range, and offsets deleted before their turn.
+    outside: int = 0
+    lost: int = 0
+
+    def add_counts(self, other: "Chunk") -> None:
+        for name in CHUNK_COUNTS:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+
+
+CHUNK_COUNTS = ("read", "late", "bad_time", "undecodable", "outside", "lost")
+
+
+def overlaps(gaps: Iterable[Gap], start: int, end: int) -> bool:
+    return any(start <= last and first < end for first, last in gaps)
+
+
+def readable_times(batch: pa.RecordBatch, grid: Grid | None, latest: int) -> tuple[Times, Mask]:
+    """Each record's time, and whether it is one whose windows can be written as dates."""
+    column = batch.column("timestamp").cast(pa.int64())
+    times: Times = (column.fill_null(BEFORE_ALL) if column.null_count else column).to_numpy()
+    margin = grid.size if grid else 0
+    return times, (times >= FIRST_TIME + margin) & (times <= min(latest, LAST_TIME - margin))
+
+
+def slice_batch(
+    batch: pa.RecordBatch,
+    timing: Timing,
+    *,
+    latest: int = LAST_TIME,
+    watermarks: Callable[[Times, Mask], Times | None] | None = None,
+    gaps: tuple[Gap, ...] = (),
+) -> Chunk:
+    """Accounts for a batch's records and groups them by window.
+
+    Times after `latest` are bad. `watermarks` is told the times, and answers with the watermark
+    that each record met, or with None if no record can be late.
+    """
+    if not timing.needs_time:
+        return Chunk([Slice(batch, gaps=gaps)], read=batch.num_rows)
+    times, readable = readable_times(batch, timing.grid, latest)
+    marks = watermarks(times, readable) if watermarks else None
+    keep = readable & (times >= timing.since) & (times < timing.until)
+
+    chunk = Chunk(outside=int(np.count_nonzero(readable)) - int(np.count_nonzero(keep)))
+    chunk.read = batch.num_rows - chunk.outside
+    if not keep.all():
+        if "undecodable" in batch.schema.names:
+            chunk.undecodable = batch.column("undecodable").true_count
+        chunk.bad_time = int(np.count_nonzero(~readable)) - chunk.undecodable
+        batch, times = batch.filter(keep), times[keep]
+        marks = None if marks is None else marks[keep]
+    if not len(times):
+        return chunk
+    if timing.grid is None:
+        chunk.slices.append(Slice(batch, gaps=gaps))
+        return chunk
+    for records, ends, time, late in _by_windows(batch, times, marks, timing.grid):
+        chunk.late += records.num_rows if late else 0
+        if ends:
+            chunk.slices.append(Slice(records, ends, time, late, gaps))
+    return chunk
+
+
+def _by_windows(
+    batch: pa.RecordBatch, times: Times, marks: Times | None, grid: Grid
+) -> Iterator[tuple[pa.RecordBatch, range, int, bool]]:
+    """Yields records, the ends of their open windows, a time of theirs, and if they are late."""
+    low, high = int(times.min()), int(times.max())
+    windows = grid.first_ending_after(low), grid.last_holding(low)
+    if marks is None and windows == (grid.first_ending_after(high), grid.last_holding(high)):
+        yield batch, grid.ends(*windows), high, False
+        return
+
+    first, last = grid.first_ending_after(times), grid.last_holding(times)
+    missed = np.zeros_like(first)
+    if marks is not None:
+        missed = np.clip(grid.first_ending_after(marks) - first, 0, last - first + 1)
+    # Neither index falls as time rises, so their sum names the pair.
+    label = (first + last) * (MAX_SLIDES + 2) + missed
+    order = np.arange(len(label))
+    if (label[1:] < label[:-1]).any():
+        order = np.argsort(label, kind="stable")
+        batch, label = batch.take(order), label[order]
+    edges = [0, *(np.flatnonzero(label[1:] != label[:-1]) + 1).tolist(), len(label)]
+    for begin, end in pairwise(edges):
+        at = order[begin]
+        ends = grid.ends(int(first[at] + missed[at]), int(last[at]))
+        yield batch.slice(begin, end - begin), ends, int(times[at]), bool(missed[at])
