@@ -23,13 +23,19 @@ from beam_moments.transforms.sketches.base import (
 )
 from beam_moments.transforms.sketches.counters import Counters, Floats
 from beam_moments.transforms.sketches.estimate import Estimate, check_confidence
-from beam_moments.transforms.sketches.families import bucket, draw_polynomials, four_wise, to_field
+from beam_moments.transforms.sketches.families import (
+    FIELD_BITS,
+    PRIME,
+    draw_polynomials,
+    multiply_add,
+    to_field,
+)
 from beam_moments.transforms.sketches.jit import kernel
 from beam_moments.transforms.sketches.keys import Keys, hash_keys
 from beam_moments.transforms.sketches.median_of_means import (
     allowed_group_failure,
+    counters_estimate,
     inner_product_estimate,
-    second_moment_estimate,
     second_moment_shape,
 )
 from beam_moments.transforms.sketches.sizing import Sizes, check_error
@@ -39,6 +45,8 @@ from beam_moments.transforms.sketches.weights import Weights
 _MAX_GROUPS = 1024
 # Cells are worked out this many at a time, so that they stay in the processor's cache.
 _CELLS_PER_STEP = 16_384
+
+_ONE, _HALF = np.uint64(1), np.uint64(31)
 
 
 class CountSketch(Sketch[Estimate]):
@@ -99,7 +107,7 @@ class CountSketch(Sketch[Estimate]):
         # A tenth of the risk goes to bounding their F2, which the other counters measure.
         counters[cells] = 0
         risk, rows = 1 - confidence, counters.reshape(self.groups, self.width)
-        others = self._second_moment(rows, 1 - risk / 5).upper
+        others = counters_estimate(rows, 1 - risk / 5, collisions=True).upper
         tail = allowed_group_failure(0.45 * risk, self.groups)
         margin = math.sqrt(others / max(self.width - 1, 1) / (2 * tail))
         return Estimate(value, value - margin, value + margin)
@@ -123,18 +131,15 @@ class CountSketch(Sketch[Estimate]):
         cells = np.empty(self.groups * len(hashes), np.int64)
         amounts = np.empty(len(cells))
         polynomials = _polynomials(self.seed, self.groups)
-        _signed_cells(polynomials, self.width, hashes, weights, cells, amounts)
+        powers = np.empty((3, len(hashes)), np.uint64)
+        _signed_cells(polynomials, self.width, hashes, weights, powers, cells, amounts)
         return cells, amounts
 
     def _merge(self, other: Self) -> None:
         self._counters.add_counters(other._counters)
 
     def _estimate(self, confidence: float) -> Estimate:
-        return self._second_moment(self._rows(), confidence)
-
-    def _second_moment(self, rows: Floats, confidence: float) -> Estimate:
-        squares = np.einsum("ij,ij->i", rows, rows)
-        return second_moment_estimate(squares, self.width, confidence, collisions=True)
+        return counters_estimate(self._rows(), confidence, collisions=True)
 
     def _rows(self) -> Floats:
         return self._counters.floats().reshape(self.groups, self.width)
@@ -157,14 +162,53 @@ def _signed_cells(
     width: int,
     hashes: NDArray[np.uint64],
     weights: Weights,
+    powers: NDArray[np.uint64],
     cells: NDArray[np.int64],
     amounts: Floats,
 ) -> None:
-    """One polynomial a row gives a key's counter by its top bits and its sign by the lowest."""
-    at = np.uint64(0)
+    """One cubic a row gives a key's counter by its top bits and its sign by the lowest.
+
+    The results are those of `families.four_wise` and `bucket`. Here the rows share the powers of
+    a key, and every product is of 32-bit halves, which lets the compiler use vector instructions.
+    """
+    keys = len(hashes)
+    for i in range(keys):
+        powers[0, i] = x = to_field(hashes[i])
+        powers[1, i] = square = multiply_add(x, x, np.uint64(0))
+        powers[2, i] = multiply_add(square, x, np.uint64(0))
+    buckets = np.uint64(np.uint32(width))
     for row in range(len(polynomials)):
-        for i in range(len(hashes)):
-            value = four_wise(polynomials, row, to_field(hashes[i]))
-            cells[at] = row * width + np.int64(bucket(value, width))
-            amounts[at] = weights[i] * (2 * np.int64(value & np.uint64(1)) - 1)
-            at += np.uint64(1)
+        a, b, c = polynomials[row, 0], polynomials[row, 1], polynomials[row, 2]
+        constant = polynomials[row, 3]
+        for i in range(keys):
+            high3, middle3, low3 = _partial_products(a, powers[2, i])
+            high2, middle2, low2 = _partial_products(b, powers[1, i])
+            high1, middle1, low1 = _partial_products(c, powers[0, i])
+            value = _reduced(
+                high3 + high2 + high1, middle3 + middle2 + middle1, low3 + low2 + low1 + constant
+            )
+            top, bottom = _halves(value)
+            counter = (top * buckets + (bottom * buckets >> _HALF)) >> (_HALF - _ONE)
+            at = np.uint64(row * keys + i)
+            cells[at] = row * width + np.int64(counter)
+            amounts[at] = weights[i] if value & _ONE else -weights[i]
+
+
+@kernel
+def _halves(element: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """A field element as top·2^31 + bottom."""
+    return (element & PRIME) >> _HALF, element & ((_ONE << _HALF) - _ONE)
+
+
+@kernel
+def _partial_products(a: np.uint64, x: np.uint64) -> tuple[np.uint64, np.uint64, np.uint64]:
+    """a·x as high·2^62 + middle·2^31 + low. Three of each can be added without overflow."""
+    (a_top, a_bottom), (x_top, x_bottom) = _halves(a), _halves(x)
+    return a_top * x_top, a_top * x_bottom + a_bottom * x_top, a_bottom * x_bottom
+
+
+@kernel
+def _reduced(high: np.uint64, middle: np.uint64, low: np.uint64) -> np.uint64:
+    """high·2^62 + middle·2^31 + low in the field, where 2^61 is 1."""
+    rotated = (middle >> (_HALF - _ONE)) + ((middle << _HALF) & PRIME)
+    return to_field(high + high + rotated + (low & PRIME) + (low >> np.uint64(FIELD_BITS)))

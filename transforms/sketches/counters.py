@@ -74,10 +74,11 @@ class Counters:
         add_at(self._values, self._residues, places, amounts)
 
     def add_counters(self, other: "Counters", sign: int = 1) -> None:
-        cells, values, residues = other._in_use()
-        self.add(cells, sign * values)
-        if residues.any():
-            self.add(cells, sign * residues)
+        cells = np.arange(self.size) if other._cells is None else other._cells
+        values, residues = sign * other._values, sign * other._residues
+        self.add(cells, values)
+        if (residues != 0).any():
+            self.add(cells, residues)
 
     def floats(self) -> Floats:
         """Every counter, rounded to a float, in a new array."""
@@ -120,7 +121,7 @@ class Counters:
 
     def _in_use(self) -> tuple[NDArray[np.int64], Floats, Floats]:
         values, residues = self._values, self._residues
-        if residues.any():
+        if (residues != 0).any():
             values, residues = normalised(values, residues)
         used = np.flatnonzero(values != 0)
         return used if self._cells is None else self._cells[used], values[used], residues[used]

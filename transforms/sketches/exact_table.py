@@ -123,12 +123,6 @@ class ExactTable:
         self.size = self._text_used = 0
         self._slots.fill(0)
 
-    def copy(self) -> "ExactTable":
-        twin = ExactTable(self.limit)
-        twin.reserve_for(self)
-        twin.add(*self.records())
-        return twin
-
     def write(self, body: Writer, *, ordered: bool) -> None:
         """When `ordered`, by hash, the bytes do not depend on the order of arrival."""
         body.numbers("I", self.size)
@@ -243,6 +237,7 @@ def _count(
 ) -> tuple[int, int, int]:
     """Counts keys until one finds no room. Returns its position, and the keys and text in use."""
     mask = np.uint64(len(slots) - 1)
+    text_address, new_text_address = np.intp(text.ctypes.data), np.intp(new_text.ctypes.data)
     for position in range(start, len(new_hashes)):
         i = np.uint64(position)
         hashed = new_hashes[i]
@@ -263,8 +258,8 @@ def _count(
         if size == len(hashes) or used + length + _OVERRUN > len(text):
             return position, size, used
         if length <= _OVERRUN and source + _OVERRUN <= len(new_text):
-            store_word(text, used, load_word(new_text, source))
-            store_word(text, used + 8, load_word(new_text, source + 8))
+            store_word(text_address + used, load_word(new_text_address + source))
+            store_word(text_address + used + 8, load_word(new_text_address + source + 8))
         else:
             for j in range(length):
                 text[np.uint64(used + j)] = new_text[np.uint64(source + j)]

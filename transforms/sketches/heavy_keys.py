@@ -77,13 +77,6 @@ class HeavyKeys(NamedTuple):
 
 def _raised_floor(upper: Floats, floor: float, capacity: int) -> float:
     """The lowest floor, from the given one up, that leaves at most `capacity` keys above it."""
-    above = upper > floor
-    if np.count_nonzero(above) <= capacity:
+    if len(upper) <= capacity:
         return floor
-    # Most keys usually tie for last place, and dropping them is enough.
-    least = float(upper.min(where=above, initial=np.inf))
-    contenders = upper[upper > least]
-    if len(contenders) <= capacity:
-        return least
-    contenders.partition(-capacity - 1)
-    return float(contenders[-capacity - 1])
+    return max(floor, float(np.partition(upper, -capacity - 1)[-capacity - 1]))

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -48,8 +49,12 @@ class _KernelCache(NullCache):
         return files
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(OSError, EOFError):
-            return self._files.load_overload(signature, context)
+        # numba's own method first imports its whole compiler, which takes longer than all else
+        # at start-up. Finished machine code needs only the runtime.
+        if isinstance(self._files, FunctionCache):
+            rtsys.initialize(context)
+            with contextlib.suppress(OSError, EOFError):
+                return self._files._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

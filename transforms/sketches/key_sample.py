@@ -18,6 +18,9 @@ from beam_moments.transforms.sketches.stored import Reader, Writer
 
 HASH_RANGE = 2**64
 
+# Below this rate the binomial law is the Poisson law, for all practical purposes.
+_POISSON_RATE = 1e-4
+
 
 class KeySample(NamedTuple):
     hashes: Hashes
@@ -52,18 +55,11 @@ class KeySample(NamedTuple):
         return KeySample(hashes[:capacity].copy(), counts[:capacity].copy(), theta)
 
     def distinct_keys(self, confidence: float) -> Estimate:
-        """Of n keys, the (k + 1)th smallest hash is Beta(k + 1, n − k): solve its tails for n."""
-        from scipy.special import btdtrib, gammaincinv
-
+        """The key whose hash is θ itself is one more than the sample shows."""
         k = len(self.hashes)
-        tails = np.array([1 - confidence, 1 + confidence]) / 2
-        if self.rate > 1e-4:
-            lower, upper = k + btdtrib(k + 1, tails, min(self.rate, 1 - 1e-12))
-        else:
-            lower, upper = gammaincinv(k + 1, tails) / self.rate
         value = max(k / self.rate, k + 1.0)
-        lower = max(float(np.floor(lower)), k + 1.0)
-        upper = float(np.ceil(upper)) if upper >= 0 else math.inf
+        lower = max(_keys_for(k + 1, self.rate, (1 - confidence) / 2) - 1, k + 1.0)
+        upper = _keys_for(k + 1, self.rate, (1 + confidence) / 2)
         return Estimate(value, min(value, lower), max(value, upper))
 
     def write(self, body: Writer) -> None:
@@ -78,6 +74,28 @@ class KeySample(NamedTuple):
         counts = read_counts(body, capacity)
         body.require(counts.min() > 0, "a sampled key's count is not positive")
         return cls(hashes, counts, theta)
+
+
+def keys_behind(sampled: int, rate: float, confidence: float) -> Estimate:
+    """How many keys there are of a kind of which a sample holds this many."""
+    value, tail = sampled / rate, (1 - confidence) / 2
+    lower = max(_keys_for(sampled, rate, tail) - 1, sampled) if sampled else 0.0
+    upper = _keys_for(sampled + 1, rate, 1 - tail)
+    return Estimate(value, min(value, lower), max(value, upper))
+
+
+def _keys_for(rank: int, rate: float, chance: float) -> float:
+    """The fewest keys of which at least `rank` are sampled with this chance.
+
+    Of n hashes, the one of that rank is distributed as Beta(rank, n − rank + 1).
+    """
+    from scipy.special import btdtrib, gammaincinv
+
+    if chance >= 1:
+        return math.inf
+    if rate < _POISSON_RATE:
+        return float(np.ceil(gammaincinv(rank, chance) / rate))
+    return float(np.ceil(rank - 1 + btdtrib(rank, chance, min(rate, 1 - 1e-12))))
 
 
 def read_ascending(body: Reader, size: int, bound: int) -> Hashes:

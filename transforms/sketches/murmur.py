@@ -36,6 +36,7 @@ def hash_spans(
     hashes: NDArray[np.uint64],
 ) -> bool:
     """Hashes each data[start:end]. Returns False if a span lies outside the data."""
+    address = np.intp(data.ctypes.data)
     for i in range(len(hashes)):
         at, end = starts[i], ends[i]
         if at < 0 or end < at or end > len(data):
@@ -43,9 +44,9 @@ def hash_spans(
         length = np.uint64(end - at)
         h1 = h2 = np.uint64(DEFAULT_SEED)
         while end - at >= 16:
-            h1 ^= _rotate(load_word(data, at) * _C1, np.uint64(31)) * _C2
+            h1 ^= _rotate(load_word(address + at) * _C1, np.uint64(31)) * _C2
             h1 = (_rotate(h1, np.uint64(27)) + h2) * np.uint64(5) + np.uint64(0x52DCE729)
-            h2 ^= _rotate(load_word(data, at + 8) * _C2, np.uint64(33)) * _C1
+            h2 ^= _rotate(load_word(address + at + 8) * _C2, np.uint64(33)) * _C1
             h2 = (_rotate(h2, np.uint64(31)) + h1) * np.uint64(5) + np.uint64(0x38495AB5)
             at += 16
 
@@ -54,8 +55,8 @@ def hash_spans(
             # Reading past the key and masking avoids a branch on its length.
             mask = (_ONE << np.uint64(8 * (rest & 7))) - _ONE
             long = np.uint64(0) - np.uint64(rest >> 3)
-            low = load_word(data, at) & (mask | long)
-            high = load_word(data, at + 8) & mask & long
+            low = load_word(address + at) & (mask | long)
+            high = load_word(address + at + 8) & mask & long
         else:
             low = high = np.uint64(0)
             for j in range(rest):

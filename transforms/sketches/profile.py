@@ -108,7 +108,7 @@ class Profile(Sketch[Report]):
 
     def copy(self) -> Self:
         twin = type(self)(sample=self.sample, heavy=self.heavy, top=self.top, seed=self.seed)
-        twin._table, twin._summary = self._table.copy(), self._summary
+        twin._merge(self)
         return twin
 
     def _add(self, keys: Keys, weights: Weights | None) -> None:

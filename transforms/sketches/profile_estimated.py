@@ -8,13 +8,12 @@ import numpy as np
 
 from beam_moments.transforms.sketches.counters import Floats
 from beam_moments.transforms.sketches.estimate import Estimate
-from beam_moments.transforms.sketches.profile_summary import Summary
+from beam_moments.transforms.sketches.profile_summary import STORED_ROUNDING, Summary
 from beam_moments.transforms.sketches.profile_sums import KeySums
 from beam_moments.transforms.sketches.report import Report, TopKey
 
-# Allowances for rounding: in sums of floats, and in counts that were stored to seven digits.
+# An allowance for rounding in sums of floats.
 _SUM_ROUNDING = 1e-12
-_STORED_ROUNDING = 1e-6
 
 
 class EstimatedAnswers:
@@ -25,7 +24,7 @@ class EstimatedAnswers:
         self._least = summary.total.least_count
         heavy = summary.heavy
         self._most = max(min(float(heavy.upper.max(initial=heavy.floor)), self._f1), self._least)
-        self._rounded = not summary.total.whole_counts or self._f1 >= 2**53
+        self._rounded = summary.total.rounded
 
     def report(self, confidence: float, top: int) -> Report:
         f0, f1, f2, f3, f_inf = (self.moment(k, confidence) for k in (0, 1, 2, 3, math.inf))
@@ -57,7 +56,7 @@ class EstimatedAnswers:
             return (of_each(np.floor(counts)) + of_each(np.ceil(counts))) / 2
 
         estimate = self._sums.estimate(of_whole_counts if whole else of_each, confidence)
-        return _widened(estimate, _STORED_ROUNDING if self._rounded else _SUM_ROUNDING)
+        return _widened(estimate, STORED_ROUNDING if self._rounded else _SUM_ROUNDING)
 
     def _power_sum(self, k: float, confidence: float) -> Estimate:
         # Powers are taken of counts scaled to at most 1, so that only the result can overflow.
@@ -68,7 +67,7 @@ class EstimatedAnswers:
             part * unit if part else 0.0 for part in (scaled.value, scaled.lower, scaled.upper)
         ]
         estimate = Estimate(parts[0], min(parts[1], sys.float_info.max), parts[2])
-        estimate = _widened(estimate, k * (_STORED_ROUNDING if self._rounded else _SUM_ROUNDING))
+        estimate = _widened(estimate, k * (STORED_ROUNDING if self._rounded else _SUM_ROUNDING))
         # Fk = Σ f·f^(k − 1), and every f lies between the least count and the most.
         low, high = sorted(self._f1 * _power(count, k - 1) for count in (self._least, most))
         slack = _SUM_ROUNDING if self._rounded or self._least != 1 else 0.0
@@ -98,7 +97,7 @@ class EstimatedAnswers:
         terms = self._sums.estimate(
             lambda f: f / f1 * (np.log2(np.maximum(f, least)) - offset), confidence
         )
-        whole, slack = math.log2(f1) - offset, _STORED_ROUNDING if self._rounded else _SUM_ROUNDING
+        whole, slack = math.log2(f1) - offset, STORED_ROUNDING if self._rounded else _SUM_ROUNDING
         lower, upper = whole - terms.upper, whole - terms.lower
         entropy = Estimate(whole - terms.value, lower - slack * whole, upper + slack * whole)
         floor = max(math.log2(f1) - math.log2(self._most) - slack, 0.0)

@@ -19,6 +19,8 @@ from beam_moments.transforms.sketches.packing import MAX_COUNT
 from beam_moments.transforms.sketches.stored import Reader, Writer
 
 COUNT_SKETCH_GROUPS = 5
+# An allowance for counts that were stored to seven digits.
+STORED_ROUNDING = 1e-6
 
 # The bits of a float64's fraction that a float32 lacks.
 _FINE_BITS = np.uint64(2**29 - 1)
@@ -53,6 +55,11 @@ class Total(NamedTuple):
     @property
     def integers(self) -> bool:
         return self.whole_counts and self.value < EXACT_INTEGERS
+
+    @property
+    def rounded(self) -> bool:
+        """Whether counts kept as plain floats may have lost digits."""
+        return not self.whole_counts or self.value >= 2**53
 
     @property
     def number(self) -> float:
