@@ -1,1 +1,72 @@
-"""Beam transforms that estimate frequency moments."""
+"""Beam transforms that estimate frequency moments.
+
+Names are imported on first use, so that the `sketches` package below loads without Beam.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from beam_moments.transforms.ams_moment import AmsMoment
+    from beam_moments.transforms.combine_fn import MergeFn
+    from beam_moments.transforms.frequency_moments import FrequencyMoments
+    from beam_moments.transforms.kafka import KafkaAccessError, ReadKafkaBatches, WriteToKafka
+    from beam_moments.transforms.named_fns import (
+        AdaptiveSampleFn,
+        AmsSamplerFn,
+        CountSketchFn,
+        HitRateFn,
+        HyperLogLogFn,
+        KmvFn,
+        MorrisFn,
+        ProfileFn,
+        StableFn,
+        TrailingZerosFn,
+        TugOfWarFn,
+    )
+    from beam_moments.transforms.sketches import Estimate, Report
+
+__all__ = [
+    "AdaptiveSampleFn",
+    "AmsMoment",
+    "AmsSamplerFn",
+    "CountSketchFn",
+    "Estimate",
+    "FrequencyMoments",
+    "HitRateFn",
+    "HyperLogLogFn",
+    "KafkaAccessError",
+    "KmvFn",
+    "MergeFn",
+    "MorrisFn",
+    "ProfileFn",
+    "ReadKafkaBatches",
+    "Report",
+    "StableFn",
+    "TrailingZerosFn",
+    "TugOfWarFn",
+    "WriteToKafka",
+]
+
+# Every other name is in named_fns.
+_MODULES = {
+    "AmsMoment": "ams_moment",
+    "Estimate": "sketches",
+    "FrequencyMoments": "frequency_moments",
+    "KafkaAccessError": "kafka",
+    "MergeFn": "combine_fn",
+    "ReadKafkaBatches": "kafka",
+    "Report": "sketches",
+    "WriteToKafka": "kafka",
+}
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'named_fns')}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Measures every estimator against exact counting: `python -m benchmarks.accuracy`."""
