@@ -1,0 +1,29 @@
+"""`dashboard`: serves the page and /metrics from another job's rows."""
+
+from beam_moments.pipelines.dashboard.board import Board
+from beam_moments.pipelines.dashboard.following import follow_file, follow_topic
+from beam_moments.pipelines.dashboard.server import serve
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.stopping import stop_on_signals
+from beam_moments.pipelines.stored_rows import paths_and_topics
+from beam_moments.pipelines.terminal import say
+
+DEFAULT_PORT = 8080
+
+
+def run(options: Options) -> None:
+    paths, topics = paths_and_topics(options.sources, options)
+    if len(paths) + len(topics) != 1:
+        raise UsageError(
+            "dashboard follows one file of rows, - for standard input, or one topic with -b. "
+            "For several files: cat FILES | beam-moments dashboard -"
+        )
+    board = Board()
+    port = DEFAULT_PORT if options.port is None else options.port
+    with stop_on_signals() as stop, serve(board, options.host, port) as url:
+        say(f"Dashboard: {url}")
+        if topics:
+            follow_topic(board, topics[0], options, stop)
+        else:
+            follow_file(board, paths[0], stop)

@@ -1,0 +1,150 @@
+"""Stored rows, each identity once, whose sketches wait on disk until they are merged.
+
+A row may be replaced by the very last one read, so nothing can be merged before the end; and a
+day of full sketches, one a minute, is a gigabyte.
+"""
+
+import logging
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import pairwise
+from typing import IO, NamedTuple
+
+import msgspec
+
+from beam_moments.pipelines.errors import RunError
+from beam_moments.pipelines.row_sketch import RowSketch
+from beam_moments.pipelines.rows import Identity, Row
+
+_log = logging.getLogger(__name__)
+
+
+class Series(NamedTuple):
+    source: str
+    field: str
+    group: str | None
+
+    def __str__(self) -> str:
+        group = "" if self.group is None else f", group {self.group[:80]!r}"
+        return f"{self.source}, field {self.field}{group}"
+
+
+class Shelved(NamedTuple):
+    place: str
+    # Without its estimates, top keys and sketches.
+    row: Row
+    offset: int
+    size: int
+
+
+class Shelf:
+    def __init__(self, file: IO[bytes], rows: Iterable[tuple[str, Row]]) -> None:
+        self._file = file
+        self.repeats = 0
+        # The estimators that a merge had to leave out.
+        self.dropped_estimators: set[str] = set()
+        kept: dict[Identity, Shelved] = {}
+        disputed = []
+        for place, row in rows:
+            if earlier := kept.get(row.identity):
+                self.repeats += 1
+                if not row.replaces(earlier.row):
+                    continue
+                if not earlier.row.partial and earlier.row.records != row.records:
+                    disputed.append((earlier.place, place))
+            kept[row.identity] = self._store(place, row)
+        if disputed:
+            _log.warning(
+                "complete rows for one window differ in their records (%d cases, the first at %s "
+                "and %s). The later row is used; they are not added up.",
+                len(disputed),
+                *disputed[0],
+            )
+        self.series: dict[Series, list[Shelved]] = {}
+        for identity, shelved in kept.items():
+            self.series.setdefault(Series(*identity[:3]), []).append(shelved)
+
+    def merged(self, parts: Sequence[Shelved]) -> RowSketch:
+        total = self._load(parts[0])
+        for part in parts[1:]:
+            sketch = self._load(part)
+            self.dropped_estimators |= total.estimators.keys() ^ sketch.estimators.keys()
+            try:
+                total.merge(sketch)
+            except ValueError as error:
+                raise RunError(
+                    f"{parts[0].place} and {part.place} have different settings: {error}."
+                ) from None
+        return total
+
+    def _store(self, place: str, row: Row) -> Shelved:
+        data = row.to_json()
+        try:
+            offset = self._file.tell()
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:
+            raise RunError(
+                f"Cannot set the sketches aside in {tempfile.gettempdir()}: {error.strerror}. "
+                "Point TMPDIR at a folder with room."
+            ) from None
+        # An empty sketch stands for one that is on disk.
+        sketch = None if row.sketch is None else b""
+        outline = msgspec.structs.replace(
+            row, estimates={}, top=[], sketch=sketch, estimator_sketches=None
+        )
+        return Shelved(place, outline, offset, len(data))
+
+    def _load(self, part: Shelved) -> RowSketch:
+        data = os.pread(self._file.fileno(), part.size, part.offset)
+        try:
+            return RowSketch.from_row(msgspec.json.decode(data, type=Row))
+        except ValueError as error:
+            raise RunError(f"{part.place}: {error}.") from None
+
+
+@contextmanager
+def shelve(rows: Iterable[tuple[str, Row]]) -> Iterator[Shelf]:
+    with tempfile.TemporaryFile() as file:
+        yield Shelf(file, rows)
+
+
+def in_order(series: Series, parts: Sequence[Shelved]) -> list[Shelved]:
+    """By time, after checking that they can be merged and that no record is in two of them."""
+    for part in parts:
+        if part.row.sketch is None:
+            raise RunError(
+                f"{part.place}: the row has no sketch, and estimates cannot be added up. "
+                "Write the rows with --keep-sketches."
+            )
+    ordered = sorted(
+        parts, key=lambda part: (part.row.window_start is not None, part.row.window_start)
+    )
+    for earlier, later in pairwise(ordered):
+        end, start = earlier.row.window_end, later.row.window_start
+        if end is None or start is None or start < end:
+            raise RunError(
+                f"The windows of {series} overlap, so records would count twice: "
+                f"{window_text(earlier)} and {window_text(later)}. "
+                "Use rows of one window length, written without --every."
+            )
+    return ordered
+
+
+def window_text(part: Shelved) -> str:
+    return f"{span_text(part.row.window_start, part.row.window_end)} ({part.place})"
+
+
+def span_text(start: datetime | None, end: datetime | None) -> str:
+    if start is None or end is None:
+        return "all time"
+    return f"{start.isoformat()} to {end.isoformat()}".replace("+00:00", "Z")
+
+
+def crowded_out(series: Series, parts: Sequence[Shelved], overflow: Sequence[Shelved]) -> bool:
+    """Whether a group has no row in a window with too many groups, and so may be in (other)."""
+    own = {part.row.window_start for part in parts}
+    return series.group is not None and any(part.row.window_start not in own for part in overflow)
