@@ -1,10 +1,41 @@
+PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: lint
+.PHONY: demo test test-integration lint bench accuracy clean
+
+demo: .venv/.has-product
+	@$(BIN)/beam-moments demo
+
+test: .venv/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/integration
+
+# Needs Java 17, Maven, Go, Chromium, Prometheus and docker-compose. It fetches the rest to .servers.
+test-integration: .venv/.has-test
+	$(BIN)/python -m tests.integration.fetching
+	$(BIN)/pytest -q --durations 10 tests/integration
+
 # mypy does not follow the package mapping of pyproject.toml, so it reads the source through links.
-lint:
+lint: .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p build/types/beam_moments
 	ln -sfn ../../../transforms ../../../pipelines build/types/beam_moments/
 	MYPYPATH=build/types $(BIN)/mypy --strict -p beam_moments
+
+bench: .venv/.has-bench
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: .venv/.has-bench
+	$(BIN)/python -m benchmarks.accuracy
+
+clean:
+	rm -rf .venv .servers build dist *.egg-info
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "beam-moments needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into .venv, which takes a minute or two the first time."
+	$(BIN)/pip install -q -c constraints.txt -e '.$(if $(filter-out product,$*),[$*])'
+	@touch $@

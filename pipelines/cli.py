@@ -13,9 +13,8 @@ import typer
 from ..transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
 from .config_file import build_options
 from .errors import RunError, UsageError
-from .options import OPTIONS, Option
+from .options import OPTIONS, Option, duration_text
 from .terminal import report_error, start_logging
-from .window_text import length_text
 
 # For each command: what it does, and what its arguments are.
 COMMANDS: dict[str, tuple[str, str | None]] = {
@@ -58,8 +57,7 @@ def _application(beam_args: tuple[str, ...]) -> typer.Typer:
         add_completion=False,
         # Its tracebacks would show local variables, secrets among them.
         pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
 
     @application.callback(invoke_without_command=True)
@@ -71,9 +69,7 @@ def _application(beam_args: tuple[str, ...]) -> typer.Typer:
             raise typer.Exit
 
     for name, (summary, sources) in COMMANDS.items():
-        application.command(name, help=summary, short_help=summary)(
-            _command(name, sources, beam_args)
-        )
+        application.command(name, help=summary)(_command(name, sources, beam_args))
     return application
 
 
@@ -105,12 +101,17 @@ def _parameter(option: Option) -> inspect.Parameter:
     if option.repeats:
         text += " Repeatable."
     elif option.default and "default" not in text:
-        shown = length_text(option.default) if option.name in _DURATIONS else option.default
+        shown = duration_text(option.default) if option.name in _DURATIONS else option.default
         text += f" By default {shown}."
     names = [option.flag, *filter(None, [declared.short])]
     kind = bool | None if option.is_switch else list[str] | None if option.repeats else str | None
     flag = typer.Option(
-        None, *names, metavar=declared.metavar or None, help=text, show_default=False
+        None,
+        *names,
+        metavar=declared.metavar or None,
+        help=text,
+        show_default=False,
+        rich_help_panel=declared.section,
     )
     return _keyword(option.name, kind, flag)
 

@@ -8,6 +8,9 @@ from ..transforms.slicing import Chunk, Slice
 from .decoding.decoded import key_column, outcome_column
 from .tally import OUTCOMES, Tally
 
+# The outcomes that differ from field to field. The reader decides the others.
+FIELD_OUTCOMES = OUTCOMES[:4]
+
 
 def slice_tally(piece: Slice, field: int) -> Tally:
     """Empty for late records, which the reader has already counted."""

@@ -25,6 +25,11 @@ def duration(text: str) -> int:
     return millis
 
 
+def duration_text(millis: int) -> str:
+    unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
+    return f"{millis // _UNITS[unit]}{unit}"
+
+
 def _length(text: str) -> int:
     if (millis := duration(text)) == 0:
         raise ValueError("must be longer than zero")

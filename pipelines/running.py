@@ -51,7 +51,7 @@ def run_topics(
         else:
             from .portable.pipeline import read_topics
 
-            read_topics(options, job, spec, outputs, stop)
+            read_topics(options, job, outputs, stop, live=live)
 
 
 def run_files(options: Options, stop: threading.Event | None) -> None:

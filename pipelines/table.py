@@ -8,9 +8,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from .options import duration_text
 from .rows import Interval, Row, TopKey, to_millis
 from .terminal import fitted, number_text, printable
-from .window_text import length_text
 
 WIDTH = 100
 _LABEL = 27
@@ -61,7 +61,7 @@ class Table:
         self._title, self._since_header = title, 0
         what = f"{row.field} in {row.source}" if len(self._fields) == 1 else row.source
         note = f"± spans the {100 * row.confidence:g}% interval; without it, exact."
-        windows = f", per {length_text(length)} window" if length else ""
+        windows = f", per {duration_text(length)} window" if length else ""
         caption = f"{fitted(what, WIDTH - len(note) - len(windows) - 2).rstrip()}{windows}. {note}"
         signed = "f0" not in row.estimates
         total = "net F1" if signed else "weight F1" if self._weighted else "records F1"

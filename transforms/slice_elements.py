@@ -7,7 +7,6 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import (
     FixedWindows,
     GlobalWindows,
-    IntervalWindow,
     SlidingWindows,
     TimestampedValue,
 )
@@ -31,10 +30,6 @@ def to_timestamp(millis: int) -> Any:
 
 def stamped(piece: Slice) -> Any:
     return TimestampedValue(piece, to_timestamp(piece.time))
-
-
-def window_ending(end: int, grid: Grid) -> Any:
-    return IntervalWindow(to_timestamp(end - grid.size), to_timestamp(end))
 
 
 def window_into(grid: Grid | None) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
+from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from ...transforms.slicing import Grid, Slice
 from ..errors import RunError
@@ -39,11 +40,11 @@ class Engine:
             | beam.Impulse()
             | "Read" >> beam.FlatMap(_read, id(self))
             | Summarise(counting, grid)
-            | "Collect" >> beam.MapTuple(_collect, id(self))
+            | "Collect" >> beam.Map(_collect, id(self))
         )
         # Building the graph costs more than running it on a few records, so it is built once.
         self._graph = pipeline.to_runner_api(
-            default_environment=self._runner.default_environment(self._options)
+            default_environment=EmbeddedPythonEnvironment.default()
         )
 
     def run(self, slices: Iterable[Slice]) -> dict[int, WindowSummary]:
@@ -67,5 +68,6 @@ def _read(_: bytes, engine: int) -> Iterator[Slice]:
         run.error = error
 
 
-def _collect(end: int, summary: Any, engine: int) -> None:
+def _collect(window: tuple[int, Any], engine: int) -> None:
+    end, summary = window
     _runs[engine].summaries[end] = summary

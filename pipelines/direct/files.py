@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...transforms.slicing import Slice, slice_batch
+from ..decoding.notices import Notices
 from ..files.format import FileFormat
 from ..files.reading import read_file
 from ..job import Job
@@ -24,13 +25,15 @@ def scan_files(
     sized = all(Path(path).is_file() for path in paths)
     total, done = sum(Path(path).stat().st_size for path in paths) if sized else 0, 0
 
+    notices = Notices()
+
     def note_bytes(count: int) -> None:
         nonlocal done
         done += count
 
     def slices() -> Iterator[Slice]:
         for path in paths:
-            for batch in read_file(path, job.selection, file_format, note_bytes):
+            for batch in read_file(path, job.selection, file_format, note_bytes, notices=notices):
                 chunk = slice_batch(batch, job.timing)
                 ledger.add_chunk(chunk)
                 meter.show(ledger.reader.read, min(done / total, 1.0) if total else None)

@@ -12,9 +12,8 @@ import msgspec
 from ...transforms.kafka.progress import Progress
 from ..errors import RunError, UsageError
 from ..job import Job
-from ..options import Options
+from ..options import Options, duration_text
 from ..window_summary import WindowSummary
-from ..window_text import length_text
 
 _MAGIC = b"BMST"
 _VERSION = 1
@@ -47,8 +46,8 @@ def binding_settings(options: Options, job: Job, *, live: bool) -> dict[str, str
         "--missing": sorted(set(selection.missing)),
         "--estimator": sorted(set(options.estimator)),
         "--max-groups": selection.by and options.max_groups,
-        "--window": grid and length_text(grid.size),
-        "--every": grid and grid.period != grid.size and length_text(grid.period),
+        "--window": grid and duration_text(grid.size),
+        "--every": grid and grid.period != grid.size and duration_text(grid.period),
         "--time-field": selection.time_field,
         "--time-format": selection.time_format,
         "--timezone": selection.time_field and selection.timezone,

@@ -48,6 +48,7 @@ class KafkaReader:
         self._ends: dict[Partition, int] = {}
         self._out_of_range: dict[Partition, Cursor] = {}
         self._looked_at = self._look_cost = 0.0
+        self._warned_of_late = False
         self._fetcher = Fetcher(spec.client, spec.fetched_columns)
         self._fetcher.assign(self.progress.cursors)
 
@@ -120,6 +121,11 @@ class KafkaReader:
             else:
                 latest = min(now + live.max_future, LAST_TIME)
                 chunk = slice_batch(batch, self._timing, latest=latest, watermarks=move, gaps=gaps)
+        if chunk.late and not self._warned_of_late:
+            self._warned_of_late = True
+            _log.warning(
+                "records are arriving after their window has closed, and are counted as late"
+            )
         for piece in chunk.slices:
             progress.open_ends.update(piece.ends or ())
         self.close_to(progress.watermark)

@@ -1,0 +1,1 @@
+"""Flink and Prism: one job, submitted to a runner that schedules it."""
