@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from beam_moments.pipelines.decoding.ambiguity import AmbiguousValueError
 from beam_moments.pipelines.decoding.buffers import Mask, keep_where, mask_of
 from beam_moments.pipelines.decoding.notices import Notices, quoted
 from beam_moments.pipelines.decoding.selection import Selection, parts_of
-from beam_moments.pipelines.decoding.values import as_text
+from beam_moments.pipelines.decoding.values import as_text, to_array
 from beam_moments.pipelines.errors import UsageError
 
 
@@ -24,6 +25,21 @@ class Column:
     values: pa.Array
     # Why each undecodable record is so, by row. Its value is null.
     faults: Mapping[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_values(cls, values: list[Any], faults: Mapping[int, str]) -> Self:
+        """From what a JSON, Avro or Protobuf decoder gave."""
+        try:
+            return cls(to_array(values), faults)
+        except (RecursionError, OverflowError):
+            faults, texts = dict(faults), []
+        for row, value in enumerate(values):
+            try:
+                texts.append(as_text(to_array([value]))[0].as_py())
+            except (RecursionError, OverflowError):
+                texts.append(None)
+                faults[row] = "a value nested too deeply, or out of range"
+        return cls(pa.array(texts, pa.binary()), faults)
 
 
 @dataclass(frozen=True)

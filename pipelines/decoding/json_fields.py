@@ -1,14 +1,14 @@
 """Fields of JSON records. msgspec skips, without building them, the fields that are not wanted."""
 
-import codecs
 import re
-from collections.abc import Callable, Iterable
-from decimal import Decimal
+from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import msgspec
 import pyarrow as pa
 
+from beam_moments.pipelines.decoding.json_records import JsonRecords
 from beam_moments.pipelines.decoding.paths import (
     FieldsSeen,
     any_present,
@@ -22,13 +22,9 @@ from beam_moments.pipelines.decoding.values import ABSENT
 # The empty path is the whole record.
 WHOLE = ""
 
-_FAILURES = (ValueError, RecursionError, ArithmeticError, msgspec.MsgspecError)
 _SAMPLED_RECORDS = 20
 # A path of n names can be read in 2^(n-1) ways; longer ones than this are followed in dictionaries.
 _MAX_TYPED_DOTS = 5
-_STRING_OR_CONSTANT = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|(NaN|-?Infinity)', re.DOTALL)
-# Decimal keeps every digit, where floats would make one key of several numbers.
-_decode_whole = msgspec.json.Decoder(float_hook=Decimal).decode
 
 
 class _Level:
@@ -61,7 +57,10 @@ class _Level:
         found = None
         for name, rest in steps(path):
             attribute = self._attributes[name]
-            values = [getattr(each, attribute, ABSENT) for each in structs]
+            try:
+                values = list(map(attrgetter(attribute), structs))
+            except AttributeError:
+                values = [getattr(each, attribute, ABSENT) for each in structs]
             if any_present(values):
                 if rest is not None:
                     follow = self._levels[name].pluck if name in self._levels else pluck
@@ -77,75 +76,30 @@ class JsonFields:
         self._paths = tuple(paths)
         self._seen = seen
         self._level: _Level | None = None
-        self._decode: Callable[[bytes], Any] = _decode_whole
+        self._records = self._whole_records = JsonRecords()
         if WHOLE not in self._paths and all(map(_can_be_typed, self._paths)):
             self._level = _Level(self._paths)
-            kind = self._level.struct | None
-            self._decode = msgspec.json.Decoder(kind, float_hook=Decimal).decode
+            self._records = JsonRecords(self._level.struct | None, self._level.struct())
 
     def read(self, records: pa.Array) -> tuple[dict[str, list[Any]], dict[int, str]]:
         """The values of each path, and why each undecodable record is so. A null has no fields."""
-        payloads = (records.fill_null(b"null") if records.null_count else records).to_pylist()
-        decoded, faults = self._decode_all(payloads)
+        decoded, faults = self._records.decode(records)
+        if self._level is None and WHOLE not in self._paths:
+            for row, record in enumerate(decoded):
+                if record is not None and not isinstance(record, dict | list):
+                    faults[row] = "not a JSON object"
         follow = pluck if self._level is None else self._level.pluck
         columns = {path: follow(decoded, path) if path else decoded for path in self._paths}
         for path, values in columns.items():
             self._seen.note_values(path, values)
         if self._seen.unseen or not self._paths:
-            self._sample(payloads)
+            sample = records[:: len(records) // _SAMPLED_RECORDS + 1]
+            for record in self._whole_records.decode(sample)[0]:
+                self._seen.note_record(record)
         return columns, faults
-
-    def _decode_all(self, payloads: list[bytes]) -> tuple[list[Any], dict[int, str]]:
-        # Each record is decoded alone, so that neighbours cannot fuse. The loop runs in C, and
-        # after a failure it goes on from the next record.
-        decoded: list[Any] = []
-        faults = {}
-        remaining = map(self._decode, payloads)
-        while len(decoded) < len(payloads):
-            try:
-                decoded.extend(remaining)
-            except _FAILURES:
-                row = len(decoded)
-                try:
-                    decoded.append(self._decode(_repaired(payloads[row])))
-                except _FAILURES as error:
-                    decoded.append(None)
-                    faults[row] = _reason(error)
-        if self._level is None and WHOLE not in self._paths:
-            for row, record in enumerate(decoded):
-                if record is not None and not isinstance(record, dict | list):
-                    faults[row] = "not a JSON object"
-        return decoded, faults
-
-    def _sample(self, payloads: list[bytes]) -> None:
-        for payload in payloads[:: len(payloads) // _SAMPLED_RECORDS + 1]:
-            try:
-                self._seen.note_record(_decode_whole(_repaired(payload)))
-            except _FAILURES:
-                continue
 
 
 def _can_be_typed(path: str) -> bool:
     # msgspec refuses field names that JSON would escape.
     plain = not re.search(r'["\\\x00-\x1f\ud800-\udfff]', path)
     return plain and path.count(".") <= _MAX_TYPED_DOTS and not is_index(path.partition(".")[0])
-
-
-def _repaired(payload: bytes) -> bytes:
-    """Without a byte-order mark, and with the NaN and Infinity that Python writes in quotes."""
-    payload = payload.removeprefix(codecs.BOM_UTF8)
-    if b"NaN" not in payload and b"Infinity" not in payload:
-        return payload
-    return _STRING_OR_CONSTANT.sub(lambda each: b'"%s"' % each[1] if each[1] else each[0], payload)
-
-
-def _reason(error: BaseException) -> str:
-    if isinstance(error, RecursionError):
-        return "JSON nested too deeply"
-    if isinstance(error, UnicodeError):
-        return "JSON that is not UTF-8"
-    if isinstance(error, ArithmeticError) or "out of range" in str(error):
-        return "JSON with a number too long to read"
-    if isinstance(error, msgspec.ValidationError):
-        return "not a JSON object"
-    return f"not JSON ({str(error).removeprefix('JSON is malformed: ').lower()})"

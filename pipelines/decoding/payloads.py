@@ -1,7 +1,8 @@
 """The keys, or the values, of Kafka records, in each format."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +17,22 @@ from beam_moments.pipelines.decoding.buffers import (
 )
 from beam_moments.pipelines.decoding.json_fields import WHOLE, JsonFields
 from beam_moments.pipelines.decoding.paths import FieldsSeen, pluck
-from beam_moments.pipelines.decoding.values import to_array
-
-if TYPE_CHECKING:
-    from beam_moments.pipelines.decoding.registry import Registry
+from beam_moments.pipelines.decoding.registry import Registry
+from beam_moments.pipelines.decoding.values import is_utf8
 
 UNSTRUCTURED = ("text", "bytes", "int")
 # Schema Registry's framing: a zero byte, then the schema's id in four.
 _FRAME_BYTES = 5
+
+
+@dataclass
+class _BySchema:
+    """What became of the Avro and Protobuf records of a batch, by row."""
+
+    records: dict[int, Any] = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)
+    # Ids that the registry does not have. The rest of such a record may still be JSON.
+    unknown_ids: set[int] = field(default_factory=set)
 
 
 class PayloadReader:
@@ -35,7 +44,7 @@ class PayloadReader:
         payload_format: str,
         paths: Sequence[str],
         seen: FieldsSeen,
-        registry: "Registry | None",
+        registry: Registry | None,
     ) -> None:
         self._side = side
         self._format = payload_format
@@ -56,7 +65,7 @@ class PayloadReader:
         try:
             payloads.cast(pa.string())
         except pa.ArrowInvalid:
-            valid = np.array([each is None or _is_utf8(each) for each in payloads.to_pylist()])
+            valid = np.array([each is None or is_utf8(each) for each in payloads.to_pylist()])
             reason = f"the {self._side} is not UTF-8; --{self._side}-format bytes takes any bytes"
             faults = dict.fromkeys(np.flatnonzero(~valid).tolist(), reason)
             return Column(keep_where(payloads, valid), faults)
@@ -76,40 +85,44 @@ class PayloadReader:
 
     def _read_structured(self, payloads: pa.Array) -> dict[str, Column]:
         framed, schema_ids = _frames(payloads)
+        if not len(framed) and self._format in ("auto", "json"):
+            return _columns(*self._read_json(payloads))
         if len(framed):
             is_framed = np.zeros(len(payloads), bool)
             is_framed[framed] = True
             bodies = pc.binary_replace_slice(payloads, 0, _FRAME_BYTES, b"")
             payloads = pc.if_else(is_framed, bodies, payloads)
         is_json = np.full(len(payloads), self._format in ("auto", "json"))
-        by_schema, unknown = self._decode_by_schema(payloads, framed, schema_ids)
+        by_schema = self._decode_by_schema(payloads, framed, schema_ids)
         is_json[list(by_schema.records)] = False
         is_json[list(by_schema.faults)] = False
 
-        values, json_faults = self._json.read(keep_where(payloads, is_json))
-        faults = {row: f"the {self._side} is {why}" for row, why in json_faults.items()}
+        values, faults = self._read_json(keep_where(payloads, is_json))
         if faults and len(framed):
-            self._explain_frames(faults, framed, schema_ids, unknown)
+            self._explain_frames(faults, framed, schema_ids, by_schema.unknown_ids)
         if self._format in ("avro", "protobuf"):
             for row in np.flatnonzero(mask_of(payloads.is_valid())).tolist():
                 if row not in by_schema.records:
                     faults[row] = f"the {self._side} does not start with a known schema's id"
         faults.update({row: f"the {self._side} {why}" for row, why in by_schema.faults.items()})
         self._place_records(by_schema.records, values)
-        return {path: Column(to_array(each), faults) for path, each in values.items()}
+        return _columns(values, faults)
+
+    def _read_json(self, payloads: pa.Array) -> tuple[dict[str, list[Any]], dict[int, str]]:
+        values, faults = self._json.read(payloads)
+        return values, {row: f"the {self._side} is {why}" for row, why in faults.items()}
 
     def _decode_by_schema(
         self, bodies: pa.Array, framed: Integers, schema_ids: Integers
-    ) -> tuple["_Decoded", set[int]]:
-        """The Avro and Protobuf records, and the ids that the registry does not have."""
-        result, unknown = _Decoded(), set()
+    ) -> _BySchema:
+        result = _BySchema()
         if self._registry is None:
-            return result, unknown
+            return result
         for schema_id in np.unique(schema_ids).tolist():
             schema = self._registry.schema(schema_id)
             rows = framed[schema_ids == schema_id]
             if schema is None:
-                unknown.add(schema_id)
+                result.unknown_ids.add(schema_id)
             elif self._format not in ("auto", schema.format):
                 reason = f"has a schema for {schema.format}, not {self._format}"
                 result.faults.update(dict.fromkeys(rows.tolist(), reason))
@@ -119,7 +132,7 @@ class PayloadReader:
                         result.records[row] = schema.decode(body)
                     except Exception:  # noqa: BLE001  On damaged bytes, fastavro raises anything.
                         result.faults[row] = f"does not fit its {schema.format} schema, {schema_id}"
-        return result, unknown
+        return result
 
     def _explain_frames(
         self, faults: dict[int, str], framed: Integers, schema_ids: Integers, unknown: set[int]
@@ -146,10 +159,8 @@ class PayloadReader:
             self._seen.note_record(records[0])
 
 
-class _Decoded:
-    def __init__(self) -> None:
-        self.records: dict[int, Any] = {}
-        self.faults: dict[int, str] = {}
+def _columns(values: dict[str, list[Any]], faults: dict[int, str]) -> dict[str, Column]:
+    return {path: Column.of_values(each, faults) for path, each in values.items()}
 
 
 def _frames(payloads: pa.Array) -> tuple[Integers, Integers]:
@@ -159,11 +170,3 @@ def _frames(payloads: pa.Array) -> tuple[Integers, Integers]:
     rows = rows[data[offsets[rows]] == 0]
     ids = data[offsets[rows, None] + np.arange(1, _FRAME_BYTES)].view(">i4")
     return rows, ids.ravel().astype(np.int64)
-
-
-def _is_utf8(payload: bytes) -> bool:
-    try:
-        payload.decode()
-    except UnicodeDecodeError:
-        return False
-    return True

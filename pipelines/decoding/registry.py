@@ -117,7 +117,10 @@ class Registry:
         if "${" in url:
             from beam_moments.transforms.kafka.settings import expand_environment
 
-            url = expand_environment(url)
+            try:
+                url = expand_environment(url)
+            except ValueError as error:
+                raise UsageError(f"--schema-registry: {error}.") from None
         url, credentials = _split_credentials(url)
         settings: dict[str, Any] = {**_CLIENT_SETTINGS, "url": url}
         if credentials is not None:

@@ -63,7 +63,7 @@ class Digits:
         return days * DAY + clock - offset * 60_000, valid
 
     def since_epoch(self, epoch_format: str | None) -> Integers:
-        """Counts since the epoch, floored to milliseconds. Without a format, size gives the unit."""
+        """Counts since the epoch, floored to milliseconds. With no format, size gives the unit."""
         whole = self.number("whole")
         # Nineteen digits can pass 2^63, and then read as negative.
         overflowed = whole < 0
@@ -84,7 +84,9 @@ class Digits:
         whole = self.number("whole")
         days = np.where((whole < 0) | self._layout.negative, _TOO_MANY_DAYS, whole)
         clock = np.rint(self._fraction(15) * (DAY / 10**15)).astype(np.int64)
-        return (np.minimum(days, _TOO_MANY_DAYS) - _SPREADSHEET_DAY_OF_EPOCH) * DAY + clock
+        days = np.minimum(days, _TOO_MANY_DAYS) - _SPREADSHEET_DAY_OF_EPOCH
+        millis: Integers = days * DAY + clock
+        return millis
 
     def _date(self) -> tuple[Integers, Mask]:
         year = self.number("year")

@@ -57,8 +57,8 @@ _SPELLINGS = (
     # Eight, twelve or fourteen digits alone may be a date or a count since the epoch.
     rf"(?=(?P<whole>9+)){_COMPACT_DATE}(?:{_COMPACT_CLOCK})?",
     _NUMBER,
-    rf"{_ON_WEEKDAY}(?P<left>99?)[-/.] ?(?P<right>99?)[-/.] ?(?P<year>9999|99){_THEN_CLOCK}",
-    rf"{_ON_WEEKDAY}{_DAY}\.?[-/ ]?{_MONTH_NAME}\.?,?[-/ ]?(?P<year>9999|99){_THEN_CLOCK}",
+    rf"{_ON_WEEKDAY}(?P<left>99?)[-/.] ?(?P<right>99?)[-/.] ?(?P<year>9999|99(?!:)){_THEN_CLOCK}",
+    rf"{_ON_WEEKDAY}{_DAY}\.?[-/ ]?{_MONTH_NAME}\.?,?[-/ ]?(?P<year>9999|99(?!:)){_THEN_CLOCK}",
     rf"{_ON_WEEKDAY}{_MONTH_NAME}\.?[-/ ]+{_DAY},?[-/ ]{_YEAR}{_THEN_CLOCK}",
     rf"{_ON_WEEKDAY}{_MONTH_NAME} +{_DAY} {_CLOCK} {_YEAR}",
     rf"{_YEAR}[-/ ]{_MONTH_NAME}[-/ ]{_DAY}{_THEN_CLOCK}",

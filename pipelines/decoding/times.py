@@ -31,8 +31,12 @@ _FIRST = -62_135_596_800_000  # 0001-01-01
 _END = 253_402_300_800_000  # 10000-01-01
 _EPOCH = datetime(1970, 1, 1)
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-# As a spreadsheet's day numbers these are the years 1982 to 2064; as seconds, 1 January 1970.
-_SPREADSHEET_DAYS = (30_000, 60_000)
+# As a spreadsheet's day numbers these are the years 1954 to 2119; as seconds, 1 January 1970.
+_SPREADSHEET_DAYS = (20_000, 80_000)
+# Numbers outside this range are no one's day numbers, so they show that a column counts seconds.
+_CONCEIVABLE_DAYS = (10_000, 100_000)
+# On the command line a smaller number than this is more likely an offset or a year than a time.
+_SHORTEST_EPOCH_DIGITS = 8
 
 
 class TimeFault(IntEnum):
@@ -117,10 +121,7 @@ class TimeReader:
         for rows, digits in groups:
             if digits.has("whole") and not self._counts_seconds:
                 days = digits.number("whole")
-                near = (days > 0) & (days < 10 * _SPREADSHEET_DAYS[1])
-                self._counts_seconds = bool((near & ~_like_spreadsheet_days(days)).any()) or bool(
-                    np.mean(_like_spreadsheet_days(days)) < 0.5 and (days > 10**8).any()
-                )
+                self._counts_seconds = bool(((days > 0) & ~_within(days, _CONCEIVABLE_DAYS)).any())
             if digits.has("left") and digits.width("year") == 4:
                 for day_first, day in ((True, "left"), (False, "right")):
                     digits.put_day_first(np.full(len(rows), day_first))
@@ -154,7 +155,7 @@ class TimeReader:
         if self._format == "excel":
             return digits.spreadsheet_days(), everywhere, everywhere
         if self._format is None and self._one_writer and not self._counts_seconds:
-            doubtful = _like_spreadsheet_days(digits.number("whole"))
+            doubtful = _within(digits.number("whole"), _SPREADSHEET_DAYS)
             if doubtful.any():
                 raise AmbiguousValueError(
                     int(rows[doubtful][0]),
@@ -165,9 +166,10 @@ class TimeReader:
         if not digits.has("year"):
             return millis, everywhere, ~everywhere
         dates, is_date = digits.calendar()
-        is_date &= (digits.number("year") >= 1900) & (digits.number("year") < 2100)
+        recent = _within(digits.number("year"), (1900, 2100))
         # As a count since the epoch, a mistyped date would land in the 1970s.
-        valid = is_date | (digits.number("year") < 1900) | (digits.number("year") >= 2100)
+        valid = is_date | ~recent
+        is_date &= recent
         return np.where(is_date, dates, millis), valid, is_date
 
     def _leave_zone(self, millis: Integers, rows: Integers, faults: NDArray[np.uint8]) -> None:
@@ -192,6 +194,8 @@ def parse_moment(text: str, timezone: str | None) -> int:
     """One time, as typed on the command line, in milliseconds since the epoch."""
     values = pa.array([text.encode(errors="replace")])
     millis, faults = TimeReader(None, timezone, one_writer=False).read(values)
+    if text.isdigit() and text != "0" and len(text) < _SHORTEST_EPOCH_DIGITS:
+        faults[0] = TimeFault.UNREADABLE
     if faults[0] != TimeFault.NONE:
         reason = REASONS[faults[0]].partition(";")[0]
         raise UsageError(f"{text!r} {reason}. Write it like 2024-01-31T09:30:00+01:00.")
@@ -204,8 +208,8 @@ def _ask_order(row: int, digits: Digits, question: str) -> AmbiguousValueError:
     return AmbiguousValueError(row, f"{question}. {remedy}")
 
 
-def _like_spreadsheet_days(numbers: Integers) -> Mask:
-    return (numbers >= _SPREADSHEET_DAYS[0]) & (numbers < _SPREADSHEET_DAYS[1])
+def _within(numbers: Integers, limits: tuple[int, int]) -> Mask:
+    return (numbers >= limits[0]) & (numbers < limits[1])
 
 
 def _ticks_to_millis(values: pa.Array) -> Integers:

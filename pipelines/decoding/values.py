@@ -64,6 +64,14 @@ def to_python(values: pa.Array) -> list[Any]:
     return decoded
 
 
+def is_utf8(text: bytes) -> bool:
+    try:
+        text.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _text_of(value: Any) -> str | bytes | None:
     if value is None or isinstance(value, str | bytes):
         return value

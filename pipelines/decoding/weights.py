@@ -8,7 +8,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_moments.pipelines.decoding.ambiguity import AmbiguousValueError, Convention
-from beam_moments.pipelines.decoding.buffers import Floats, Mask, keep_where, mask_of
+from beam_moments.pipelines.decoding.buffers import (
+    Floats,
+    Mask,
+    keep_where,
+    mask_of,
+    offsets_and_bytes,
+)
 from beam_moments.pipelines.decoding.values import as_text
 
 # Below this a whole number is the same as int64 and as float64, whichever its batch needs.
@@ -83,7 +89,8 @@ class SpreadsheetNumbers(PlainNumbers):
             except pa.ArrowInvalid:
                 pass
             else:
-                if not self._convention.shows(".") and (numbers != np.floor(numbers)).any():
+                undecided = self._mark is None and not self._convention.shows(".")
+                if undecided and ord(".") in offsets_and_bytes(text)[1]:
                     self._choose_marks(text)
                 return numbers
         text = _trimmed(text)

@@ -8,10 +8,24 @@ from beam_moments.pipelines.errors import UsageError
 
 # Hours east of Greenwich. CST, IST, BST and others that name several zones are left out.
 ABBREVIATIONS = {
-    **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET"), 0),
-    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9},
-    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
-    **{"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
+    name: hours
+    for hours, names in (
+        (0, "Z UT UTC GMT WET"),
+        (1, "CET WEST"),
+        (2, "CEST EET"),
+        (3, "EEST"),
+        (9, "JST KST"),
+        (10, "AEST"),
+        (11, "AEDT"),
+        (12, "NZST"),
+        (13, "NZDT"),
+        (-4, "EDT"),
+        (-5, "EST"),
+        (-6, "MDT"),
+        (-7, "MST PDT"),
+        (-8, "PST"),
+    )
+    for name in names.split()
 }
 
 

@@ -21,7 +21,7 @@ def loosely(name: str) -> str:
 
 def find_column(name: str, columns: Sequence[str], file: str) -> int | None:
     """The position of the column with this name: exactly, or else loosely."""
-    for spell in (str, loosely):
+    for spell in (str, loosely) if name.strip() else ():
         wanted = spell(name)
         found = [position for position, column in enumerate(columns) if spell(column) == wanted]
         if len(found) > 1:

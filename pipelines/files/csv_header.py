@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from beam_moments.pipelines.files.columns import loosely
 from beam_moments.pipelines.files.csv_syntax import Syntax
@@ -11,14 +12,16 @@ from beam_moments.pipelines.files.format import is_delimiter
 
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_ROWS = 50
+# Above a blank row, this many rows may be a title whatever they look like.
+_MAX_SET_OFF_ROWS = 10
 _SAMPLE_ROWS = 100
 _SAMPLE_BYTES = 2**20
+_MAX_SAMPLED_WIDTH = 1000
 
 
 @dataclass(frozen=True)
 class Header:
     syntax: Syntax
-    # Up to the last column that has a name.
     names: list[str]
     # How many cells a row may have; the first is the commonest. Those past `names` are empty.
     widths: tuple[int, ...]
@@ -35,14 +38,18 @@ class _Row:
     end: int
     after_blank: bool
 
-    @property
+    @cached_property
     def filled(self) -> int:
         return sum(bool(cell.strip()) for cell in self.cells)
 
-    @property
+    @cached_property
     def used(self) -> int:
         """The cells up to the last that is filled."""
         return max(position for position, cell in enumerate(self.cells, 1) if cell.strip())
+
+    def fits_under(self, header: "_Row") -> bool:
+        """Empty cells at the end of either row do not matter."""
+        return self.used <= len(header.cells) and header.used <= len(self.cells)
 
 
 def find_header(block: bytes, delimiter: str | None, wanted: Sequence[str]) -> Header | None:
@@ -58,7 +65,7 @@ def find_header(block: bytes, delimiter: str | None, wanted: Sequence[str]) -> H
         rows = list(_sample(block, start, Syntax(each)))
         for position in _candidates(rows):
             row, below = rows[position], rows[position + 1 :]
-            fitting = Counter(len(it.cells) for it in below if it.used <= row.used <= len(it.cells))
+            fitting = Counter(len(other.cells) for other in below if other.fits_under(row))
             fit = fitting.total() / len(below) if below else 1
             found = len(names & {loosely(cell) for cell in row.cells})
             score = (found, fit > 0.5, row.used > 1, -row.start, fit, row.used)
@@ -67,7 +74,7 @@ def find_header(block: bytes, delimiter: str | None, wanted: Sequence[str]) -> H
                 best_score = score
                 best = Header(
                     Syntax(each, padded=_is_padded(row)),
-                    row.cells[: row.used],
+                    row.cells,
                     tuple(dict.fromkeys([*usual, len(row.cells), row.used])),
                     row.start,
                     row.end,
@@ -78,10 +85,10 @@ def find_header(block: bytes, delimiter: str | None, wanted: Sequence[str]) -> H
 
 def _sample(block: bytes, start: int, syntax: Syntax) -> Iterator[_Row]:
     """The first rows that are not blank."""
-    first = start = re.compile(rb"(?:[ \t]*\n)*+").match(block, start).end()  # type: ignore[union-attr]
+    first = start = len(block) - len(block[start:].lstrip(b"\n"))
     count, after_blank = 0, False
     while start < min(len(block), first + _SAMPLE_BYTES) and count < _SAMPLE_ROWS:
-        cells, end = syntax.split(block, start)
+        cells, end = syntax.split(block, start, _MAX_SAMPLED_WIDTH)
         if cells is None:
             end = block.index(b"\n", start) + 1
             cells = [block[start : end - 1]]
@@ -98,13 +105,8 @@ def _candidates(rows: list[_Row]) -> Iterator[int]:
     Without that test, a mistyped --field that equals some value would make its row the header.
     """
     for position, row in enumerate(rows[: _MAX_TITLE_ROWS + 1]):
-        unlike = (
-            above.cells[0].startswith("#")
-            or 2 * above.filled <= row.filled
-            or len(above.cells) < row.filled
-            for above in rows[:position]
-        )
-        if all(unlike) or (row.after_blank and position <= 3):
+        unlike = (it.cells[0].startswith("#") or it.filled < row.filled for it in rows[:position])
+        if all(unlike) or (row.after_blank and position <= _MAX_SET_OFF_ROWS):
             yield position
 
 

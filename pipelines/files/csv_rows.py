@@ -1,5 +1,6 @@
 """The rows of a table. Arrow splits the plain lines; the few others are looked at one by one."""
 
+import re
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -19,6 +20,7 @@ from beam_moments.pipelines.decoding.buffers import (
 from beam_moments.pipelines.decoding.notices import Notices
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places
 from beam_moments.pipelines.files.csv_header import Header
+from beam_moments.pipelines.files.csv_syntax import MAX_COLUMNS
 from beam_moments.pipelines.files.lines import (
     MAX_RECORD_BYTES,
     TOO_LONG_REASON,
@@ -28,6 +30,7 @@ from beam_moments.pipelines.files.lines import (
 
 # The pattern for wider tables is more than Arrow's regular expressions run well.
 _MAX_PATTERN_COLUMNS = 300
+_TOTALS = re.compile(rb'[\s,;|"]*(?:grand )?(?:totals?|sum):?"? *[,;|\t]', re.IGNORECASE)
 
 
 @dataclass
@@ -54,6 +57,7 @@ class CsvRows:
         self._notices = notices
         self._header_cells = [each.encode() for each in header.names]
         self._header_line = b""
+        self._last_line = b""
         self._next_line = 1
 
     def read(self, first_block: bytes, blocks: Iterator[bytes]) -> Iterator[Records]:
@@ -65,6 +69,12 @@ class CsvRows:
             rest += block
             rest = rest[(yield from self._read_block(rest, is_last=False)) :]
         yield from self._read_block(rest, is_last=True)
+        if _TOTALS.match(self._last_line):
+            self._notices.warn(
+                "totals",
+                f"{self._name}: the last row looks like a row of totals, and is counted like the "
+                "others. If it is one, remove it.",
+            )
 
     def _read_block(self, text: bytes, is_last: bool) -> Generator[Records, None, int]:
         """Returns how much was read: the text may end within a quoted cell."""
@@ -73,6 +83,8 @@ class CsvRows:
         while first < len(lines) and not waiting:
             batch = lines.slice(first, BATCH_RECORDS)
             filled = ~mask_of(pc.match_substring_regex(batch, self._syntax.blank_pattern))
+            if filled.any():
+                self._last_line = batch[int(np.flatnonzero(filled)[-1])].as_py()
             plain = filled & self._are_plain(batch)
             odd, taken = _OddRows(), 0
             for line in np.flatnonzero(filled & ~plain).tolist():
@@ -93,13 +105,13 @@ class CsvRows:
         width, named = self._header.widths[0], len(self._header.names)
         if width > _MAX_PATTERN_COLUMNS:
             return np.zeros(len(lines), bool)
-        pattern = self._syntax.plain_row_pattern(width, named)
+        pattern = self._syntax.plain_row_pattern(width, min(width, named))
         plain = mask_of(pc.match_substring_regex(lines, pattern))
         return plain & ~mask_of(pc.equal(lines, self._header_line))
 
     def _read_odd(self, text: bytes, start: int, line: int, odd: _OddRows, is_last: bool) -> int:
         """Adds a record to `odd`. Returns the lines that it takes, or 0 if it needs more text."""
-        cells, end = self._syntax.split(text, start)
+        cells, end = self._syntax.split(text, start, max(self._header.widths))
         if cells is None and end == len(text) and not is_last and end - start <= MAX_RECORD_BYTES:
             return 0
         spanned = 1
@@ -128,6 +140,7 @@ class CsvRows:
         named = len(self._header.names)
         if len(cells) not in self._header.widths or any(cell.strip() for cell in cells[named:]):
             count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
+            count = f"over {MAX_COLUMNS:,} cells" if len(cells) > MAX_COLUMNS else count
             return f"{count}, where the header has {named}"
         if named > 1 and cells[:named] == self._header_cells:
             return "the header again"

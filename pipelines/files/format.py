@@ -7,8 +7,14 @@ from beam_moments.pipelines.errors import UsageError
 
 FORMATS = ("auto", "csv", "tsv", "jsonl", "parquet")
 _NAMED_MARKS = {
-    **{"tab": "\t", "\\t": "\t", "space": " ", "pipe": "|", "semicolon": ";"},
-    **{"comma": ",", "point": ".", "dot": "."},
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "pipe": "|",
+    "semicolon": ";",
+    "comma": ",",
+    "point": ".",
+    "dot": ".",
 }
 
 
@@ -48,5 +54,5 @@ def _check_encoding(name: str) -> None:
         codecs.getincrementaldecoder(name)("replace").decode(b"")
     except (LookupError, ValueError):
         raise UsageError(
-            f"--encoding {name!r} is unknown. Give a name such as utf-8, utf-16, cp1252 or shift_jis."
+            f"--encoding {name!r} is unknown. Give a name such as utf-8, cp1252 or shift_jis."
         ) from None

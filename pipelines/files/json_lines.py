@@ -11,7 +11,6 @@ from beam_moments.pipelines.decoding.assembly import Column, Records
 from beam_moments.pipelines.decoding.buffers import Integers, keep_where, mask_of
 from beam_moments.pipelines.decoding.json_fields import JsonFields
 from beam_moments.pipelines.decoding.paths import FieldsSeen
-from beam_moments.pipelines.decoding.values import to_array
 from beam_moments.pipelines.errors import RunError
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places, no_such_fields
 from beam_moments.pipelines.files.lines import split_lines, unreadable
@@ -64,7 +63,7 @@ def read_json_lines(blocks: Iterator[bytes], name: str, names: Sequence[str]) ->
                 raise no_such_fields(name, [], seen.names)
             faults.update(marked)
             read, undecodable = read + len(rows), undecodable + len(faults)
-            columns = {path: Column(to_array(each), faults) for path, each in values.items()}
+            columns = {path: Column.of_values(each, faults) for path, each in values.items()}
             yield Records(columns, line_places(name, next_line + rows))
         next_line += len(lines)
     if read and read == undecodable:

@@ -1,6 +1,7 @@
 """Text in any encoding and with any line end, as blocks of whole UTF-8 lines that end in \\n."""
 
 import codecs
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,9 +24,10 @@ _MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8"
 _MARK_ERRORS = "beam-moments-mark"
 codecs.register_error(_MARK_ERRORS, lambda error: ("\udcff", getattr(error, "end", 0)))
 # Windows-1252 with its five gaps filled as browsers do, so that different bytes stay different.
-_WINDOWS_1252 = "".join(
-    bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
-)
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_ESCAPED = re.compile("[\udc80-\udcff]+")
 
 
 def read_blocks(stream: Stream, encoding: str | None, notices: Notices) -> Iterator[bytes]:
@@ -36,7 +38,7 @@ def read_blocks(stream: Stream, encoding: str | None, notices: Notices) -> Itera
             # Files that were joined have byte-order marks further on too.
             block = block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
             if encoding is None:
-                block = _mend_legacy_lines(block, stream.name, line, notices)
+                block = _mend_legacy_bytes(block, stream.name, line, notices)
         if encoding is None:
             line += count_lines(block)
         yield block
@@ -128,25 +130,19 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
         yield last + b"\n"
 
 
-def _mend_legacy_lines(block: bytes, name: str, first_line: int, notices: Notices) -> bytes:
-    """Reads the lines that are not UTF-8 as Windows-1252."""
-    if _is_utf8(block):
-        return block
-    lines = block.split(b"\n")
-    for index, line in enumerate(lines):
-        if not (line.isascii() or line == _TOO_LONG or _is_utf8(line)):
-            lines[index] = codecs.charmap_decode(line, "strict", _WINDOWS_1252)[0].encode()  # type: ignore[arg-type]
-            notices.warn(
-                "encoding",
-                f"{name}, line {first_line + index}: not UTF-8, so such lines are read as "
-                "Windows-1252. If the file has another encoding, give it with --encoding.",
-            )
-    return b"\n".join(lines)
-
-
-def _is_utf8(text: bytes) -> bool:
+def _mend_legacy_bytes(block: bytes, name: str, first_line: int, notices: Notices) -> bytes:
+    """Reads the bytes that are not UTF-8 as Windows-1252."""
+    mark = _TOO_LONG if block.startswith(_TOO_LONG) else b""
+    text = block[len(mark) :]
     try:
         text.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
+    except UnicodeDecodeError as error:
+        line = first_line + text.count(b"\n", 0, error.start)
+        notices.warn(
+            "encoding",
+            f"{name}, line {line}: bytes that are not UTF-8 are read as Windows-1252. "
+            "If the file has another encoding, give it with --encoding.",
+        )
+        escaped = text.decode(errors="surrogateescape")
+        return mark + _ESCAPED.sub(lambda run: run[0].translate(_WINDOWS_1252), escaped).encode()
+    return block

@@ -16,8 +16,10 @@ from beam_moments.pipelines.files import json_lines
 from beam_moments.pipelines.files.columns import find_column, no_such_fields, with_literal_names
 from beam_moments.pipelines.files.csv_header import find_header
 from beam_moments.pipelines.files.csv_rows import CsvRows
+from beam_moments.pipelines.files.csv_syntax import MAX_COLUMNS
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.lines import read_blocks, unreadable
+from beam_moments.pipelines.files.lookalikes import warn_of_lookalikes
 from beam_moments.pipelines.files.paths import expand_paths
 from beam_moments.pipelines.files.streams import Stream, open_stream
 
@@ -28,6 +30,7 @@ _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"Obj\x01": "an Avro container file. Convert it to Parquet or JSON Lines",
     rb"ARROW1\x00": "an Arrow file. Convert it to Parquet",
+    rb"\xfd7zXZ\x00": "compressed with xz. Unpack it into standard input",
     rb"\x04\x22\x4d\x18": "compressed with LZ4. Unpack it into standard input",
     rb"\x1f\x8b": "compressed twice. Unpack it once",
     rb"(?s).{257}ustar[\x00 ][0 ][0\x00]": "a tar archive. Unpack it",
@@ -118,6 +121,8 @@ def _read_table(
         raise RunError(f"The header of {name} cannot be read: {fault}.")
     if b"\0" in line:
         raise RunError(f"{name} is not CSV, JSON Lines or Parquet. If it is text, give --encoding.")
+    if len(header.names) > MAX_COLUMNS:
+        raise RunError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}.")
     selection = with_literal_names(selection, header.names)
     found = {each: find_column(each, header.names, name) for each in _names(selection)}
     positions = {each: position for each, position in found.items() if position is not None}
@@ -147,4 +152,5 @@ def _decode(
 ) -> Iterator[pa.RecordBatch]:
     assemble = Assembler(selection, notices, one_writer=True, numbers=numbers)
     for records in batches:
+        warn_of_lookalikes(records, selection, notices)
         yield pa.record_batch(assemble(records))

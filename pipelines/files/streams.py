@@ -1,9 +1,7 @@
 """A file's bytes, decompressed. Compression is known by the first bytes, not by the name."""
 
-import bz2
 import gzip
 import io
-import lzma
 import re
 import sys
 import zlib
@@ -18,15 +16,11 @@ from beam_moments.pipelines.errors import RunError
 from beam_moments.pipelines.files.paths import STANDARD_INPUT
 
 _HEAD_BYTES = 4096
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
     # The second form is a skippable frame, which parallel compressors put first.
-    "zstd": (
-        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-        lambda raw: pa.CompressedInputStream(pa.PythonFile(raw, mode="r"), "zstd"),
-    ),
-    "bzip2": (rb"BZh[1-9](?:1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
 }
 
 
@@ -62,7 +56,7 @@ class Stream(io.RawIOBase):
     def _read_source(self, size: int) -> bytes:
         try:
             data: bytes = self._source.read(size)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+        except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
             if self.compression is None:
                 raise RunError(f"Cannot read {self.name}: {error}.") from None
             raise RunError(
@@ -81,8 +75,15 @@ def open_stream(path: str, on_bytes: Callable[[int], None] | None) -> Iterator[S
         raise RunError(f"Cannot read {name}: {error.strerror}.") from None
     with file as source:
         stream = Stream(source, name, on_bytes=on_bytes)
-        for compression, (magic, decompress) in _COMPRESSIONS.items():
+        for compression, magic in _COMPRESSIONS.items():
             if re.match(magic, stream.head):
-                stream = Stream(decompress(stream), name, compression)
+                stream = Stream(_decompress(stream, compression), name, compression)
                 break
         yield stream
+
+
+def _decompress(stream: Stream, compression: str) -> Any:
+    if compression == "gzip":
+        return gzip.GzipFile(fileobj=stream, mode="rb")
+    # Python's bz2 would take a damaged later member for the end of the file.
+    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), compression)

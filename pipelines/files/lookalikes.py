@@ -1,0 +1,55 @@
+"""Keys stay as written, so the user is told of those that look like others and are not."""
+
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+
+from beam_moments.pipelines.decoding.assembly import Records
+from beam_moments.pipelines.decoding.buffers import offsets_and_bytes
+from beam_moments.pipelines.decoding.notices import Notices, quoted
+from beam_moments.pipelines.decoding.selection import Selection, parts_of
+from beam_moments.pipelines.decoding.values import is_utf8
+
+# In UTF-8 this byte starts the combining accents of the Latin, Greek and Cyrillic alphabets.
+_COMBINING = 0xCC
+_CHECKED_PER_BATCH = 100
+
+
+def warn_of_lookalikes(records: Records, selection: Selection, notices: Notices) -> None:
+    for name in (part for each in selection.expressions for part in parts_of(each)):
+        keys = records.columns[name].values
+        if keys.type not in (pa.binary(), pa.string()):
+            continue
+        keys = keys.view(pa.binary())
+        for kind, find, remark in (
+            ("spaces", _first_with_spaces, "starts or ends with a space"),
+            ("accents", _first_decomposed, "has its accents as separate characters"),
+        ):
+            if notices.is_new(kind) and (row := find(keys)) is not None:
+                notices.warn(
+                    kind,
+                    f"{records.place(row)}: {quoted(keys[row].as_py())} in {name!r} {remark}. "
+                    "Keys are compared as written, so it differs from its plain spelling.",
+                )
+
+
+def _first_with_spaces(keys: pa.Array) -> int | None:
+    offsets, data = offsets_and_bytes(keys)
+    if not len(data):
+        return None
+    spaced = data.take(offsets[:-1], mode="clip") == ord(" ")
+    spaced |= data.take(offsets[1:] - 1, mode="clip") == ord(" ")
+    rows = np.flatnonzero(spaced & (np.diff(offsets) > 0))[:_CHECKED_PER_BATCH].tolist()
+    return next((row for row in rows if keys[row].is_valid), None)
+
+
+def _first_decomposed(keys: pa.Array) -> int | None:
+    offsets, data = offsets_and_bytes(keys)
+    positions = np.flatnonzero(data == _COMBINING)[:_CHECKED_PER_BATCH]
+    rows: list[int] = (np.searchsorted(offsets, positions, side="right") - 1).tolist()
+    for row in rows:
+        key = keys[row].as_py() or b""
+        if is_utf8(key) and not unicodedata.is_normalized("NFC", key.decode()):
+            return row
+    return None

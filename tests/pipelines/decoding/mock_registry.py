@@ -1,0 +1,77 @@
+"""The two look-ups of Schema Registry's REST interface that a reader makes, on loopback."""
+
+import base64
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
+
+
+class MockRegistry(ThreadingHTTPServer):
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.address = f"127.0.0.1:{self.server_port}"
+        self.url = f"http://{self.address}"
+        self.schemas = {}
+        self.requests = []
+        self.credentials = None
+        # HTTP statuses to answer with before answering properly.
+        self.failures = []
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def stop(self):
+        self.shutdown()
+        self.server_close()
+
+    def add(self, kind, schema, references=None):
+        """Registers a schema, also as version 1 of the subject `s<id>`. Returns the framing."""
+        schema_id = len(self.schemas) // 2 + 1
+        entry = {
+            "id": schema_id,
+            "subject": f"s{schema_id}",
+            "version": 1,
+            "schema": schema,
+            "references": [
+                {"name": name, "subject": f"s{frame[-1]}", "version": 1}
+                for name, frame in (references or {}).items()
+            ],
+            **({} if kind == "AVRO" else {"schemaType": kind}),
+        }
+        self.schemas[f"/schemas/ids/{schema_id}"] = entry
+        self.schemas[f"/subjects/s{schema_id}/versions/1"] = entry
+        return b"\0" + schema_id.to_bytes(4)
+
+    def answer(self, target, authorization):
+        url = urlsplit(target)
+        self.requests.append(url.path)
+        if self.failures:
+            status = self.failures.pop()
+            return status, {"error_code": status, "message": "failure"}
+        if self.credentials and authorization != f"Basic {_base64(self.credentials.encode())}":
+            return 401, {"error_code": 401, "message": "Unauthorized"}
+        if url.path not in self.schemas:
+            code = 40403 if url.path.startswith("/schemas/ids/") else 404
+            return 404, {"error_code": code, "message": "not found"}
+        schema = self.schemas[url.path]["schema"]
+        if isinstance(schema, bytes):
+            text = _base64(schema) if "format=serialized" in url.query else 'syntax = "proto3";'
+        else:
+            text = json.dumps(schema)
+        return 200, {**self.schemas[url.path], "schema": text}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        status, answer = self.server.answer(self.path, self.headers["Authorization"])
+        body = json.dumps(answer).encode()
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+def _base64(data):
+    return base64.b64encode(data).decode()
