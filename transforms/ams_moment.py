@@ -109,7 +109,8 @@ class _Totals(AmsSampler):
     def by_shard(self, shards: int) -> Iterator[tuple[int, bytes]]:
         if not self.batches:
             return
-        hashes, totals = total_by_key(*map(np.concatenate, zip(*self.batches, strict=True)))
+        hashes, totals = map(np.concatenate, zip(*self.batches, strict=True))
+        hashes, totals = total_by_key(hashes, totals)
         rows = np.empty(len(hashes), _TOTAL)
         rows["hash"], rows["total"] = hashes, totals
         owners = (hashes % np.uint64(shards)).astype(np.uint16)

@@ -1,4 +1,4 @@
-"""Every kind of sketch, for `from_bytes`, `--estimator`, `plan`, the laws and the accuracy report."""
+"""Every sketch, for `from_bytes`, `--estimator`, `plan`, the laws and the accuracy report."""
 
 import math
 from collections.abc import Callable

@@ -28,7 +28,8 @@ def splitmix64(seed: int, count: int) -> NDArray[np.uint64]:
     state = np.uint64(seed % 2**64) + GOLDEN_GAMMA * np.arange(1, count + 1, dtype=np.uint64)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+    words: NDArray[np.uint64] = state ^ (state >> np.uint64(31))
+    return words
 
 
 def draw_polynomials(seed: int, count: int, independence: int) -> NDArray[np.uint64]:
@@ -99,15 +100,6 @@ def four_wise(polynomials: NDArray[np.uint64], row: int, x: np.uint64) -> np.uin
     value = multiply_add(polynomials[row, 0], x, polynomials[row, 1])
     value = multiply_add(value, x, polynomials[row, 2])
     return multiply_add(value, x, polynomials[row, 3])
-
-
-@kernel
-def k_wise(polynomials: NDArray[np.uint64], row: int, x: np.uint64) -> np.uint64:
-    """A polynomial of any independence at the field element x, by Horner's rule."""
-    value: np.uint64 = polynomials[row, 0]
-    for power in range(1, polynomials.shape[1]):
-        value = multiply_add(value, x, polynomials[row, power])
-    return value
 
 
 @kernel

@@ -1,9 +1,9 @@
 """Distinct keys in the least space: each register keeps the longest run of zeros among its keys.
 
-The standard error is 1.04/sqrt(registers), stored in 4 bits a register, and the count is exact until a
-list of the hashes would be larger. Merging is order-independent. Flajolet, Fusy, Gandouet and
-Meunier (2007), read by the improved estimator of Ertl, "New cardinality estimation algorithms for
-HyperLogLog sketches" (2017), which needs no table of biases.
+The standard error is 1.04/sqrt(registers), stored in 4 bits a register, and the count is exact
+until a list of the hashes would be larger. Merging is order-independent. Flajolet, Fusy, Gandouet
+and Meunier (2007), read by the improved estimator of Ertl, "New cardinality estimation algorithms
+for HyperLogLog sketches" (2017), which needs no table of biases.
 """
 
 import math

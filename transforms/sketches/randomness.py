@@ -38,4 +38,4 @@ def repeatable(seed: int) -> Iterator[None]:
 def uniform(stream: np.uint64, draw: int) -> float:
     """Draw number `draw` of a stream, strictly between 0 and 1."""
     word = mix(stream + GOLDEN_GAMMA * np.uint64(draw))
-    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52

@@ -132,6 +132,6 @@ def exact_moment(totals: Weights, order: float) -> float:
     """Σ |total|^order over the totals that are not zero: an int, if they and the order are."""
     sizes = np.abs(totals[totals != 0])
     if order % 1 == 0 and (sizes % 1 == 0).all():
-        return sum(int(size) ** int(order) for size in sizes)  # type: ignore[no-any-return]
+        return sum(int(size) ** int(order) for size in sizes)
     with np.errstate(over="ignore"):
         return math.fsum(sizes**order)

@@ -11,6 +11,7 @@ import math
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.base import DEFAULT_SEED, check_count, check_size
 from beam_moments.transforms.sketches.estimate import Estimate
@@ -94,7 +95,7 @@ class StableSketch(SmallStart):
     def _merge_full(self, other: Self) -> None:
         self._include(other._counters, other._peaks, other._roundings)
 
-    def _include(self, sums: Floats, peaks: np.ndarray, roundings: float) -> None:
+    def _include(self, sums: Floats, peaks: NDArray[np.int16], roundings: float) -> None:
         self._roundings += roundings + (self._roundings > 0)
         _add_counters(self._counters, sums, self._power)
         self._peaks = np.maximum(np.maximum(self._peaks, peaks), _exponents(self._counters))
@@ -109,7 +110,8 @@ class StableSketch(SmallStart):
             return float(size ** (self.p / self._power)) / median_size(self.p)
 
         # The number of counters below the true median is binomial, so ranks give the interval.
-        rank = smallest_size(lambda r: r > n or bdtr(r - 1, n, 0.5) > (1 - confidence) / 2) - 1
+        tail = (1 - confidence) / 2
+        rank = smallest_size(lambda r: r > n or bool(bdtr(r - 1, n, 0.5) > tail)) - 1
         value = moment(np.median(sizes))
         if rank == 0:
             return Estimate(value, 0.0, math.inf)
@@ -175,7 +177,7 @@ def _gaps(p: float, epsilon: float, delta: float) -> tuple[float, float]:
     return (0.5 - low) * epsilon / step, (high - 0.5) * epsilon / step
 
 
-def _exponents(values: Floats) -> np.ndarray:
+def _exponents(values: Floats) -> NDArray[np.int16]:
     return np.where(values == 0, _LEAST_EXPONENT, np.frexp(values)[1]).astype(np.int16)
 
 

@@ -47,7 +47,8 @@ def factor_tables(p: float, power: float) -> Floats:
     """Both factors of |S|^power, at the middle of each cell."""
     middles = ((np.arange(_CELLS) + 0.5) / _CELLS).tolist()
     logs = [[factor(p, u) for u in middles] for factor in (angle_factor, wait_factor)]
-    return np.exp(np.array(logs) * power / p)
+    tables: Floats = np.exp(np.array(logs) * power / p)
+    return tables
 
 
 @kernel

@@ -26,7 +26,7 @@ def write_theta(hashes: Hashes, theta: int) -> bytes:
     preamble = struct.pack(
         "<BBBxxBHI4xQ", words, 3, _COMPACT_FAMILY, flags, _SEED_HASH, len(hashes), theta
     )
-    return preamble[: 8 * words] + hashes.tobytes()
+    return b"".join([preamble[: 8 * words], hashes.tobytes()])
 
 
 def read_theta(data: bytes | bytearray | memoryview) -> tuple[Hashes, int]:

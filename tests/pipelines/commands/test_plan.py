@@ -1,0 +1,56 @@
+import json
+import re
+
+import pytest
+
+from beam_moments.pipelines.commands import plan
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.estimators import parse_estimator
+from beam_moments.pipelines.options import Options
+from beam_moments.transforms.sketches.catalogue import ESTIMATORS
+
+
+def planned(capsys, **options):
+    plan.run(Options(json=True, **options))
+    return {row["estimator"]: row for row in map(json.loads, capsys.readouterr().out.splitlines())}
+
+
+def test_real_sizes_stand_beside_the_papers(capsys):
+    rows = planned(capsys, epsilon=0.1, delta=0.05, order=2, universe=10_000)
+    assert list(rows) == list(ESTIMATORS)
+    assert rows["kmv"]["textbook_parameters"]["k"] == 9600
+    assert rows["adaptive-sample"]["textbook_parameters"]["capacity"] == 57_600
+    assert rows["tug-of-war"]["textbook_parameters"] == {"copies": 1600, "groups": 9}
+    assert rows["ams-sampler"]["textbook_parameters"]["copies"] == 8 * 2 * 100 * 100
+    assert "factor" in rows.pop("trailing-zeros")["refused"]
+    assert all(r["bytes"] < r["textbook_bytes"] and not r["refused"] for r in rows.values())
+
+
+def test_each_line_of_the_table_can_be_given_to_the_estimator_option(capsys):
+    plan.run(Options(epsilon=0.03, delta=0.01, p=0.5, universe=100))
+    texts = re.findall(r"[a-z-]+:\S+=\S+", capsys.readouterr().out)
+    assert len(texts) == len(ESTIMATORS) - 1
+    for text in texts:
+        name = text.partition(":")[0]
+        extra = {"stable": ",p=0.5", "ams-sampler": ",universe=100"}.get(name, "")
+        sized = parse_estimator(f"{name}:epsilon=0.03,delta=0.01{extra}", signed=False)
+        assert parse_estimator(text, signed=False).arguments == sized.arguments
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.05, 0.05), (1e-4, 1e-9), (1e-9, 1e-30)])
+def test_a_size_past_the_limit_is_said_within_100_columns(capsys, epsilon, delta):
+    plan.run(Options(epsilon=epsilon, delta=delta))
+    text = capsys.readouterr().out
+    assert re.search(r"ams-sampler: too large: .* MiB", text)
+    assert max(map(len, text.splitlines())) <= 100
+
+
+def test_an_order_that_no_size_can_promise_spoils_only_its_own_line(capsys):
+    rows = planned(capsys, order=0.5)
+    assert "order must be between 1" in rows["ams-sampler"]["refused"]
+    assert rows["kmv"]["refused"] is None
+
+
+def test_an_absurd_error_is_a_usage_error():
+    with pytest.raises(UsageError, match="--epsilon"):
+        plan.run(Options(epsilon=1e-200))
