@@ -16,6 +16,7 @@ _MAX_TITLE_ROWS = 50
 _MAX_SET_OFF_ROWS = 10
 _SAMPLE_ROWS = 100
 _SAMPLE_BYTES = 2**20
+_MAX_BLANK_ROWS = 10_000
 _MAX_SAMPLED_WIDTH = 1000
 
 
@@ -87,7 +88,9 @@ def _sample(block: bytes, start: int, syntax: Syntax) -> Iterator[_Row]:
     """The first rows that are not blank."""
     first = start = len(block) - len(block[start:].lstrip(b"\n"))
     count, after_blank = 0, False
-    while start < min(len(block), first + _SAMPLE_BYTES) and count < _SAMPLE_ROWS:
+    for _ in range(_SAMPLE_ROWS + _MAX_BLANK_ROWS):
+        if start >= min(len(block), first + _SAMPLE_BYTES) or count == _SAMPLE_ROWS:
+            return
         cells, end = syntax.split(block, start, _MAX_SAMPLED_WIDTH)
         if cells is None:
             end = block.index(b"\n", start) + 1

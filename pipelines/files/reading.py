@@ -112,8 +112,8 @@ def _read_table(
     delimiter = file_format.delimiter or ("\t" if file_format.format == "tsv" else None)
     header = find_header(first, delimiter, [*selection.names, *selection.expressions])
     if header is None:
-        if any(block.strip() for block in blocks):
-            raise RunError(f"{name} starts with megabytes of blank rows. Remove them.")
+        if any(block.strip() for block in chain([first], blocks)):
+            raise RunError(f"{name} has no header near its start, only blank rows. Remove them.")
         notices.warn("empty", f"{name} is empty.")
         return
     line = first[header.start : header.end]

@@ -150,8 +150,13 @@ def test_protobuf_imports_nested_types_and_defaults_are_read(registry):
 
     full = message(
         "shop.Outer.Order",
-        **{"id": 42, "price": 0.1, "geo": {"city": "Oslo"}, "state": 1},
-        **{"at": {"seconds": 60}, "tags": ["a"], "labels": {7: "x"}},
+        id=42,
+        price=0.1,
+        geo={"city": "Oslo"},
+        state=1,
+        at={"seconds": 60},
+        tags=["a"],
+        labels={7: "x"},
     )
     # The indexes [1, 0], as zigzag numbers after their count; [0] is written as one zero.
     nested = frame + b"\x04\x02\x00"

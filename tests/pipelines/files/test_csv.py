@@ -9,8 +9,8 @@ from beam_moments.pipelines.errors import RunError, UsageError
 from beam_moments.pipelines.files import csv_rows, lines
 from tests.pipelines.decoding.batches import MISSING, UNDECODABLE, column_of, keys_of
 
-CLEAN = 'time,user,amount\n2024-01-02 03:00,José,1.5\n2024-01-25 04:00,007,1234\n2024-01-25 05:00,"a ""b""",2\n'
-BODY = CLEAN.partition("\n")[2]
+BODY = '2024-01-02 03:00,José,1.5\n2024-01-25 04:00,007,1234\n2024-01-25 05:00,"a ""b""",2\n'
+CLEAN = "time,user,amount\n" + BODY
 SEMICOLONS = CLEAN.replace(",", ";")
 VARIANTS = {
     "clean": CLEAN,
@@ -126,6 +126,11 @@ def test_wide_tables_are_read(read, width):
 def test_a_table_past_the_limit_of_columns_is_refused(read):
     with pytest.raises(RunError, match="limit of 20,000"):
         read("a," * 30_000, "a")
+
+
+def test_a_table_below_endless_blank_rows_is_not_taken_for_an_empty_file(read):
+    with pytest.raises(RunError, match="no header"):
+        read(" \n" * 20_000 + CLEAN, "user")
 
 
 def test_literal_names_win_and_exact_case_wins(read):
