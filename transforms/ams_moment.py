@@ -12,7 +12,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.transforms.accumulator import Accumulator
 from beam_moments.transforms.coders import SketchCoder
 from beam_moments.transforms.combine_fn import SketchFn
-from beam_moments.transforms.merge_partials import _merge_on_arrival, _merges_on_arrival
+from beam_moments.transforms.merge_partials import merge_on_arrival, merges_on_arrival
 from beam_moments.transforms.named_fns import AmsSamplerFn
 from beam_moments.transforms.sketches import AmsSampler, Keys
 from beam_moments.transforms.sketches.base import DEFAULT_SEED, check_count
@@ -79,8 +79,8 @@ class AmsMoment(beam.PTransform):
         shards = 1 if windowing.windowfn.is_merging() else self._shards
         totals = keys | "Shard" >> beam.ParDo(_Shard(shards, self._weighted))
         feed = _Feed(self._fn.sampler())
-        if _merges_on_arrival(totals):
-            sample = beam.ParDo(_merge_on_arrival(feed, SketchCoder()))
+        if merges_on_arrival(totals):
+            sample = beam.ParDo(merge_on_arrival(feed, SketchCoder()))
             sample = sample.with_input_types(tuple[int, bytes])
         else:
             totals |= beam.GroupByKey()

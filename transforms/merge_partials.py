@@ -25,8 +25,8 @@ class MergePartials(beam.PTransform):
         self._coder = coder
 
     def expand(self, partials: beam.PCollection) -> beam.PCollection:
-        if _merges_on_arrival(partials):
-            merge = beam.ParDo(_merge_on_arrival(self._fn, self._coder))
+        if merges_on_arrival(partials):
+            merge = beam.ParDo(merge_on_arrival(self._fn, self._coder))
             pair = partials.element_type
             if not isinstance(pair, beam.typehints.typehints.TupleConstraint):
                 pair = tuple[Any, Any]
@@ -34,7 +34,7 @@ class MergePartials(beam.PTransform):
         return partials | "Merge" >> beam.CombinePerKey(self._fn)
 
 
-def _merges_on_arrival(partials: beam.PCollection) -> bool:
+def merges_on_arrival(partials: beam.PCollection) -> bool:
     """Anywhere else the step is needless or wrong.
 
     It would swallow early panes, keep sessions apart and lose the inputs' own timestamps.
@@ -52,7 +52,7 @@ def _merges_on_arrival(partials: beam.PCollection) -> bool:
     )
 
 
-def _merge_on_arrival(fn: beam.CombineFn, coder: beam.coders.Coder) -> beam.DoFn:
+def merge_on_arrival(fn: beam.CombineFn, coder: beam.coders.Coder) -> beam.DoFn:
     # Beam reads a state's coder from a method's signature, so each coder needs its own class.
     # A CombiningValueStateSpec would not do: Prism lacks it.
     merged_spec = ReadModifyWriteStateSpec("merged", coder)

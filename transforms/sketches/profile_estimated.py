@@ -9,7 +9,7 @@ import numpy as np
 from beam_moments.transforms.sketches.counters import Floats
 from beam_moments.transforms.sketches.estimate import Estimate
 from beam_moments.transforms.sketches.profile_summary import STORED_ROUNDING, Summary
-from beam_moments.transforms.sketches.profile_sums import KeySums
+from beam_moments.transforms.sketches.profile_sums import Increasing, KeySums
 from beam_moments.transforms.sketches.report import Report, TopKey
 
 # An allowance for rounding in sums of floats.
@@ -27,7 +27,9 @@ class EstimatedAnswers:
         self._rounded = summary.total.rounded
 
     def report(self, confidence: float, top: int) -> Report:
-        f0, f1, f2, f3, f_inf = (self.moment(k, confidence) for k in (0, 1, 2, 3, math.inf))
+        f0, f1, f_inf = (self.moment(k, confidence) for k in (0, 1, math.inf))
+        f2, correction = self._second_moment(confidence)
+        f3 = self._higher_moment(3, f2, correction, confidence)
         entropy = self._entropy(f0, confidence)
         return Report(f0, f1, f2, f3, f_inf, entropy, self._effective_keys(f2), self._top(top))
 
@@ -41,7 +43,10 @@ class EstimatedAnswers:
             return Estimate.exactly(self._summary.total.number)
         if k == math.inf:
             return self._largest_count()
-        return self._second_moment(confidence) if k == 2 else self._power_sum(k, confidence)
+        if k < 2:
+            return self._power_sum(k, confidence)
+        f2, correction = self._second_moment(confidence)
+        return f2 if k == 2 else self._higher_moment(k, f2, correction, confidence)
 
     def sum_over_keys(self, g: Callable[[float], float], confidence: float) -> Estimate:
         whole = self._summary.total.whole_counts
@@ -58,30 +63,55 @@ class EstimatedAnswers:
         estimate = self._sums.estimate(of_whole_counts if whole else of_each, confidence)
         return _widened(estimate, STORED_ROUNDING if self._rounded else _SUM_ROUNDING)
 
+    def _powers(self, k: float) -> Increasing:
+        """f^k in units of the largest count's, so that only a final result can overflow."""
+        return lambda f: np.minimum(f / self._most, 1.0) ** k
+
     def _power_sum(self, k: float, confidence: float) -> Estimate:
-        # Powers are taken of counts scaled to at most 1, so that only the result can overflow.
         most = self._most
-        scaled = self._sums.estimate(lambda f: np.minimum(f / most, 1.0) ** k, confidence)
-        unit = _power(most, k)
-        parts = [
+        scaled, unit = self._sums.estimate(self._powers(k), confidence), _power(most, k)
+        value, lower, upper = (
             part * unit if part else 0.0 for part in (scaled.value, scaled.lower, scaled.upper)
-        ]
-        estimate = Estimate(parts[0], min(parts[1], sys.float_info.max), parts[2])
+        )
+        estimate = Estimate(value, min(lower, sys.float_info.max), upper)
         estimate = _widened(estimate, k * (STORED_ROUNDING if self._rounded else _SUM_ROUNDING))
         # Fk = Σ f·f^(k − 1), and every f lies between the least count and the most.
         low, high = sorted(self._f1 * _power(count, k - 1) for count in (self._least, most))
-        slack = _SUM_ROUNDING if self._rounded or self._least != 1 else 0.0
-        high *= 1 + (_SUM_ROUNDING if self._rounded or most != 1 else 0.0)
-        return _clamped(estimate, min(low * (1 - slack), sys.float_info.max), high)
+        if self._rounded or self._least != 1 or k < 1:
+            low *= 1 - _SUM_ROUNDING
+        if self._rounded or most != 1:
+            high *= 1 + _SUM_ROUNDING
+        return _clamped(estimate, min(low, sys.float_info.max), high)
 
-    def _second_moment(self, confidence: float) -> Estimate:
-        """Two routes share the risk, so that F2 lies in both intervals at the stated level."""
+    def _second_moment(self, confidence: float) -> tuple[Estimate, float]:
+        """F2 by both routes, and how far that is from the sum over keys alone.
+
+        The routes share the risk, so that F2 lies in both intervals at the stated level.
+        """
         each = (1 + confidence) / 2
         summed = self._power_sum(2, each)
         squared = self._summary.count_sketch._estimate(each)
         if squared.lower > summed.upper or squared.upper < summed.lower:
+            return summed, 0.0
+        # The lower margins measure noise; the sum's upper one also allows for an unseen key.
+        # The tighter route decides the value, unless the two are about as tight.
+        margins = summed.value - summed.lower, squared.value - squared.lower
+        share = 1 / (1 + _power(margins[1] / margins[0], 4)) if margins[0] else 0.0
+        value = summed.value + share * (squared.value - summed.value)
+        lower, upper = max(summed.lower, squared.lower), min(summed.upper, squared.upper)
+        value = min(max(value, lower), upper)
+        return Estimate(value, lower, upper), value - summed.value
+
+    def _higher_moment(
+        self, k: float, f2: Estimate, correction: float, confidence: float
+    ) -> Estimate:
+        """Sampling that overstates F2 overstates Fk too, and the CountSketch shows by how much."""
+        summed = self._power_sum(k, confidence)
+        slope = self._sums.slope(self._powers(k), self._powers(2)) * _power(self._most, k - 2)
+        value = max(summed.value + slope * correction, f2.value * _power(self._least, k - 2))
+        if not math.isfinite(value):
             return summed
-        return _clamped(summed, squared.lower, squared.upper)
+        return Estimate(max(value, summed.lower), summed.lower, max(value, summed.upper))
 
     def _largest_count(self) -> Estimate:
         heavy = self._summary.heavy

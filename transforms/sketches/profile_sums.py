@@ -79,6 +79,12 @@ class KeySums:
         value = start + float(g(self._middle).sum()) + self._scale * float(terms.sum())
         return Estimate(value, min(lower, value), max(upper, value))
 
+    def slope(self, g: Increasing, other: Increasing) -> float:
+        """The sampling error to expect in the sum of g, for each unit of it in that of `other`."""
+        ours, theirs = self._terms(g), self._terms(other)
+        spread = float((theirs * theirs).sum())
+        return float((ours * theirs).sum()) / spread if spread else 0.0
+
     def _terms(self, g: Increasing) -> Floats:
         """Each key's sampled contribution. Its rungs are added up first: they come together."""
         terms = np.zeros(self._key_count)
