@@ -57,7 +57,7 @@ def _topic_named(source: str, options: Options) -> str | None:
         if source == _TOPIC_PREFIX:
             raise UsageError(f"{source} names no topic. Write kafka:TOPIC.")
         return source.removeprefix(_TOPIC_PREFIX)
-    is_path = source == STANDARD_INPUT or ".jsonl" in source or set(source) & set("/*?[")
+    is_path = source == STANDARD_INPUT or ".jsonl" in source or any(c in source for c in "/*?[")
     is_path = is_path or os.path.isfile(source)  # noqa: PTH113  Path raises if the name is too long.
     return source if names_brokers(options) and not is_path else None
 

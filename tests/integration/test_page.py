@@ -1,5 +1,6 @@
 """The page in real Chromium."""
 
+import re
 import shutil
 import time
 from urllib.parse import urlsplit
@@ -11,7 +12,9 @@ from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.server import serve
 from beam_moments.pipelines.rows import Interval, Skipped
 from beam_moments.pipelines.tally import Status, Tally
+from tests.cli import Running
 from tests.pipelines.dashboard.sample_rows import MARKUP, flat, row, signed_row
+from tests.topics import YESTERDAY
 
 expect.set_options(timeout=20_000)
 
@@ -193,3 +196,30 @@ def test_the_theme_follows_the_system_until_it_is_chosen(page):
     page.reload()
     expect(page.get_by_role("button", name="Dark theme")).to_be_visible()
     expect(page.locator("html")).to_have_css("color-scheme", "light")
+
+
+def test_the_demos_hot_key_appears_without_a_reload(tab):
+    loads = []
+    tab.on("load", loads.append)
+    with Running("demo", "--seconds", 30, "--port", 0) as demo:
+        tab.goto(demo.wait_for(lambda: re.search(r"http://\S+/", demo.stderr), 300)[0])
+        leader = tab.locator("#top .key").first
+        expect(leader).to_have_text("user-1", timeout=60_000)
+        expect(tab.locator("#headline")).to_contain_text("user-31337", timeout=60_000)
+        tab.get_by_role("button", name="Show this window").click()
+        expect(tab.get_by_role("button", name="Latest")).to_have_attribute("aria-pressed", "false")
+        expect(tab.locator("#top tr.hot")).to_contain_text(re.compile("user-31337.*33%"))
+        tab.locator(".u-over").first.click(position={"x": 5, "y": 40})
+        expect(leader).to_have_text("user-1")
+        assert (tab.errors, len(loads)) == ([], 1)
+
+
+def test_markup_in_a_record_key_reaches_the_page_of_a_watch_as_text(tab, kafka):
+    topic = kafka.topic()
+    kafka.send_keys(topic, [MARKUP, MARKUP, "ann"], YESTERDAY)
+    options = "--from", "earliest", "--idle", "1s", "--port", 0
+    with Running("watch", topic, "-b", kafka.brokers, *options) as watch:
+        tab.goto(watch.wait_for(lambda: re.search(r"http://\S+/", watch.stderr))[0])
+        expect(tab.locator("#top .key")).to_have_text([MARKUP, "ann"], timeout=120_000)
+        expect(tally(tab, "Counted")).to_have_text("3")
+        assert (tab.errors, tab.locator("img").count()) == ([], 1)
