@@ -140,15 +140,14 @@ class _Shard(beam.DoFn):
         element: Any,
         window: Any = beam.DoFn.WindowParam,
         timestamp: Any = beam.DoFn.TimestampParam,
-    ) -> Any:
+    ) -> Iterator[WindowedValue]:
         if window not in self._open:
             totals = _Totals()
             self._open[window] = Accumulator(totals), totals, timestamp
         accumulator, totals, _ = self._open[window]
         self._inputs.add_input(accumulator, element)
         if totals.rows >= _MOST_ROWS or len(self._open) > _MOST_WINDOWS:
-            return list(self.finish_bundle())
-        return None
+            yield from self.finish_bundle()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         while self._open:

@@ -103,3 +103,13 @@ def test_a_negative_weight_is_refused_even_if_its_key_nets_above_zero():
         pipeline() as p,
     ):
         _ = p | beam.Create([("a", 5), ("a", -2)]) | AmsMoment(weighted=True)
+
+
+def test_the_stateful_path_of_streaming_runners_gives_the_same_windows(monkeypatch):
+    monkeypatch.setattr("beam_moments.transforms.ams_moment.merges_on_arrival", lambda _: True)
+    # Every element is sent on by itself, so each shard's sampler passes through state many times.
+    monkeypatch.setattr("beam_moments.transforms.ams_moment._MOST_WINDOWS", 0)
+    with pipeline() as p:
+        keys = p | beam.Create(at(1, T) + at(61, "zz")) | beam.WindowInto(window.FixedWindows(60))
+        found = keys | AmsMoment(g=lambda count: count**3)
+        assert_that(by_start(found), equal_to([(0, 36), (60, 8)]))

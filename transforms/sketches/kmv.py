@@ -15,7 +15,7 @@ from beam_moments.transforms.sketches.estimate import Estimate, check_confidence
 from beam_moments.transforms.sketches.jit import kernel
 from beam_moments.transforms.sketches.keys import Keys
 from beam_moments.transforms.sketches.median_of_means import textbook_groups
-from beam_moments.transforms.sketches.repeats import Hashes, sorted_set
+from beam_moments.transforms.sketches.repeats import Hashes
 from beam_moments.transforms.sketches.sampled_count import population_bounds, sampled_share_bounds
 from beam_moments.transforms.sketches.sizing import Sizes, check_error, sample_size
 from beam_moments.transforms.sketches.stored import Parameter, Reader, Writer
@@ -68,7 +68,7 @@ class Kmv(Sketch[Estimate]):
     def union(self, other: Self) -> Self:
         """A new sketch of the keys in either. The two may differ in k; it has the smaller."""
         mine, theirs, theta = self._cut_with(other)
-        return self._derived(other, sorted_set(np.append(mine, theirs)), theta)
+        return self._derived(other, _united(mine, theirs), theta)
 
     def intersection(self, other: Self) -> Self:
         """A new sketch of the keys in both."""
@@ -117,11 +117,11 @@ class Kmv(Sketch[Estimate]):
         while position < len(keys):
             position, count = _sift(keys.hashes, position, np.uint64(self._theta), found)
             if count:
-                self._keep(sorted_set(np.append(self._hashes, found[:count])), self._theta)
+                self._keep(_united(self._hashes, np.sort(found[:count])), self._theta)
 
     def _merge(self, other: Self) -> None:
         mine, theirs, theta = self._cut_with(other)
-        self._keep(sorted_set(np.append(mine, theirs)), theta)
+        self._keep(_united(mine, theirs), theta)
 
     def _estimate(self, confidence: float) -> Estimate:
         if self._theta == FULL_RANGE:
@@ -166,20 +166,34 @@ def _below(ascending: Hashes, theta: int) -> Hashes:
 def _sift(hashes: Hashes, position: int, theta: np.uint64, found: Hashes) -> tuple[int, int]:
     """Gathers the hashes below θ until `found` is full; returns where it stopped and how many.
 
-    Most repeats are left out, by remembering where the last hash with the same low bits was put.
+    Most repeats are left out, by remembering the last hash that had the same low bits.
     """
-    mask = 1023
-    while mask < min(2 * len(found), 2**16 - 1):
+    mask = 15
+    while mask < min(4 * len(found), 2**15) - 1:
         mask = 2 * mask + 1
-    last = np.zeros(mask + 1, np.int32)
+    recent = np.full(mask + 1, theta)
     count = 0
-    while position < len(hashes) and count < len(found):
-        value = hashes[position] >> np.uint64(1)
-        position += 1
-        if value < theta:
-            slot = np.int64(value) & mask
-            if count == 0 or found[last[slot]] != value:
-                found[count] = value
-                last[slot] = count
-                count += 1
-    return position, count
+    for offset, word in enumerate(hashes[position:]):
+        value = word >> np.uint64(1)
+        if value < theta and recent[value & np.uint64(mask)] != value:
+            recent[value & np.uint64(mask)] = found[count] = value
+            count += 1
+            if count == len(found):
+                return position + offset + 1, count
+    return len(hashes), count
+
+
+@kernel
+def _united(left: Hashes, right: Hashes) -> Hashes:
+    """Two ascending arrays as one, without repeats."""
+    united = np.empty(len(left) + len(right), np.uint64)
+    i = j = count = 0
+    while i < len(left) or j < len(right):
+        if j == len(right) or (i < len(left) and left[i] <= right[j]):
+            value, i = left[i], i + 1
+        else:
+            value, j = right[j], j + 1
+        if count == 0 or united[count - 1] != value:
+            united[count] = value
+            count += 1
+    return united[:count]
