@@ -73,10 +73,12 @@ class SketchFn(beam.CombineFn):
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
         if self.weighted:
             self._add_weighted(accumulator, element)
-        elif type(element) in _PLAIN_KEYS or not isinstance(element, _BATCHES):
+        elif type(element) in _PLAIN_KEYS:
             accumulator.keys.append(element)
-        else:
+        elif isinstance(element, _BATCHES):
             accumulator.flushed().update(element)
+        else:
+            accumulator.keys.append(_unchanging(element))
         if len(accumulator.keys) >= _WAITING_KEYS:
             accumulator.flushed()
         return accumulator
@@ -89,7 +91,7 @@ class SketchFn(beam.CombineFn):
             )
         key, weight = element
         if type(key) in _PLAIN_KEYS or not isinstance(key, _BATCHES):
-            accumulator.keys.append(key)
+            accumulator.keys.append(_unchanging(key))
             accumulator.weights.append(weight)
         elif weight is None:
             raise TypeError("with weighted=True an array of keys needs an array of weights")
@@ -123,6 +125,11 @@ class SketchFn(beam.CombineFn):
             "weighted": self.weighted,
             "confidence": self.confidence,
         }
+
+
+def _unchanging(key: Any) -> Any:
+    """A waiting key must not follow later writes to the buffer that it came in."""
+    return bytes(key) if isinstance(key, bytearray | memoryview) else key
 
 
 @beam.typehints.with_output_types(Sketch)

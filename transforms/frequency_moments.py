@@ -12,7 +12,7 @@ from beam_moments.transforms.accumulator import Accumulator
 from beam_moments.transforms.coders import SketchCoder
 from beam_moments.transforms.combine_fn import MergeFn, SketchFn
 from beam_moments.transforms.merge_partials import MergePartials
-from beam_moments.transforms.named_fns import ProfileFn
+from beam_moments.transforms.named_fns import AmsSamplerFn, ProfileFn
 from beam_moments.transforms.sketches import Sketch
 
 # A bundle with more groups and windows than this sends its partial sketches on early.
@@ -24,6 +24,8 @@ class _Moments(beam.PTransform):
         super().__init__()
         if fn is not None and not isinstance(fn, SketchFn):
             raise TypeError(f"expected one of this package's CombineFns, not {fn!r}")
+        if isinstance(fn, AmsSamplerFn):
+            raise TypeError("the AMS sampler cannot merge arbitrary splits: use AmsMoment")
         if fn is not None and parameters:
             raise TypeError(f"give {', '.join(parameters)} to {type(fn).__name__} itself")
         self._fn = ProfileFn(**parameters) if fn is None else fn

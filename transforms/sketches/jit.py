@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import inspect
+import pickle
 from collections.abc import Callable
 from functools import cache, cached_property
 from pathlib import Path
@@ -14,6 +15,9 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# What a full disk or a file cut short gives.
+_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: _Function) -> _Function:
@@ -53,12 +57,15 @@ class _KernelCache(NullCache):
         # at start-up. Finished machine code needs only the runtime.
         if isinstance(self._files, FunctionCache):
             rtsys.initialize(context)
-            with contextlib.suppress(OSError, EOFError):
+            try:
                 return self._files._load_overload(signature, context)
+            except _UNUSABLE:
+                with contextlib.suppress(OSError):
+                    self._files.flush()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError, EOFError):
+        with contextlib.suppress(*_UNUSABLE):
             self._files.save_overload(signature, compiled)
 
 

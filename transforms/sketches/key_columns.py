@@ -15,6 +15,7 @@ from beam_moments.transforms.sketches.jit import kernel
 from beam_moments.transforms.sketches.key_bytes import INTEGER, MISSING, NAN, TAGGED, TEXT
 
 _NONE = type(None)
+_SINGLE_KEYS = (str, bytes, bytearray, memoryview, np.generic)
 _TAGGED_HEAD = key_bytes.TAGGED_HEAD.size
 _PART_HEAD = key_bytes.PART_HEAD.size
 
@@ -36,7 +37,7 @@ def to_column(batch: Any) -> Column:
         return _from_list(batch)
     if isinstance(batch, pa.Array | pa.ChunkedArray):
         return _from_arrow(batch)
-    if isinstance(batch, str | bytes | bytearray | np.generic) or not isinstance(batch, Iterable):
+    if isinstance(batch, _SINGLE_KEYS) or not isinstance(batch, Iterable):
         raise TypeError(
             f"expected a batch of keys (a list, numpy or Arrow array), not one "
             f"{type(batch).__name__}: put a single key in a list"

@@ -9,7 +9,7 @@ from beam_moments.transforms.sketches.stored import Reader, Writer
 MAX_COUNT = 1e140
 
 _ALL_ZERO = 0
-_TYPES = (None, "u1", "<u2", "<u4", "i1", "<i2", "<i4", "<f4", "<f8")
+_TYPES = {1: "u1", 2: "<u2", 3: "<u4", 4: "i1", 5: "<i2", 6: "<i4", 7: "<f4", 8: "<f8"}
 _INTEGER_RANGES = [
     (code, int(np.iinfo(_TYPES[code]).min), int(np.iinfo(_TYPES[code]).max))
     for code in (1, 4, 2, 5, 3, 6)
@@ -39,7 +39,7 @@ def read_counts(body: Reader, size: int) -> NDArray[np.float64]:
     (code,) = body.raw(1)
     if code == _ALL_ZERO:
         return np.zeros(size)
-    body.require(code < len(_TYPES), "an unknown type of count")
+    body.require(code in _TYPES, "an unknown type of count")
     packed = body.array(_TYPES[code], size)
     if code >= _FLOAT32:
         body.require(np.isfinite(packed).all(), "a count is not finite")

@@ -14,6 +14,8 @@ from beam_moments.transforms.sketches.report import Report, TopKey
 
 # An allowance for rounding in sums of floats.
 _SUM_ROUNDING = 1e-12
+# Squares this small have lost digits.
+_UNDERFLOW = 1e-290
 
 
 class EstimatedAnswers:
@@ -31,7 +33,8 @@ class EstimatedAnswers:
         f2, correction = self._second_moment(confidence)
         f3 = self._higher_moment(3, f2, correction, confidence)
         entropy = self._entropy(f0, confidence)
-        return Report(f0, f1, f2, f3, f_inf, entropy, self._effective_keys(f2), self._top(top))
+        effective_keys = self._effective_keys(f2, confidence)
+        return Report(f0, f1, f2, f3, f_inf, entropy, effective_keys, self._top(top))
 
     def moment(self, k: float, confidence: float) -> Estimate:
         if k == 0:
@@ -53,8 +56,14 @@ class EstimatedAnswers:
 
         def of_each(counts: Floats) -> Floats:
             values, places = np.unique(counts, return_inverse=True)
-            results = [g(int(v) if whole and v % 1 == 0 else v) for v in values.tolist()]
-            return np.array(results, np.float64)[places]
+            results = np.array([g(int(v) if whole else v) for v in values.tolist()], np.float64)
+            falls = ~(np.diff(results, prepend=0) >= -_SUM_ROUNDING * np.abs(results))
+            if falls.any():
+                raise ValueError(
+                    f"once a Profile estimates, g must be finite and never decrease, "
+                    f"but g({values[falls][0]:g}) is {results[falls][0]:g}"
+                )
+            return results[places]
 
         def of_whole_counts(counts: Floats) -> Floats:
             # g may be defined for integers only, and the middle of two bounds can be a half.
@@ -135,13 +144,13 @@ class EstimatedAnswers:
         value = min(entropy.value, math.log2(f0.value))
         return Estimate(value, min(entropy.lower, value), min(entropy.upper, math.log2(f0.upper)))
 
-    def _effective_keys(self, f2: Estimate) -> Estimate:
-        low, high = self._f1 / self._most, self._f1 / self._least
+    def _effective_keys(self, f2: Estimate, confidence: float) -> Estimate:
+        f1 = self._f1
+        if f2.lower < _UNDERFLOW:
+            f1, f2 = f1 / self._most, self._sums.estimate(self._powers(2), confidence)
         value, lower, upper = (
-            self._f1 * (self._f1 / part) if part else high
-            for part in (f2.value, f2.upper, f2.lower)
+            f1 * (f1 / part) if part else math.inf for part in (f2.value, f2.upper, f2.lower)
         )
-        lower = lower if f2.upper else low
         return _clamped(_widened(Estimate(value, lower, upper), _SUM_ROUNDING), 1.0, math.inf)
 
     def _top(self, wanted: int) -> list[TopKey]:

@@ -1,0 +1,9 @@
+import pytest
+
+from beam_moments.transforms.sketches.randomness import repeatable
+
+
+@pytest.fixture(autouse=True)
+def repeatable_coins():
+    with repeatable(0):
+        yield
