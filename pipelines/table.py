@@ -62,14 +62,19 @@ class Table:
         what = f"{row.field} in {row.source}" if len(self._fields) == 1 else row.source
         note = f"± spans the {100 * row.confidence:g}% interval; without it, exact."
         windows = f", per {duration_text(length)} window" if length else ""
-        caption = f"{fitted(what, WIDTH - len(note) - len(windows) - 2).rstrip()}{windows}. {note}"
+        title_line = f"{fitted(what, WIDTH - len(windows) - 1).rstrip()}{windows}."
+        fits = cell_len(title_line) + len(note) < WIDTH
+        caption = [f"{title_line} {note}"] if fits else [title_line, note]
         signed = "f0" not in row.estimates
         total = "net F1" if signed else "weight F1" if self._weighted else "records F1"
         heading = f"{'window (UTC)' if length else 'field':<{_LABEL}}{total:>10}"
         heading += "".join(
             f"{text:>12}{'':5}" for name, text in _HEADINGS.items() if name in row.estimates
         )
-        return [(caption, "dim"), (heading + ("" if signed else "entropy bits"), "bold")]
+        return [
+            *((line, "dim") for line in caption),
+            (heading + ("" if signed else "entropy bits"), "bold"),
+        ]
 
 
 def _lines(row: Row, labels: list[str]) -> list[tuple[str, str]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...transforms.kafka.settings import ClientSettings
 from ..demo.embedded import EmbeddedKafka
-from ..demo.traffic import RECORDS_A_SECOND, STORY, Phase, Traffic
+from ..demo.traffic import STORY, Phase, Traffic
 from ..demo.verdict import verdict
 from ..options import Options
 from ..rows import Row, to_datetime, to_millis
@@ -21,15 +21,13 @@ from ..terminal import say
 
 _TOPIC = "page-views"
 _SECONDS = 30
-# Enough for more distinct keys than a window counts exactly.
-_LEAST_A_WINDOW = 20_000
+# Enough that a window outgrows both the exact table and the buffer before it.
+_RECORDS_A_SECOND = 25_000
 
 
 def run(options: Options) -> None:
     with stop_on_signals() as stop:
-        say(
-            "Starting an embedded Kafka. The first run also compiles the sketches, which takes a while."
-        )
+        say("Starting an embedded Kafka. A first run also has to compile the sketches.")
         from ..running import run_topics
 
         _warm_up()
@@ -41,9 +39,7 @@ def run(options: Options) -> None:
         start = math.ceil((1000 * time.time() + 500) / window) * window
         story = {start + i * window: _phase(i, count) for i in range(count)}
         client = ClientSettings(kafka.brokers, {"compression.type": "lz4"})
-        traffic = Traffic(
-            _TOPIC, client, stop, max(RECORDS_A_SECOND, 1000 * _LEAST_A_WINDOW // window)
-        )
+        traffic = Traffic(_TOPIC, client, stop, _RECORDS_A_SECOND)
         watch = replace(
             options,
             sources=(_TOPIC,),

@@ -13,6 +13,7 @@ from ..terminal import say
 
 _PHASE_MILLIS = 30_000
 _PARTITIONS = 4
+_RECORDS_A_SECOND = 5_000
 
 
 def run(options: Options) -> None:
@@ -21,7 +22,7 @@ def run(options: Options) -> None:
     topic, client = options.sources[0], kafka_client(options)
     with stop_on_signals() as stop:
         Cluster(client).ensure(topic, _PARTITIONS)
-        traffic, now = Traffic(topic, client, stop), round(1000 * time.time())
+        traffic, now = Traffic(topic, client, stop, _RECORDS_A_SECOND), round(1000 * time.time())
         end = now + round(1000 * options.seconds) if options.seconds else 2**62
         for start, phase in zip(range(now, end, _PHASE_MILLIS), itertools.cycle(STORY)):
             if stop.is_set():

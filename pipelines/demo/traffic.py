@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ...transforms.kafka.settings import ClientSettings
 from ...transforms.kafka.writer import KafkaWriter
 
-RECORDS_A_SECOND = 10_000
 _TICK = 100
 _USERS = 500_000
 _HOT_USER = 31_337
@@ -35,7 +34,7 @@ class Traffic:
         topic: str,
         client: ClientSettings,
         stop: threading.Event,
-        rate: int = RECORDS_A_SECOND,
+        rate: int,
     ) -> None:
         self._writer, self._stop = KafkaWriter(topic, client, stop.is_set), stop
         self._random = np.random.default_rng()

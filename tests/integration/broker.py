@@ -22,6 +22,7 @@ node.id=1
 controller.quorum.voters=1@127.0.0.1:{controller}
 controller.listener.names=CONTROLLER
 inter.broker.listener.name=PLAINTEXT
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,{protocols}
 listeners={listeners},CONTROLLER://127.0.0.1:{controller}
 advertised.listeners={listeners}
 log.dirs={folder}/data
@@ -29,7 +30,7 @@ log.retention.ms=-1
 log.cleaner.backoff.ms=500
 log.message.timestamp.after.max.ms=9223372036854775807
 message.max.bytes=20000000
-num.partitions=2
+auto.create.topics.enable=false
 offsets.topic.replication.factor=1
 offsets.topic.num.partitions=1
 transaction.state.log.replication.factor=1
@@ -59,7 +60,10 @@ class Broker(Kafka):
         protocols = ("PLAINTEXT", "SASL_PLAINTEXT", "SASL_SSL", "SSL")
         self.addresses = {p: f"127.0.0.1:{port}" for p, port in zip(protocols, ports, strict=True)}
         listeners = ",".join(f"{name}://{address}" for name, address in self.addresses.items())
-        settings = _SETTINGS.format(controller=controller, listeners=listeners, folder=folder)
+        mapped = ",".join(f"{protocol}:{protocol}" for protocol in protocols)
+        settings = _SETTINGS.format(
+            controller=controller, listeners=listeners, folder=folder, protocols=mapped
+        )
         users = f'user_admin="{PASSWORD}" user_guest="{PASSWORD}"'
         for listener in ("sasl_plaintext", "sasl_ssl"):
             settings += _LOGINS.format(listener, "org.apache.kafka.common.security", users)

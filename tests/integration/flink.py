@@ -133,7 +133,7 @@ class WorkerPool(Server):
         environment = {
             **os.environ,
             "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
-        }  # noqa: PTH120
+        }
         super().__init__(command, self.port, folder / "workers.log", env=environment)
         self.beam_args = [
             "--environment_type=EXTERNAL",

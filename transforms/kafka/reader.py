@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from confluent_kafka import KafkaException
 
-from ..slicing import BEFORE_ALL, LAST_TIME, Chunk, Gap, Slice, overlaps, slice_batch
+from ..slicing import AFTER_ALL, BEFORE_ALL, LAST_TIME, Chunk, Gap, Slice, overlaps, slice_batch
 from .cluster import Cluster
 from .errors import KafkaAccessError
 from .fetcher import Fetched, Fetcher
@@ -24,6 +24,7 @@ from .watermark import Idleness, advance
 # A bounded read gives up on silent brokers. A live one waits.
 PATIENCE_MILLIS = 60_000
 _LOOK_SECONDS = 2.0
+_STUCK_MILLIS = 5_000
 
 _log = logging.getLogger(__name__)
 
@@ -46,6 +47,7 @@ class KafkaReader:
         self._probe = Probe(self._cluster)
         self._idleness = Idleness(spec.live.idle if spec.live else None)
         self._ends: dict[Partition, int] = {}
+        self._stuck: dict[Partition, tuple[int, int]] = {}
         self._out_of_range: dict[Partition, Cursor] = {}
         self._looked_at = self._look_cost = 0.0
         self._warned_of_late = False
@@ -140,6 +142,23 @@ class KafkaReader:
                 self._idleness.confirm(cursor.key, answer.asked)
             else:
                 self._idleness.disturb(cursor.key, now)
+            self._check_held_back(cursor, end, now)
+
+    def _check_held_back(self, cursor: Cursor, end: int | None, now: int) -> None:
+        """Warns of a partition that has more offsets, but yields none of them."""
+        offset, since = self._stuck.get(cursor.key, (None, now))
+        if end is None or end <= cursor.offset or self.backlog or not self._follows:
+            self._stuck.pop(cursor.key, None)
+        elif offset != cursor.offset:
+            self._stuck[cursor.key] = cursor.offset, now
+        elif now - since > _STUCK_MILLIS:
+            self._stuck[cursor.key] = cursor.offset, AFTER_ALL
+            _log.warning(
+                "topic %r, partition %d, yields nothing from offset %d on, as behind an open "
+                "transaction; windows stay open meanwhile",
+                *cursor.key,
+                cursor.offset,
+            )
 
     def _look_for_partitions(self, *, closing: bool) -> int:
         """Returns how many were added. Looks every few seconds, and before a window may close.
