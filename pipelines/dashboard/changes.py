@@ -70,6 +70,8 @@ class Reading(NamedTuple):
 
 
 class Change(msgspec.Struct, frozen=True):
+    # Of the window that shows it.
+    start: int
     kind: Kind
     value: float
     usual: float
@@ -77,12 +79,13 @@ class Change(msgspec.Struct, frozen=True):
 
 
 class Episode(msgspec.Struct):
-    """Neighbouring windows that show one change, as it stood in the last of them."""
+    """Neighbouring windows that show one change."""
 
+    # As it stood in the last of them, and where it was furthest from the usual.
     change: Change
+    peak: Change
     start: int
     end: int
-    last_start: int
     state: Literal["ongoing", "over", "settled"] = "ongoing"
 
 
@@ -112,11 +115,12 @@ def find_episodes(readings: Iterable[Reading]) -> list[Episode]:
 def _extend(episodes: list[Episode], reading: Reading, change: Change | None) -> None:
     if episodes and (last := episodes[-1]).state == "ongoing":
         if change and (change.kind, change.key) == (last.change.kind, last.change.key):
-            last.change, last.end, last.last_start = change, reading.end, reading.start
+            last.change, last.end = change, reading.end
+            last.peak = max(last.peak, change, key=lambda each: abs(each.value - each.usual))
             return
         last.state = "over"
     if change:
-        episodes.append(Episode(change, reading.start, reading.end, reading.start))
+        episodes.append(Episode(change, change, reading.start, reading.end))
 
 
 def _compare(now: Reading, usual: Sequence[Reading]) -> Change | None:
@@ -130,13 +134,13 @@ def _compare(now: Reading, usual: Sequence[Reading]) -> Change | None:
     if now.distinct and known:
         distinct = median(known)
         if now.distinct.lower >= max(FACTOR * distinct, distinct + LEAST_KEYS):
-            return Change("flood", now.distinct.value, distinct)
+            return Change(now.start, "flood", now.distinct.value, distinct)
         if now.distinct.upper <= min(distinct / FACTOR, distinct - LEAST_KEYS):
-            return Change("collapse", now.distinct.value, distinct)
+            return Change(now.start, "collapse", now.distinct.value, distinct)
     if now.records >= FACTOR * records:
-        return Change("surge", now.records, records)
+        return Change(now.start, "surge", now.records, records)
     if now.records <= records / FACTOR:
-        return Change("drop", now.records, records)
+        return Change(now.start, "drop", now.records, records)
     return None
 
 
@@ -146,7 +150,7 @@ def _hot_key(now: Reading, usual: Sequence[Reading]) -> Change | None:
         if share.lower >= small:
             before = median(reading.share_at_most(key) for reading in usual)
             if share.lower >= min(max(FACTOR * before, before + small), before + large):
-                return Change("hot_key", share.value, before, key)
+                return Change(now.start, "hot_key", share.value, before, key)
     return None
 
 

@@ -14,20 +14,24 @@ const NAMES = {
   drop: "Drop in records",
 };
 
-function sentence({ change: { kind, value, usual, key: hot }, state }) {
+// An ongoing change is told as it is now, and a past one as it was at its worst.
+const told = (episode) => (episode.state === "ongoing" ? episode.change : episode.peak);
+
+function sentence(episode) {
+  const { kind, value, usual, key: hot } = told(episode);
   if (kind === "hot_key") {
-    const verb = state === "ongoing" ? "is taking" : "took";
+    const verb = episode.state === "ongoing" ? "is taking" : "took";
     return [hot == null ? "One key" : key(hot, 60), ` ${verb} ${percent(value)} of the traffic`];
   }
   const what = kind === "flood" || kind === "collapse" ? "Distinct keys" : "Records";
   return [`${what} ${value > usual ? "jumped" : "fell"} from ${number(usual)} to ${number(value)} a window`];
 }
 
-function background({ change: { kind, value, usual } }) {
+function background(episode) {
+  const { kind, value, usual } = told(episode);
   if (kind === "hot_key") return `Its usual share is at most ${percent(usual)}.`;
   if (value < usual) return `That is ${percent(value / usual)} of the usual.`;
-  const times = usual > 0 ? `That is ${+(value / usual).toFixed(1)} times the usual. ` : "";
-  return `${times}No key stands out among the top ones.`;
+  return usual > 0 ? `That is ${+(value / usual).toFixed(1)} times the usual.` : "Usually there are none.";
 }
 
 function place(view, episode) {
@@ -37,8 +41,8 @@ function place(view, episode) {
 }
 
 // A clickable control carries its choice in its name; page.js acts on it.
-const choiceOf = (view, { stream, group, last_start }) =>
-  JSON.stringify({ stream: view.streams[stream].name, group, window: last_start });
+const choiceOf = (view, episode) =>
+  JSON.stringify({ stream: view.streams[episode.stream].name, group: episode.group, window: told(episode).start });
 
 const stepOf = (view, episode) => view.streams[episode.stream].length;
 
@@ -87,7 +91,7 @@ export function showChanges(view) {
 
 export function changeIn(view, group, start) {
   const found = view.episodes.find(
-    (each) => each.stream === view.stream && each.group === group && each.start <= start && start <= each.last_start,
+    (each) => each.stream === view.stream && each.group === group && each.start <= start && start <= each.change.start,
   );
   return found && { ...found.change, name: NAMES[found.change.kind].toLowerCase() };
 }

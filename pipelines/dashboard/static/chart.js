@@ -92,7 +92,7 @@ export class Chart {
       series: [{}, { stroke: () => colour("accent"), width: 2, points: { show: false } }, unseen, unseen, unseen],
       bands: [{ series: [3, 2], fill: () => colour("band") }],
       hooks: {
-        drawClear: [() => this.paint(this.paintMarks)],
+        drawAxes: [() => this.paint(this.paintMarks)],
         draw: [() => this.paint(this.paintPoints)],
         setCursor: [() => this.showFigure()],
       },
@@ -120,9 +120,9 @@ export class Chart {
       ctx.fillStyle = colour(name);
       ctx.fillRect(left, top, Math.max(x(last + this.step / 2) - left, 2 * pixel), depth);
     };
-    for (const { start, last_start } of this.view.marks) {
-      cover(start, last_start, "mark", height);
-      cover(start, last_start, "alarm", 2 * pixel);
+    for (const { start, change } of this.view.marks) {
+      cover(start, change.start, "mark", height);
+      cover(start, change.start, "alarm", 2 * pixel);
     }
     ctx.fillStyle = colour("muted");
     ctx.fillRect(Math.round(x(this.view.window) - pixel / 2), top, pixel, height);

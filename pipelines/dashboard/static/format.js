@@ -13,7 +13,7 @@ export function number(value) {
   if (value == null) return "–";
   const size = Math.abs(value);
   if (size >= 1e15 || (size > 0 && size < 1e-4)) return value.toExponential(2).replace("+", "");
-  if (size >= 1e9) return compact(value);
+  if (size >= 1e7) return compact(value);
   return size >= 100 ? whole(value) : small(value);
 }
 

@@ -35,6 +35,11 @@ def test_an_episode_gives_the_key_and_its_first_and_last_window():
     assert (found.start, found.end) == (NOON + 2 * MINUTE, NOON + 6 * MINUTE)
 
 
+def test_an_episode_remembers_its_worst_window():
+    [found] = episodes(flat(), flat(), HOT, flat() | {"bot": 3000}, HOT, flat())
+    assert (found.peak.value, found.peak.start) == (0.75, NOON + 3 * MINUTE)
+
+
 def test_a_key_that_was_always_hot_is_no_change_but_a_rival_is():
     assert episodes(HOT, HOT, HOT, HOT) == []
     [found] = episodes(HOT, HOT, HOT | {"rival": 600})
