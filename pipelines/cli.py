@@ -36,8 +36,8 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
 _DURATIONS = ("grace", "idle", "max_future")
 
 
-def main() -> None:
-    arguments = sys.argv[1:]
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
     split = arguments.index("--") if "--" in arguments else len(arguments)
     start_logging()
     try:

@@ -57,6 +57,8 @@ class Ledger:
             parts = (f"{getattr(tally, name):,} {name.replace('_', ' ')}" for name in OUTCOMES)
             label = f"{field}: " if len(self.fields) > 1 else ""
             lines.append(f"{label}{self.reader.read:,} read = {' + '.join(parts)}")
+            if field == "@key" and tally.missing and not tally.counted:
+                lines.append("No record has a key. To count a part of the value, use --field NAME.")
         if self.reader.late:
             lines.append(
                 "Late records came after their window had closed; a longer --grace waits for them."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..transforms.sketches import CountSketch, Estimate, Profile, from_bytes
+from ..transforms.sketches import AmsSampler, CountSketch, Estimate, Profile, from_bytes
 from ..transforms.sketches.base import Sketch
 from ..transforms.sketches.keys import Keys
 from .rows import SCHEMA, Interval, Number, Row, Skipped, TopKey
@@ -79,6 +79,12 @@ class RowSketch:
         self.undecodable += other.undecodable
         self.bad_weight += other.bad_weight
         self.net += other.net
+
+    def drop_samplers(self) -> None:
+        """AMS samplers cannot merge with others that may share a key."""
+        self.estimators = {
+            n: e for n, e in self.estimators.items() if not isinstance(e, AmsSampler)
+        }
 
     def stored(self) -> Stored:
         estimators = {name: estimator.snapshot() for name, estimator in self.estimators.items()}

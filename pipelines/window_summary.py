@@ -147,7 +147,10 @@ class WindowSummary:
         if len(ranks) > self._max_groups:
             self._cutoff = min(self._cutoff, int(ranks[self._max_groups]))
         for rank in held[held > self._cutoff - 1].tolist():
-            self._absorb(_OVERFLOW, Group(OVERFLOW_GROUP, self.groups.pop(rank).sketches))
+            sketches = self.groups.pop(rank).sketches
+            for sketch in sketches:
+                sketch.drop_samplers()
+            self._absorb(_OVERFLOW, Group(OVERFLOW_GROUP, sketches))
 
     def _absorb(self, rank: int, group: Group) -> None:
         ours = self.groups.setdefault(rank, group)

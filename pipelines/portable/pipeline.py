@@ -17,6 +17,7 @@ from ...transforms.kafka.slice_source import ReadSlices
 from ...transforms.slice_elements import METRICS_NAMESPACE, count_chunk
 from ...transforms.slicing import AFTER_ALL, Slice, slice_batch
 from ..decoding.kafka import KafkaDecoder
+from ..decoding.notices import Notices
 from ..errors import UsageError
 from ..files.format import FileFormat
 from ..files.reading import read_file
@@ -41,9 +42,9 @@ def read_topics(
     options: Options, job: Job, outputs: Outputs, stop: threading.Event, *, live: bool
 ) -> None:
     options, target = _prepare(options, live=live)
-    progress = plan(read_spec(options, job, live=live))
     if options.runner == "prism" and live and (options.workers or 1) > 1:
         raise UsageError("Prism keeps one watermark for all readers, so watch needs --workers 1")
+    progress = plan(read_spec(options, job, live=live))
     shares = progress.split(
         options.workers or (target.parallelism if options.runner == "flink" else 1)
     )
@@ -64,7 +65,7 @@ def read_files(
     if "-" in paths:
         raise UsageError("standard input can only be read with --runner direct")
     options, target = _prepare(options, live=False)
-    read = beam.FlatMap(_file_slices, job, file_format).with_output_types(Slice)
+    read = beam.FlatMap(_file_slices, job, file_format, Notices()).with_output_types(Slice)
     source = beam.Create([str(Path(path).resolve()) for path in paths]) | "Read" >> read
     _run(source, options, job, target, outputs, stop, AFTER_ALL)
 
@@ -114,8 +115,8 @@ def _run(
         run_job(pipeline, target, options, job.reporting.fields, stop, inbox)
 
 
-def _file_slices(path: str, job: Job, file_format: FileFormat) -> Iterator[Slice]:
-    for batch in read_file(path, job.selection, file_format):
+def _file_slices(path: str, job: Job, file_format: FileFormat, notices: Notices) -> Iterator[Slice]:
+    for batch in read_file(path, job.selection, file_format, notices=notices):
         chunk = slice_batch(batch, job.timing)
         count_chunk(chunk)
         yield from chunk.slices

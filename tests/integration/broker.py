@@ -125,6 +125,8 @@ class Broker(Kafka):
 
     def _await_leaders(self, name, partitions):
         def ready():
+            # This renews the client's idea of which partitions exist.
+            self.admin.list_topics(name, timeout=10)
             specs = {TopicPartition(name, p): OffsetSpec.latest() for p in range(partitions)}
             try:
                 return [

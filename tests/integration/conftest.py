@@ -1,6 +1,9 @@
+from contextlib import closing
+
 import pytest
 
 from tests.integration.broker import Broker
+from tests.integration.flink import Flink
 
 
 @pytest.fixture(scope="session")
@@ -9,3 +12,16 @@ def broker(tmp_path_factory):
     started = Broker(tmp_path_factory.mktemp("kafka"))
     with started.server:
         yield started
+
+
+@pytest.fixture(scope="session")
+def flink_cluster(tmp_path_factory):
+    with closing(Flink(tmp_path_factory.mktemp("flink"))) as started:
+        yield started
+
+
+@pytest.fixture
+def flink(flink_cluster):
+    """A real Flink with no job on it."""
+    yield flink_cluster
+    flink_cluster.cancel_all()

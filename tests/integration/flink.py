@@ -2,21 +2,24 @@
 
 import json
 import os
+import signal
 import sys
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from urllib.parse import quote
 
 from tests.cli import wait_until
 from tests.integration.fetching import flink_classpath
 from tests.integration.servers import Server, free_ports
 
 _OPENED = "lang lang.reflect util util.concurrent.atomic io net nio time"
-_JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
+OPENED_PACKAGES = [*(f"java.{name}" for name in _OPENED.split()), "sun.nio.ch"]
+JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
 
 
 def java(*arguments):
-    packages = [*(f"java.{name}" for name in _OPENED.split()), "sun.nio.ch"]
-    opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in packages]
+    opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in OPENED_PACKAGES]
     return ["java", "-Xmx2g", "-XX:+UseSerialGC", *opens, "-cp", flink_classpath(), *arguments]
 
 
@@ -79,7 +82,7 @@ class Flink:
                 java(f"{runtime}.taskexecutor.TaskManagerRunner", "--configDir", folder),
                 tasks,
             ),
-            "jobserver": (java(_JOB_SERVER, *job_server), jobs),
+            "jobserver": (java(JOB_SERVER, *job_server), jobs),
         }
         with ExitStack() as stack:
             self.servers = {
@@ -117,6 +120,24 @@ class Flink:
             checkpoint for checkpoint in reversed(history) if checkpoint["status"] == "COMPLETED"
         ]
 
+    def metric(self, job, suffix):
+        """The sum over all tasks of the metrics whose names end so."""
+        total = 0
+        for vertex in self.ask(f"/jobs/{job}")["vertices"]:
+            path = f"/jobs/{job}/vertices/{vertex['id']}/subtasks/metrics"
+            names = [m["id"] for m in self.ask(path) if m["id"].endswith(suffix)]
+            if names:
+                total += sum(m["sum"] for m in self.ask(f"{path}?get={quote(','.join(names))}"))
+        return total
+
+    def cancel_with_savepoint(self, job):
+        order = {"target-directory": (self.folder / "savepoints").as_uri(), "cancel-job": True}
+        path = f"/jobs/{job}/savepoints"
+        request = self.ask(path, "POST", order)["request-id"]
+        outcome = wait_until(lambda: self.ask(f"{path}/{request}").get("operation"))
+        wait_until(lambda: not self.live_jobs())
+        return outcome["location"]
+
     def cancel_all(self):
         for job in self.live_jobs():
             self.ask(f"/jobs/{job}?mode=cancel", "PATCH")
@@ -132,10 +153,21 @@ class WorkerPool(Server):
         command = [sys.executable, "-m", module, f"--service_port={self.port}"]
         environment = {
             **os.environ,
-            "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
+            "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         }
         super().__init__(command, self.port, folder / "workers.log", env=environment)
         self.beam_args = [
             "--environment_type=EXTERNAL",
             f"--environment_config=127.0.0.1:{self.port}",
         ]
+
+    def workers(self):
+        """The ids of the processes that the pool has started."""
+        lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
+        return [int(child) for children in lists for child in children.read_text().split()]
+
+    def kill(self):
+        for worker in self.workers():
+            with suppress(ProcessLookupError):
+                os.kill(worker, signal.SIGKILL)
+        super().kill()

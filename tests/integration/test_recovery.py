@@ -77,12 +77,12 @@ def backlog(broker, records):
 
 @pytest.mark.parametrize("outage", ["paused", "stopped"])
 def test_an_outage_during_a_backlog_closes_no_window(broker, outage):
-    topic, expected = backlog(broker, 200_000)
+    topic, expected = backlog(broker, 8_000)
     trickle = [
         "-X",
         "fetch.message.max.bytes=4000",
         "-X",
-        "fetch.min.bytes=1",
+        "fetch.queue.backoff.ms=50",
         "-X",
         "queued.min.messages=1",
     ]

@@ -18,7 +18,7 @@ _WITHOUT_EFFECT = re.compile(
     r"|default\.api\.timeout\.ms|ssl\.(enabled\.protocols|protocol)|partition\.assignment\.strategy"
 )
 _REGISTRY = re.compile(r"schema\.registry\..*|basic\.auth\..*")
-_JAAS_VALUE = r"""\b{}\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))"""
+_JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))""")
 
 
 def translate(given: Mapping[str, str]) -> dict[str, str]:
@@ -42,17 +42,17 @@ def translate(given: Mapping[str, str]) -> dict[str, str]:
 
 
 def _credentials(jaas: str) -> dict[str, str]:
-    found = {name: re.search(_JAAS_VALUE.format(name), jaas) for name in ("username", "password")}
-    if not re.search(r"(Plain|Scram)LoginModule", jaas) or not all(found.values()):
-        raise KafkaSettingsError(
-            "sasl.jaas.config is a Java setting, and only its PLAIN and SCRAM forms are translated: "
-            "use sasl.username and sasl.password, sasl.kerberos.* or sasl.oauthbearer.* instead"
-        )
-    return {
-        f"sasl.{name}": re.sub(r"\\(.)", r"\1", match[1] or match[2] or match[3] or "")
-        for name, match in found.items()
-        if match
+    found = {
+        f"sasl.{name}": re.sub(r"\\(.)", r"\1", "".join(spellings))
+        for name, *spellings in _JAAS_OPTION.findall(jaas)
+        if name in ("username", "password")
     }
+    if not re.search(r"(Plain|Scram)LoginModule", jaas) or len(found) < 2:
+        raise KafkaSettingsError(
+            "sasl.jaas.config is a Java setting, translated only for PLAIN and SCRAM: use "
+            "sasl.username and sasl.password, sasl.kerberos.* or sasl.oauthbearer.* instead"
+        )
+    return found
 
 
 def _translate_truststore(settings: dict[str, str]) -> None:

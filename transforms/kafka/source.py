@@ -85,6 +85,10 @@ class ReadKafkaBatches(beam.PTransform):
         self._outputs: list[Any] = []
 
     def display_data(self) -> dict[str, str]:
+        # Beam asks for this as a pipeline is run, which is the first time that the whole graph
+        # is known. Unlike `to_runner_api`, it lets an error through in its own words.
+        for batches in () if self._rewindow else self._outputs:
+            refuse_misplacing(batches, self._timing.grid)
         return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
 
     def expand(self, begin: Any) -> Any:
@@ -110,13 +114,6 @@ class ReadKafkaBatches(beam.PTransform):
         )
         self._outputs.append(batches)
         return batches
-
-    def to_runner_api(self, *args: Any, **kwargs: Any) -> Any:
-        # Every runner comes here before it runs, and by then the whole graph is known.
-        if not self._rewindow:
-            for batches in self._outputs:
-                refuse_misplacing(batches, self._timing.grid)
-        return super().to_runner_api(*args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_outputs": []}

@@ -1,0 +1,28 @@
+"""Runs a command inside the test's own process, which spares it loading Beam again."""
+
+import gc
+import logging
+import signal
+from types import SimpleNamespace
+
+import pytest
+
+from beam_moments.pipelines.cli import main
+from tests.cli import rows_of
+
+
+def command(capfd, *arguments, status=0):
+    logger, handler = logging.getLogger("beam_moments"), signal.getsignal(signal.SIGTERM)
+    capfd.readouterr()
+    try:
+        with pytest.raises(SystemExit) as ended:
+            main(list(map(str, arguments)))
+    finally:
+        logger.handlers, logger.propagate = [], True
+        signal.signal(signal.SIGTERM, handler)
+        gc.unfreeze()
+    stdout, stderr = capfd.readouterr()
+    assert ended.value.code == status, stderr
+    return SimpleNamespace(
+        stdout=stdout, stderr=stderr, rows=rows_of(stdout) if "--json" in arguments else None
+    )

@@ -1,0 +1,154 @@
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from beam_moments.pipelines.cli import COMMANDS
+from beam_moments.pipelines.config_file import build_options
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.options import OPTIONS, Options, duration
+from beam_moments.pipelines.portable.secrets import without_secrets
+from beam_moments.pipelines.settings import kafka_client
+from tests.conftest import ROOT
+from tests.pipelines.in_process import command
+
+TOPIC = "t -b 127.0.0.1:1"
+
+
+def test_help_imports_neither_beam_nor_numba():
+    arguments = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "beam_moments.pipelines",
+        "scan",
+        "--help",
+    ]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert "--window" in done.stdout
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"apache_beam", "numba", "numpy", "confluent_kafka"}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_has_help(capfd, name):
+    assert "--config" in command(capfd, name, "--help").stdout
+
+
+@pytest.mark.parametrize(
+    ("text", "millis"),
+    [("500ms", 500), ("10s", 10_000), ("1.5m", 90_000), ("1h30m", 5_400_000), ("1D", 86_400_000)],
+)
+def test_durations(text, millis):
+    assert duration(text) == millis
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("watch t", "-b HOST:PORT"),
+        ("scan", "name a file"),
+        (f"watch {TOPIC} --window 10", "not a duration"),
+        (f"watch {TOPIC} --window 1M", "not a duration"),
+        (f"watch {TOPIC} --window 0s", "longer than zero"),
+        (f"watch {TOPIC} --window 1d --every 1s", "limit is 1,000"),
+        (f"watch {TOPIC} --every 2m", "slide is longer"),
+        (f"scan {TOPIC} --every 2m", "add --window"),
+        (f"scan {TOPIC} --from 1h --to 2h", "is not before"),
+        (f"scan {TOPIC} --confidence 95", "below 1"),
+        (f"scan {TOPIC} --signed", "--weight"),
+        (f"watch {TOPIC} --estimator ams-sampler", "f3"),
+        (f"scan {TOPIC} --output rows", ".jsonl file"),
+        (f"watch {TOPIC} --output kafka:t", "not being read"),
+        (f"scan {TOPIC} -X hunter2", "KEY=VALUE"),
+        (f"scan {TOPIC} -X no.such=1", "no.such"),
+        (f"watch {TOPIC} --runner flink --state s", "checkpoints"),
+        (f"watch {TOPIC} --detach", "--runner flink"),
+        (f"watch {TOPIC} --runner flink --detach -- --job_endpoint=127.0.0.1:1", "LOOPBACK"),
+        (
+            f"watch {TOPIC} --runner flink -- --job_endpoint=127.0.0.1:1 --environment_type=DOCKER",
+            "kafka:TOPIC",
+        ),
+        (f"watch {TOPIC} --runner prism --workers 2", "one watermark"),
+        ("scan f.csv --field k --window 1m", "--time-field"),
+        ("scan f.csv --field k --state s", "resumes topics"),
+        ("scan no-such-file --field k", "no-such-file"),
+    ],
+)
+def test_bad_usage_is_a_short_error_with_status_2(capfd, arguments, cause):
+    done = command(capfd, *arguments.split(), status=2)
+    assert cause in done.stderr
+    assert len(done.stderr.splitlines()) <= 2
+    assert "hunter2" not in done.stderr
+
+
+def configured(tmp_path, text, encoding="utf-8", **flags):
+    path = tmp_path / "config.toml"
+    path.write_text(text, encoding)
+    return build_options("watch", flags, str(path), ())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_config_file_gives_options_and_flags_win(tmp_path, monkeypatch, encoding):
+    monkeypatch.setenv("HOSTS", "a:1")
+    text = """
+    sources = ["orders"]
+    brokers = ["${HOSTS}", "b:2"]
+    field = "user"
+    window = "5m"
+    time_field = "t"
+    top = 3
+    signed = true
+    from = 2020-01-01T00:00:00Z
+    [kafka]
+    sasl.username = "ann"
+    "sasl.password" = "${SECRET}"
+    """
+    options = configured(tmp_path, text, encoding, window="1h", kafka=["sasl.username=bob"])
+    assert (options.sources, options.field, options.time_field) == (("orders",), ("user",), "t")
+    assert (options.window, options.top, options.signed) == (3_600_000, 3, True)
+    assert options.from_ == "2020-01-01T00:00:00+00:00"
+    client = kafka_client(options)
+    assert (client.brokers, client.config) == (
+        "a:1,b:2",
+        {"sasl.username": "bob", "sasl.password": "${SECRET}"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('windw = "1m"', "Did you mean 'window'"),
+        ("window = 5", "not a duration"),
+        ('json = "no"', "true or false"),
+        ("=", "not valid TOML"),
+    ],
+)
+def test_a_bad_config_file_names_its_fault(tmp_path, text, cause):
+    with pytest.raises(UsageError, match=cause):
+        configured(tmp_path, text)
+
+
+def test_the_reference_config_lists_every_option_and_the_examples_load(tmp_path):
+    uncommented = re.sub(r"(?m)^#(?=\S)", "", (ROOT / "config" / "reference.toml").read_text())
+    assert tomllib.loads(uncommented).keys() == {o.key for o in OPTIONS} | {"sources", "beam-args"}
+    assert configured(tmp_path, uncommented).sources
+    examples = list((ROOT / "config" / "examples").glob("*.toml"))
+    assert examples
+    assert all(build_options("watch", {}, str(path), ()).sources for path in examples)
+
+
+def test_no_secret_goes_into_a_submitted_job(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    options = Options(
+        brokers="b:1", kafka=("sasl.password=hunter2",), schema_registry="https://ann:hunter3@r"
+    )
+    assert "hunter" not in repr(without_secrets(options, loopback=True))
+    assert sorted(os.environ.values()) == ["hunter2", "hunter3"]
+    with pytest.raises(UsageError, match="would be stored"):
+        without_secrets(options, loopback=False)
