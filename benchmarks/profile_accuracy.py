@@ -24,9 +24,9 @@ TARGETS = {"f0": 0.03, "f2": 0.03, "f3": 0.05, "entropy": 0.1}
 Stream = Callable[[np.random.Generator, int], np.ndarray]
 
 
-def _zipf(exponent: float) -> Stream:
+def _zipf(exponent: float, records_per_key: int = 10) -> Stream:
     def draw(random: np.random.Generator, records: int) -> np.ndarray:
-        shares = np.arange(1.0, records // 10 + 1) ** -exponent
+        shares = np.arange(1.0, records // records_per_key + 1) ** -exponent
         counts = random.multinomial(records, shares / shares.sum())
         return random.permutation(np.repeat(np.arange(len(counts)), counts))
 
@@ -42,6 +42,7 @@ def _planted(random: np.random.Generator, records: int) -> np.ndarray:
 STREAMS: dict[str, Stream] = {
     "flat": _zipf(0.0),
     "Zipf 0.5": _zipf(0.5),
+    "Zipf 0.5, sparse": _zipf(0.5, records_per_key=1),
     "Zipf 0.8": _zipf(0.8),
     "Zipf 1.1": _zipf(1.1),
     "Zipf 1.5": _zipf(1.5),
@@ -102,7 +103,7 @@ def _cell(name: str, outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--records", type=int, default=10_000_000)
-    parser.add_argument("--seeds", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=40)
     options = parser.parse_args()
     print("95th percentile of the error / median width of the 95% interval / coverage\n")
     print("| Stream | F0 | F2 | F3 | F∞ | Entropy, bits |\n|---|---|---|---|---|---|")

@@ -14,7 +14,7 @@ from beam_moments.transforms.sketches import Estimate, Keys, Profile, Report, Sk
 from beam_moments.transforms.sketches.estimate import check_confidence
 
 # Enough single keys to make the fixed cost of hashing a batch negligible.
-_WAITING_KEYS = 4096
+_WAITING_KEYS = 8192
 _PLAIN_KEYS = frozenset({str, int, bytes, float, tuple})
 _BATCHES = (np.ndarray, pa.Array, pa.ChunkedArray, list, Keys)
 
@@ -71,15 +71,16 @@ class SketchFn(beam.CombineFn):
         return Accumulator(self._empty.copy())
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
+        waiting = accumulator.keys
         if self.weighted:
             self._add_weighted(accumulator, element)
         elif type(element) in _PLAIN_KEYS:
-            accumulator.keys.append(element)
+            waiting.append(element)
         elif isinstance(element, _BATCHES):
-            accumulator.flushed().update(element)
+            accumulator.sketch.update(element)
         else:
-            accumulator.keys.append(_unchanging(element))
-        if len(accumulator.keys) >= _WAITING_KEYS:
+            waiting.append(_unchanging(element))
+        if len(waiting) >= _WAITING_KEYS:
             accumulator.flushed()
         return accumulator
 
@@ -96,7 +97,7 @@ class SketchFn(beam.CombineFn):
         elif weight is None:
             raise TypeError("with weighted=True an array of keys needs an array of weights")
         else:
-            accumulator.flushed().update(key, weight)
+            accumulator.sketch.update(key, weight)
 
     def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
         # Beam lets a merge change its first input, but runners share it between sliding windows.

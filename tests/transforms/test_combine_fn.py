@@ -131,7 +131,7 @@ def test_weighted_input_that_is_not_a_pair_is_refused(element):
 
 def test_waiting_keys_are_bounded_in_number():
     accumulator = accumulated(KmvFn(), range(20_000))
-    assert len(accumulator.keys) < 5000
+    assert len(accumulator.keys) < 10_000
 
 
 def test_a_reused_buffer_is_counted_as_it_was_when_added():

@@ -58,6 +58,8 @@ def _column(data: Any, starts: NDArray[np.int64], ends: NDArray[np.int64], form:
 
 
 def _from_list(keys: Sequence[Any]) -> Column:
+    if (column := _from_strings(keys)) is not None:
+        return column
     types = set(map(type, keys))
     try:
         if types <= {str, bytes, _NONE}:
@@ -71,6 +73,18 @@ def _from_list(keys: Sequence[Any]) -> Column:
     if types == {tuple} and len(set(map(len, keys))) == 1:
         return _composite([_from_list(part) for part in zip(*keys, strict=True)], len(keys))
     return _one_by_one(keys)
+
+
+def _from_strings(keys: Sequence[Any]) -> Column | None:
+    """Joining is Python's quickest way through strings. None if a key is no string or has a NUL."""
+    try:
+        data = "\0".join(keys).encode("utf-8", "surrogatepass")
+    except TypeError:
+        return None
+    gaps = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
+    if len(gaps) != len(keys) - 1:
+        return None
+    return _column(data, np.append(0, gaps + 1), np.append(gaps, len(data)), TEXT)
 
 
 def _one_by_one(keys: Sequence[Any]) -> Column:

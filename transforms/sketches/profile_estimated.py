@@ -99,7 +99,7 @@ class EstimatedAnswers:
         """
         each = (1 + confidence) / 2
         summed = self._power_sum(2, each)
-        squared = self._summary.count_sketch._estimate(each)
+        squared = _widened(self._summary.count_sketch._estimate(each), STORED_ROUNDING)
         if squared.lower > summed.upper or squared.upper < summed.lower:
             return summed, 0.0
         # The lower margins measure noise; the sum's upper one also allows for an unseen key.

@@ -114,14 +114,15 @@ class Summary(NamedTuple):
         return Summary(shape, self.total.merged(other.total), sample, heavy, levels, count_sketch)
 
     def for_storage(self) -> "Summary":
-        """Fractional counts rounded to seven digits where that is far below the error anyway."""
-        if self.total.whole_counts:
+        """Numbers that would need eight bytes cut to seven digits, which is far below the error."""
+        whole = self.total.whole_counts
+        if whole and self.total.value < 2**31:
             return self
         count_sketch = self.shape.count_sketch()
         counters = _coarse(self.count_sketch._counters.floats())
         count_sketch._counters.add(np.arange(len(counters)), counters)
-        sample = self.sample._replace(counts=_coarse(self.sample.counts))
-        return self._replace(sample=sample, count_sketch=count_sketch)
+        counts = self.sample.counts if whole else _coarse(self.sample.counts)
+        return self._replace(sample=self.sample._replace(counts=counts), count_sketch=count_sketch)
 
     def write(self, body: Writer) -> None:
         body.numbers("ddd?", *self.total)

@@ -69,8 +69,8 @@ def _split(keys: Keys, weights: list[Any]) -> tuple[Keys, Weights]:
         if not isinstance(weight, numbers.Real | Decimal | np.bool_):
             raise TypeError(f"weights must be numbers, not {type(weight).__name__}")
         rest: Any = weight
-        if isinstance(weight, numbers.Integral):
-            rest = int(weight)
+        if isinstance(weight, numbers.Integral) or _is_whole(weight):
+            rest = int(rest)
             if abs(rest) > MAX_WEIGHT:
                 raise _out_of_range(f"an integer of {rest.bit_length()} bits")
             while (excess := rest.bit_length() - _EXACT_BITS) > 0:
@@ -81,6 +81,10 @@ def _split(keys: Keys, weights: list[Any]) -> tuple[Keys, Weights]:
         rows.append(row)
         pieces.append(float(rest))
     return keys.take(rows), np.array(pieces)
+
+
+def _is_whole(weight: Any) -> bool:
+    return abs(float(weight)) <= MAX_WEIGHT and weight == int(weight)
 
 
 def _out_of_range(weight: object) -> ValueError:

@@ -1,6 +1,7 @@
 import gzip
 import json
 import math
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -66,6 +67,19 @@ def test_exact_answers_are_right_beyond_64_bits():
     ]
     assert report.f_inf == Estimate.exactly(2**90 + 3)
     assert [(entry.key, entry.count) for entry in report.top] == counts.most_common()
+
+
+def test_whole_decimals_are_integers():
+    weights = pa.array([Decimal(2**60 + 1), Decimal(2)])
+    assert fed(Profile(), ["a", "b"], weights).estimate().f1 == Estimate.exactly(2**60 + 3)
+
+
+@pytest.mark.parametrize("hot", [10**12 + 12_345, 10**9 + 0.1])
+def test_f2_is_covered_to_the_last_digits_when_one_key_dwarfs_the_rest(hot):
+    keys, weights = np.arange(3000), [hot, *[1] * 2999]
+    for seed in range(20):
+        report = in_shards(keys, weights, seed=seed, **SMALL).estimate(1 - FALSE_ALARM)
+        assert covers(report.f2, hot**2 + 2999)
 
 
 def test_the_total_stays_exact_beyond_64_bits_when_the_rest_is_estimated():
@@ -149,12 +163,13 @@ def test_five_million_keys_give_f0_within_3_percent_from_under_700_kb():
     assert from_bytes(stored).estimate().f0.value == pytest.approx(5_000_000, rel=0.03)
 
 
-def test_a_profile_whose_every_part_is_full_is_stored_in_under_700_kb():
-    # Unequal fractions leave no ties to drop and need the widest numbers.
+@pytest.mark.parametrize("scale", [1, 1e18], ids=["fractions", "huge integers"])
+def test_a_profile_whose_every_part_is_full_is_stored_in_under_700_kb(scale):
+    # Such unequal weights leave no ties to drop and need the widest numbers.
     profile, random = Profile(), np.random.default_rng(0)
     for start in range(10**12, 10**12 + 5_000_000, 500_000):
         keys = pa.array(np.arange(start, start + 500_000)).cast(pa.string())
-        profile.update(keys, random.lognormal(size=len(keys)))
+        profile.update(keys, scale * random.lognormal(size=len(keys)))
     assert 500_000 < len(profile.to_bytes()) < 700_000
 
 
