@@ -52,7 +52,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _application(beam_args: tuple[str, ...]) -> typer.Typer:
     application = typer.Typer(
-        help="Distinct keys, skew, hot keys and entropy per window, each with an interval that holds.",
+        help="Distinct keys, skew, hot keys and entropy per window, with intervals that hold.",
         no_args_is_help=True,
         add_completion=False,
         # Its tracebacks would show local variables, secrets among them.

@@ -36,8 +36,8 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
     for estimator in estimators:
         if estimator.one_pass and not in_one_pass:
             raise UsageError(
-                f"{estimator.text} cannot merge parts of a stream, so it needs a plain scan: direct "
-                "runner, one worker, no --state. Every row has f3; in Beam, use AmsMoment."
+                f"{estimator.text} cannot merge partial results, so it needs a plain scan (direct "
+                "runner, one worker, no --state). Every row has f3; in Beam, use AmsMoment."
             )
     timing = _timing(options)
     if timing.needs_time and not (topics or options.time_field):

@@ -116,7 +116,8 @@ class Options:
         f"{_READ} compare",
         _WHAT,
         "F",
-        "What to count, a row each: a column, a dotted path, a+b for a composite, @key (the default for topics), @value or @header.NAME.",
+        "What to count, a row each: a column, a dotted path, a+b for a composite, @key (the "
+        "default for topics), @value or @header.NAME.",
     )
     by: str | None = _option(
         None, _READ, _WHAT, "F", "A row for each value of this field; also @partition or @topic."
@@ -132,7 +133,8 @@ class Options:
         _READ,
         _WHAT,
         "",
-        "Allow negative weights. Rows then hold only the net f1, f2 and estimators that can delete.",
+        "Allow negative weights. Rows then hold only the net f1, f2 and estimators that can "
+        "delete.",
     )
     missing: tuple[str, ...] = _option(
         (),
@@ -158,7 +160,8 @@ class Options:
         f"{_READ} rollup",
         _TIME,
         "D",
-        "The window's length, such as 10s, 5m, 1h or 1d, aligned in UTC. By default 1m for watch, and otherwise one row for everything.",
+        "The window's length, such as 10s, 5m, 1h or 1d, aligned in UTC. By default 1m for watch, "
+        "and otherwise one row for everything.",
         _length,
     )
     every: int | None = _option(
@@ -190,7 +193,8 @@ class Options:
         _READ,
         _TIME,
         "WHEN",
-        "earliest, latest, a time, or an age such as 2h. By default latest for watch, earliest for scan.",
+        "earliest, latest, a time, or an age such as 2h. By default latest for watch, earliest "
+        "for scan.",
     )
     to: str | None = _option(None, _READ, _TIME, "WHEN", "Stop there: latest, a time or an age.")
     grace: int = _option(

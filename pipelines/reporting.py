@@ -22,7 +22,7 @@ class Reporting:
     keep_sketches: bool
 
     def rows(self, end: int, summary: WindowSummary, horizon: int = AFTER_ALL) -> list[Row]:
-        """`end` is ignored without windows. The run ended inside any window that passes `horizon`."""
+        """`end` is ignored without windows. The run ended inside any window past `horizon`."""
         if summary.overflowed:
             _warn_of_overflow()
         window = (

@@ -27,7 +27,7 @@ def names_brokers(options: Options) -> bool:
 
 def _read_properties(path: str) -> dict[str, str]:
     """kcat's format, and Java's with its continued lines."""
-    config = {}
+    config: dict[str, str] = {}
     text = re.sub(r"\\\r?\n[ \t]*", "", read_text(path, "Kafka settings file"))
     for line in map(str.strip, text.splitlines()):
         if not line or line[0] in "#!":

@@ -139,7 +139,7 @@ class WindowSummary:
         return groups, places[encoded.indices.fill_null(len(values)).to_numpy()]
 
     def _evict(self, arriving: NDArray[np.int64]) -> None:
-        """Lowers the cutoff to fit these ranks too, and moves the groups past it to the overflow."""
+        """Lowers the cutoff to fit these ranks too, and moves groups past it to the overflow."""
         if len(self.groups) + len(arriving) <= self._max_groups and self._cutoff == _NO_CUTOFF:
             return
         held = np.fromiter(self.groups, np.int64, len(self.groups))

@@ -11,7 +11,7 @@ COMMAND = [sys.executable, "-m", "beam_moments.pipelines"]
 
 
 def run(*arguments, status=0, timeout=240, **options):
-    """Returns the finished process, having checked its exit status and that it left no traceback."""
+    """Returns the finished process, having checked its status and that it left no traceback."""
     command = [*COMMAND, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
     assert "Traceback" not in done.stderr, done.stderr

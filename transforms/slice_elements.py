@@ -47,7 +47,7 @@ def grid_of(window_fn: Any) -> Grid | None:
         return None
     if not isinstance(window_fn, FixedWindows | SlidingWindows):
         raise ValueError(
-            f"batches can be cut for fixed, sliding or global windows, not {type(window_fn).__name__}"
+            f"windows must be fixed, sliding or global here, not {type(window_fn).__name__}"
         )
     period = getattr(window_fn, "period", window_fn.size)
     micros = [span.micros for span in (window_fn.size, period, window_fn.offset)]

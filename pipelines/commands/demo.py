@@ -101,5 +101,6 @@ def _warm_up() -> None:
 
     profile = Profile()
     profile.update(pa.array(np.arange(100_000)).cast(pa.string()).cast(pa.binary()))
-    profile.merge(from_bytes(profile.snapshot()))
+    profile.merge(profile.copy())
+    from_bytes(profile.snapshot())
     profile.estimate()

@@ -38,8 +38,8 @@ def verdict(windows: Sequence[tuple[Row, Phase, NDArray[Any]]]) -> list[str]:
     whole = sum(row.estimates["f1"].value == len(users) for row, _, users in windows)
     return [
         *lines,
-        f"F1 is exact in {whole} of {len(windows)} windows, and F0 is off by at most {max(errors):.1%}.",
-        f"{sum(held)} of {len(held)} intervals for F0, F2, F3, F∞ and entropy hold the exact value; "
+        f"F1 is exact in {whole} of {len(windows)} windows; F0 is at most {max(errors):.1%} off.",
+        f"{sum(held)} of {len(held)} intervals for F0, F2, F3, F∞ and entropy hold the truth; "
         "each promises 95%." + " * is a miss." * any("*" in line for line in lines),
     ]
 

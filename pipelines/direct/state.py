@@ -34,7 +34,7 @@ class Saved:
 
 
 def binding_settings(options: Options, job: Job, *, live: bool) -> dict[str, str]:
-    """The settings under which saved offsets and sketches mean what they do. Unset ones are left out."""
+    """The settings that are set, of those which give saved offsets and sketches their meaning."""
     grid, selection = job.timing.grid, job.selection
     settings = {
         "the command": "watch" if live else "scan",
@@ -138,12 +138,13 @@ class StateFolder:
 
     def _check_settings(self, saved: dict[str, str]) -> None:
         differences = [
-            f"{name} was {saved.get(name, 'not set')} and is now {self._settings.get(name, 'not set')}"
+            f"{name} was {saved.get(name, 'not set')} "
+            f"and is now {self._settings.get(name, 'not set')}"
             for name in saved | self._settings
             if saved.get(name) != self._settings.get(name)
         ]
         if differences:
             raise UsageError(
-                f"the state in {self._folder} was saved under other settings: {'; '.join(differences)}.\n"
-                "Use the same settings, or another folder."
+                f"the state in {self._folder} was saved under other settings: "
+                f"{'; '.join(differences)}.\nUse the same settings, or another folder."
             )

@@ -46,7 +46,8 @@ def choose_target(options: Options, *, live: bool) -> Target:
         )
     if options.detach and not (remote or endpoint):
         raise UsageError(
-            "--detach needs a Flink that outlives this command: add, after --, --job_endpoint or --flink_master"
+            "--detach needs a Flink that outlives this command: "
+            "add, after --, --job_endpoint or --flink_master"
         )
     environment = environment or "LOOPBACK"
     label = re.sub(r"[^a-z0-9]+", "-", options.sources[0].lower())[-40:].strip("-")

@@ -110,9 +110,7 @@ def _cancel(result: Any, target: Target, runner: str) -> None:
     if cancelled:
         say(f"cancelled the job {target.job_name}")
     else:
-        say(
-            f"asked the job server to cancel the job. If Flink still lists it: {_how_to_stop(target)}"
-        )
+        say(f"asked the job server to cancel, which may leave it running. {_how_to_stop(target)}")
 
 
 def _how_to_stop(target: Target) -> str:

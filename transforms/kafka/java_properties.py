@@ -22,7 +22,7 @@ _JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.
 
 
 def translate(given: Mapping[str, str]) -> dict[str, str]:
-    """Raises KafkaSettingsError, naming the setting to use instead, where there is no equivalent."""
+    """Where there is no equivalent, raises KafkaSettingsError with the setting to use instead."""
     settings = {}
     for name, value in given.items():
         if _REGISTRY.fullmatch(name):
@@ -80,5 +80,5 @@ def _translate_keystore(settings: dict[str, str]) -> None:
     elif kind == "JKS" or (not kind and location.lower().endswith(".jks")):
         raise KafkaSettingsError(
             "ssl.keystore.location names a JKS keystore: convert it to PKCS12 "
-            "(keytool -importkeystore), or set ssl.certificate.location and ssl.key.location instead"
+            "(keytool -importkeystore), or use ssl.certificate.location and ssl.key.location"
         )

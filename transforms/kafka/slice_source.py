@@ -1,4 +1,4 @@
-"""KafkaReader as a Beam source of slices: a splittable DoFn for streaming, a plain one for batch."""
+"""KafkaReader as a source of slices: a splittable DoFn for streaming, a plain one for batch."""
 
 import sys
 import threading
@@ -226,8 +226,8 @@ def _refuse_engines_without_live_windows() -> None:
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith(_IN_PROCESS_ENGINES):
             raise RuntimeError(
-                "ReadKafkaBatches cannot follow a topic on Beam's in-process engines, where no window "
-                "would ever close (DirectRunner falls back to them when Prism is not available). "
+                "ReadKafkaBatches cannot follow a topic on Beam's in-process engines, where no "
+                "window would ever close (DirectRunner falls back to them without Prism). "
                 "Use Prism or Flink, or pass follow=False to read to the current end."
             )
         frame = frame.f_back
