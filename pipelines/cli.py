@@ -13,7 +13,7 @@ import typer
 from ..transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
 from .config_file import build_options
 from .errors import RunError, UsageError
-from .options import OPTIONS, Option, duration_text
+from .options import OPTIONS, Option
 from .terminal import report_error, start_logging
 
 # For each command: what it does, and what its arguments are.
@@ -33,7 +33,6 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
     "plan": ("Show each estimator's size and guarantee for an error and a risk.", None),
     "traffic": ("Write the demo's generated traffic to a topic, to try things out.", "TOPIC"),
 }
-_DURATIONS = ("grace", "idle", "max_future")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -97,19 +96,14 @@ def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Call
 
 
 def _parameter(option: Option) -> inspect.Parameter:
-    declared, text = option.declared, option.declared.help
-    if option.repeats:
-        text += " Repeatable."
-    elif option.default and "default" not in text:
-        shown = duration_text(option.default) if option.name in _DURATIONS else option.default
-        text += f" By default {shown}."
+    declared = option.declared
     names = [option.flag, *filter(None, [declared.short])]
     kind = bool | None if option.is_switch else list[str] | None if option.repeats else str | None
     flag = typer.Option(
         None,
         *names,
         metavar=declared.metavar or None,
-        help=text,
+        help=option.help,
         show_default=False,
         rich_help_panel=declared.section,
     )

@@ -377,6 +377,17 @@ class Option:
         return f"--{self.key}"
 
     @property
+    def shown_default(self) -> Any:
+        is_duration = self.declared.metavar == "D" and isinstance(self.default, int)
+        return duration_text(self.default) if is_duration else self.default
+
+    @property
+    def help(self) -> str:
+        if self.repeats:
+            return f"{self.declared.help} Repeatable."
+        return self.declared.help + f" By default {self.shown_default}." * bool(self.default)
+
+    @property
     def is_switch(self) -> bool:
         return self.default is False
 

@@ -162,7 +162,7 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         yield speed_ratio(f"{work}, whole process", whole[a], whole[b], target)
         yield speed_ratio("the same, after start-up", net[a], net[b], target)
     yield speed_ratio(
-        "`scan` of keys, whole process ÷ Beam's `ApproximateUnique` record by record, after start-up",
+        "`scan` of keys, whole process ÷ Beam's per-record `ApproximateUnique` after start-up",
         whole["scan"],
         net["beam"],
         30,

@@ -26,7 +26,7 @@ def measure(broker: Broker) -> Iterator[Result]:
         watch.wait_for_message("watching")
         with cli.Running("traffic", *arguments):
             while len(delays) < _WINDOWS:
-                rows = watch.wait_for(lambda: watch.rows[len(delays) :])
+                rows = watch.wait_for(lambda seen=len(delays): watch.rows[seen:])  # noqa: B008
                 delays += [time.time() - millis(row["window_end"]) / 1000 - _GRACE for row in rows]
         yield Result(
             f"a row's delay after its window's end plus the grace, 95th percentile of {_WINDOWS}",

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 from .errors import KafkaSettingsError
 from .java_properties import translate
 
-DEFAULT_GROUP_ID = "beam-moments"
-
 _REFERENCE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 _SECRET_NAME = re.compile(r"password|passphrase|secret|key\.pem|oauthbearer\.config|user\.info")
 
 _READER_DEFAULTS = {
-    "group.id": DEFAULT_GROUP_ID,
+    "group.id": "beam-moments",
+    # By default a batch that was damaged on disk is read as it is.
+    "check.crcs": "true",
     # By default a full prefetch queue pauses fetching for a whole second.
     "fetch.queue.backoff.ms": "10",
     "fetch.wait.max.ms": "100",
@@ -31,11 +31,12 @@ _READER_RULES = {
     "isolation.level": "read_committed",
 }
 _WRITER_DEFAULTS = {
-    "acks": "all",
     # Retries then keep the order, without the ACL that older brokers ask of idempotent producers.
     "max.in.flight.requests.per.connection": "1",
     "topic.metadata.propagation.max.ms": "5000",
 }
+# A message is delivered when the replicas have it, and waits for as long as they are away.
+_WRITER_RULES = {"acks": "all", "message.timeout.ms": "0"}
 
 _Client = TypeVar("_Client")
 _log = logging.getLogger(__name__)
@@ -98,8 +99,7 @@ class ClientSettings:
     def producer(self, on_error: Callable[[Any], None]) -> Any:
         from confluent_kafka import Producer
 
-        # A message waits for as long as the cluster is away.
-        return self._make(Producer, _WRITER_DEFAULTS, {"message.timeout.ms": "0"}, on_error)
+        return self._make(Producer, _WRITER_DEFAULTS, _WRITER_RULES, on_error)
 
     def without_secrets(self, text: str) -> str:
         for name, value in self.config.items():

@@ -1,0 +1,53 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.conftest import ROOT
+from tests.reference import GENERATED
+from tests.topics import YESTERDAY, T
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The default runner would try to download Prism. This makes it fall back at once.
+OFFLINE = """
+from apache_beam.runners.portability.prism_runner import PrismJobServer
+def refuse(self): raise OSError("the tests download nothing")
+PrismJobServer._get_executable_path = refuse
+"""
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_the_python_in_a_page_runs_and_prints_what_the_page_shows(page, kafka, tmp_path):
+    program = "\n".join(blocks(page, "python"))
+    if '"orders"' in program:
+        topic = kafka.topic()
+        kafka.send_keys(topic, T, YESTERDAY)
+        program = program.replace('"orders"', repr(topic)).replace("localhost:9092", kafka.brokers)
+    done = subprocess.run(
+        [sys.executable, "-c", OFFLINE + program], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    for line in done.stdout.splitlines():
+        assert line in page.read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("path", GENERATED, ids=lambda path: path.name)
+def test_the_option_reference_is_current(path):
+    assert path.read_text() == GENERATED[path](), "run python -m tests.reference"
