@@ -11,7 +11,7 @@ _EPSILONS = (0.4, 0.2, 0.1, 0.05)
 _GROUPS = (1, 7, 31, 127)
 _LENGTHS = (30, 300, 3_000, 30_000, 300_000)
 # The records that one shape of one point may take, over all its trials.
-_WORK = {False: 7_500_000, True: 150_000}
+_WORK = {False: 15_000_000, True: 600_000}
 _FEWEST_TRIALS = 5
 
 

@@ -36,8 +36,10 @@ def draw_curves(points: list[Point], across: str, label: str, path: Path) -> Non
             axes.plot(xs, theory, ":", color=colour, lw=1)
         if across == "stored_bytes":
             axes.set_yscale("log")
+            low, high = axes.get_xlim()
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 60 else (1,)))
         else:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         _finish(axes)
     handles, labels = axes.get_legend_handles_labels()
     dotted = mpl.lines.Line2D([], [], ls=":", color="black")

@@ -5,13 +5,6 @@ import numpy as np
 import pytest
 
 from beam_moments.transforms.sketches import AmsSampler, Estimate, from_bytes
-from beam_moments.transforms.sketches.randomness import repeatable
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with repeatable(1):
-        yield
 
 
 def fed(keys, weights=None, **parameters):

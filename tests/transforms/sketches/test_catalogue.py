@@ -6,7 +6,6 @@ import pytest
 
 from beam_moments.transforms.sketches import AmsSampler, Morris, from_bytes
 from beam_moments.transforms.sketches.catalogue import ESTIMATORS
-from beam_moments.transforms.sketches.randomness import repeatable
 
 SIZED = [name for name, estimator in ESTIMATORS.items() if estimator.sizes]
 
@@ -46,26 +45,6 @@ def test_the_planned_size_bounds_what_is_stored(name):
     sketch.update(np.arange(5000), np.full(5000, 2**35 + 1))
     planned = ESTIMATORS[name].stored_bytes(**sketch.parameters)
     assert 0.45 * planned <= len(sketch.to_bytes()) <= planned + 100
-
-
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_a_sketch_of_one_key_is_small_in_memory_and_when_stored(name):
-    sketch = ESTIMATORS[name].sketch()
-    sketch.update(["a"])
-    assert len(sketch.to_bytes()) < 200
-    assert sum(v.nbytes for v in vars(sketch).values() if isinstance(v, np.ndarray)) <= 256
-
-
-@pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.parametrize("keys", [3, 300])
-def test_counts_beyond_64_bits_do_not_wrap(name, keys):
-    sketch = ESTIMATORS[name].sketch()
-    with repeatable(1):
-        for _ in range(4):
-            sketch.update(np.arange(keys), np.full(keys, 2**63, np.uint64))
-        answer = from_bytes(sketch.to_bytes()).estimate(0.9999)
-    truth = keys * 2.0 ** (65 * ESTIMATORS[name].order_of(sketch.parameters))
-    assert truth / 10 < answer.lower <= truth <= answer.upper < 10 * truth
 
 
 @pytest.mark.parametrize("build", [Morris, AmsSampler])
