@@ -3,10 +3,14 @@
 import logging
 import os
 import sys
+import threading
+from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.text import Text
+
+_DEBUG = "BEAM_MOMENTS_DEBUG"
 
 # Markup, emoji codes and highlighting are off, so that a key is never read as a style.
 messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -58,6 +62,28 @@ class _Handler(logging.Handler):
             say(text)
 
 
+class _MainThreadOnly:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def silence_worker_threads() -> None:
+    """Beam's workers print a traceback for each failed bundle, even if the job was cancelled.
+
+    A failure that matters comes back from the runner, and is reported once.
+    """
+    if not os.environ.get(_DEBUG):
+        messages.file = sys.stderr
+        sys.stderr = _MainThreadOnly(sys.stderr)
+
+
 def start_logging() -> None:
     """Shows our own messages. Beam's are shown only when BEAM_MOMENTS_DEBUG is set."""
     for stream in (sys.stdout, sys.stderr):
@@ -68,7 +94,7 @@ def start_logging() -> None:
         logger = logging.getLogger(name)
         logger.setLevel(level)
         logger.handlers, logger.propagate = [handler], False
-    if os.environ.get("BEAM_MOMENTS_DEBUG"):
+    if os.environ.get(_DEBUG):
         logging.basicConfig(level=logging.INFO)
     else:
         logging.getLogger().addHandler(logging.NullHandler())

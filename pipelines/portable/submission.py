@@ -15,7 +15,7 @@ from ...transforms.slicing import CHUNK_COUNTS
 from ..errors import RunError
 from ..ledger import Ledger
 from ..options import Options
-from ..terminal import say
+from ..terminal import say, silence_worker_threads
 from .loopback import Inbox
 from .runner_options import Target
 
@@ -33,6 +33,7 @@ def run_job(
     stop: threading.Event,
     inbox: Inbox,
 ) -> None:
+    silence_worker_threads()
     result = _submit(pipeline, target, options.runner)
     ended, failures = threading.Event(), []
 

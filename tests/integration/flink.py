@@ -113,6 +113,17 @@ class Flink:
             job["jid"] for job in self.ask("/jobs/overview")["jobs"] if job["state"] not in ended
         ]
 
+    def running_job(self):
+        def running():
+            return [
+                job["jid"]
+                for job in self.ask("/jobs/overview")["jobs"]
+                if job["state"] == "RUNNING"
+            ]
+
+        (job,) = wait_until(running)
+        return job
+
     def checkpoints(self, job):
         """The completed ones among the last ten, oldest first."""
         history = self.ask(f"/jobs/{job}/checkpoints")["history"]

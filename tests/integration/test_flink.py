@@ -82,9 +82,9 @@ def test_windows_appear_live_and_during_a_backlog_whatever_the_other_partitions_
         assert len(watch.rows) == len(expected)
         watch.wait_for(lambda: totals(rows_in(broker, output)) == expected)
 
-        (job,) = flink.live_jobs()
-        watch.wait_for(lambda: flink.metric(job, "beam_moments.read") == sum(expected.values()))
-        assert flink.metric(job, "@key.counted") == sum(expected.values())
+        job = flink.running_job()
+        watch.wait_for(lambda: flink.metric(job, "beam_moments_read") == sum(expected.values()))
+        assert flink.metric(job, "beam_moments_@key_counted") == sum(expected.values())
         watch.stop(signal.SIGINT)
     assert "cancelled the job" in watch.stderr
     cli.wait_until(lambda: not flink.live_jobs())
@@ -222,8 +222,7 @@ def test_a_detached_job_survives_a_killed_worker_and_a_savepoint(broker, flink, 
             *arguments, *flink.beam_args(*pool.beam_args, "--checkpointing_interval=1000", *more)
         )
         assert "flink cancel" in done.stderr
-        (job,) = cli.wait_until(flink.live_jobs)
-        return job
+        return flink.running_job()
 
     with WorkerPool(tmp_path) as pool:
         with traffic(broker, topic, 2, 10_000) as sent:
@@ -255,10 +254,10 @@ def test_checkpoints_stay_the_same_size_through_a_long_window(broker, flink):
         watching(broker, topic, "--window", "36000d", *beam_args) as watch,
         traffic(broker, topic, 2, HOUR, 1500),
     ):
-        (job,) = watch.wait_for(flink.live_jobs)
+        job = flink.running_job()
 
         def sample():
-            read = flink.metric(job, "beam_moments.read")
+            read = flink.metric(job, "beam_moments_read")
             sizes.update({c["id"]: (read, c["state_size"]) for c in flink.checkpoints(job)[-1:]})
             return read > 900_000
 
