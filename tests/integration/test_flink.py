@@ -37,7 +37,7 @@ def watching(broker, topic, *more):
 
 
 @contextmanager
-def traffic(broker, topic, partitions, window, per_tick=100):
+def traffic(broker, topic, partitions, window):
     """Sends new keys stamped with the present, and counts them by window."""
     sent, enough = Counter(), threading.Event()
 
@@ -45,10 +45,10 @@ def traffic(broker, topic, partitions, window, per_tick=100):
         producer = Producer({**broker.config, "enable.idempotence": True})
         while not enough.wait(0.05):
             now = int(time.time() * 1000)
-            for i in range(per_tick):
+            for i in range(100):
                 producer.produce(topic, key=f"{now}-{i}", timestamp=now, partition=i % partitions)
             producer.flush()
-            sent[now - now % window] += per_tick
+            sent[now - now % window] += 100
 
     thread = threading.Thread(target=produce)
     thread.start()
@@ -247,25 +247,26 @@ def test_a_detached_job_survives_a_killed_worker_and_a_savepoint(broker, flink, 
 
 
 def test_checkpoints_stay_the_same_size_through_a_long_window(broker, flink):
-    topic, sizes = broker.topic(2), {}
-    beam_args = flink.beam_args("--checkpointing_interval=500")
+    topic, sizes = broker.topic(2), []
     # One window that began long ago and ends in the far future.
-    with (
-        watching(broker, topic, "--window", "36000d", *beam_args) as watch,
-        traffic(broker, topic, 2, HOUR, 1500),
-    ):
+    with watching(
+        broker, topic, "--window", "36000d", *flink.beam_args("--checkpointing_interval=500")
+    ) as watch:
         job = flink.running_job()
 
-        def sample():
-            read = flink.metric(job, "beam_moments_read")
-            sizes.update({c["id"]: (read, c["state_size"]) for c in flink.checkpoints(job)[-1:]})
-            return read > 900_000
+        def latest():
+            return watch.wait_for(lambda: flink.checkpoints(job))[-1]
 
-        watch.wait_for(sample, 240)
+        for turn in range(24):
+            before = latest()["id"]
+            broker.send(
+                topic,
+                ({"key": f"{turn}-{i}", "partition": i % 2} for i in range(20_000)),
+                **{"enable.idempotence": False},
+            )
+            watch.wait_for(lambda before=before: latest()["id"] > before + 1)
+            sizes.append(latest()["state_size"])
         watch.stop()
     # The exact buffer fills and empties, so the size is a sawtooth: compare its peaks.
-    early = [size for read, size in sizes.values() if read <= 450_000]
-    late = [size for read, size in sizes.values() if read > 450_000]
-    assert min(len(early), len(late)) >= 5, sizes
-    assert 100_000 < max(late) < 1.5 * max(early), sizes
-    assert max(late) < 4 * 2**20
+    assert 100_000 < max(sizes[12:]) < 1.5 * max(sizes[:12]), sizes
+    assert max(sizes) < 3 * 2**20, sizes

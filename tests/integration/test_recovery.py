@@ -89,7 +89,7 @@ def test_an_outage_during_a_backlog_closes_no_window(broker, outage):
     with watching(broker, topic, "--idle", "1s", *trickle) as watch:
         watch.wait_for(lambda: watch.rows)
         with getattr(broker, outage)():
-            watch.wait_for_message("windows stay open")
+            watch.wait_for_message("windows stay open", seconds=40)
             assert len(watch.rows) < len(expected)
         watch.wait_for(lambda: len(watch.rows) >= len(expected))
         watch.stop()

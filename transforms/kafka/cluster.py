@@ -83,7 +83,7 @@ class Cluster:
         if topic in self.connect() or not self._has_controller:
             return
         try:
-            self._admin.create_topics([NewTopic(topic, partitions)])[topic].result()
+            _await(self._admin.create_topics([NewTopic(topic, partitions)])[topic])
         except KafkaException as error:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise self._failure(f"create topic {topic!r}", error) from None
@@ -111,7 +111,7 @@ class Cluster:
     def topic_ids(self, topics: Iterable[str]) -> dict[str, str]:
         try:
             asked = self.ask_topic_ids(topics, REQUEST_SECONDS)
-            return {topic: str(answer.result().topic_id) for topic, answer in asked.items()}
+            return {topic: str(_await(answer).topic_id) for topic, answer in asked.items()}
         except KafkaException as error:
             raise self._failure("describe the topics", error) from None
 
@@ -155,7 +155,7 @@ class Cluster:
         while True:
             try:
                 asked = self.ask_offsets(specs, REQUEST_SECONDS, committed=committed)
-                return {partition: answer.result().offset for partition, answer in asked.items()}
+                return {partition: _await(answer).offset for partition, answer in asked.items()}
             except KafkaException as error:
                 # A new topic, or one whose leader is moving, cannot answer for a moment.
                 if time.monotonic() >= deadline:
@@ -189,6 +189,13 @@ class Cluster:
             f"cannot connect to a broker at {brokers} within {CONNECT_SECONDS:.0f} s: {reason}\n"
             "Check the address, and security.protocol if the listener needs TLS or SASL."
         )
+
+
+def _await(answer: Future[Any]) -> Any:
+    try:
+        return answer.result(REQUEST_SECONDS)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT)) from None
 
 
 def not_authorised(topic: str) -> KafkaAccessError:

@@ -49,11 +49,14 @@ class Probe:
 
     def answer(self) -> Answer | None:
         futures = [*self._ends.values(), *self._ids.values()]
-        if not self._ends or not all(future.done() for future in futures):
+        finished = all(future.done() for future in futures)
+        # The client's own time-out does not apply to a broker that takes a request and hangs.
+        if not self._ends or not (finished or now_millis() - self._asked > FRESH_MILLIS):
             return None
-        ends = {p: None if f.exception() else f.result().offset for p, f in self._ends.items()}
-        ids = {t: str(f.result().topic_id) for t, f in self._ids.items() if not f.exception()}
-        self._ends, self._ids = {}, {}
+        ends = {p: f.result().offset if _succeeded(f) else None for p, f in self._ends.items()}
+        ids = {t: str(f.result().topic_id) for t, f in self._ids.items() if _succeeded(f)}
+        if finished:
+            self._ends, self._ids = {}, {}
         self._report([partition for partition, end in ends.items() if end is None])
         return Answer(self._asked, ends, ids)
 
@@ -73,3 +76,7 @@ class Probe:
                 silent[0][0],
                 trouble,
             )
+
+
+def _succeeded(future: Future[Any]) -> bool:
+    return future.done() and future.exception() is None
