@@ -75,9 +75,8 @@ def open_outputs(
         names = local_outputs(options)
         writers += [stack.enter_context(_file(Path(n), append)) for n in names if n != "-"]
         if "-" in names:
-            writers.append(
-                _print_json if options.json else Table(weighted=bool(options.weight)).write
-            )
+            show = _print_json if options.json else Table(weighted=bool(options.weight)).write
+            writers.append(_reporting("standard output")(show))
         yield Outputs(writers)
 
 
@@ -131,9 +130,12 @@ def _file(path: Path, append: bool) -> Iterator[Write]:
 
 
 @contextmanager
-def _reporting(path: Path) -> Iterator[None]:
+def _reporting(path: Path | str) -> Iterator[None]:
     try:
         yield
+    except BrokenPipeError:
+        # As after `| head`. The command line ends quietly.
+        raise
     except OSError as error:
         raise RunError(f"cannot write rows to {path}: {error.strerror}") from None
 

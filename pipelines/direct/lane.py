@@ -49,7 +49,7 @@ class Lane:
         stopped: Callable[[], bool],
         on_poll: Callable[[int, int | None], None] = lambda read, lag: None,
     ) -> None:
-        self._reader = KafkaReader(spec, progress)
+        self._reader = KafkaReader(spec, progress, led=progress.readers > 1)
         self._engine = Engine(job.counting, job.timing.grid, beam_args)
         self._fields, self._stopped, self._on_poll = job.reporting.fields, stopped, on_poll
         self._decoder = spec.decode if isinstance(spec.decode, KafkaDecoder) else None
@@ -64,17 +64,24 @@ class Lane:
             if unseen := self._decoder.unseen():
                 _log.warning("%s", unseen)
             self._decoder = None
-        return Step(summaries, ledger, reader.progress, reader.idle_at, reader.lag, reader.heard_at)
+        return Step(
+            summaries, ledger, reader.progress, reader.idle_at, self._lag(), reader.probe.heard_at
+        )
 
     def close(self) -> None:
         self._reader.close()
+
+    def _lag(self) -> int | None:
+        return self._reader.probe.lag(self._reader.progress.cursors)
 
     def _read(self, order: Order, ledger: Ledger) -> Iterator[Slice]:
         reader, due, deadline = self._reader, order.due, time.monotonic() + order.seconds
         while not reader.progress.done and not self._stopped() and time.monotonic() < deadline:
             chunk = reader.poll()
+            # The loop reads gaps from the progress, so windows need no notice of them.
+            chunk.slices = [s for s in chunk.slices if s.batch is not None or s.ends is None]
             ledger.add_chunk(chunk)
-            self._on_poll(ledger.reader.read, reader.lag)
+            self._on_poll(ledger.reader.read, self._lag())
             yield from chunk.slices
             due = min([due, *(piece.ends[0] for piece in chunk.slices if piece.ends)])
             if not reader.backlog and (

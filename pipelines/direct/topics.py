@@ -146,7 +146,7 @@ class TopicRun:
         position = (
             progress.watermark,
             [cursor.offset for cursor in progress.cursors],
-            progress.topic_ids.copy(),
+            [cursor.topic_id for cursor in progress.cursors],
         )
         if self._state and (changed or position != self._saved_at):
             self._state.save(progress, windows.summaries, changed)

@@ -4,15 +4,15 @@ import multiprocessing
 import signal
 import threading
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from multiprocessing import resource_tracker
 from typing import Any
 
 from ...transforms.kafka.progress import Progress
 from ...transforms.kafka.spec import ReadSpec
 from ..errors import RunError
 from ..job import Job
-from ..terminal import start_logging
 from .lane import Lane, Order, Step
+from .worker import serve
 
 # A forked child would inherit librdkafka's and gRPC's locks, but not the threads that hold them.
 _CONTEXT = multiprocessing.get_context("spawn")
@@ -28,15 +28,9 @@ class Workers:
         stop: threading.Event,
         on_poll: Callable[[int, int | None], None],
     ) -> None:
-        self._others: list[tuple[Any, Any]] = []
-        for share in shares[1:]:
-            ours, theirs = _CONTEXT.Pipe()
-            process = _CONTEXT.Process(
-                target=_serve, args=(theirs, spec, share, job, beam_args), daemon=True
-            )
-            process.start()
-            theirs.close()
-            self._others.append((process, ours))
+        self._others = [_start() for _ in shares[1:]]
+        for (_, pipe), share in zip(self._others, shares[1:], strict=True):
+            pipe.send((spec, share, job, beam_args))
         self._lane = Lane(spec, shares[0], job, beam_args, stop.is_set, on_poll)
 
     def step(self, order: Order) -> list[Step]:
@@ -62,21 +56,16 @@ class Workers:
         self._lane.close()
 
 
-def _serve(
-    pipe: Connection, spec: ReadSpec, share: Progress, job: Job, beam_args: tuple[str, ...]
-) -> None:
-    # A signal to the whole process group is the parent's to handle. It closes the pipe.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-    start_logging()
-    lane = Lane(spec, share, job, beam_args, stopped=lambda: False)
+def _start() -> tuple[Any, Any]:
+    """Signals are the parent's to handle, so the worker is born with them blocked."""
+    # Starting the tracker unblocks them.
+    resource_tracker.ensure_running()
+    ours, theirs = _CONTEXT.Pipe()
+    process = _CONTEXT.Process(target=serve, args=(theirs,), daemon=True)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
     try:
-        while True:
-            order = pipe.recv()
-            try:
-                answer: Step | Exception = lane.step(order)
-            except Exception as error:  # noqa: BLE001 (the parent raises it)
-                answer = error
-            pipe.send(answer)
-    except (EOFError, ConnectionError):
-        lane.close()
+        process.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    theirs.close()
+    return process, ours

@@ -34,8 +34,10 @@ def test_only_committed_records_count_and_an_open_transaction_holds_windows_open
     assert values(row) == moments(T)
 
     begin("pending")
-    done = cli.run("scan", topic, "-b", broker.brokers, "--json", timeout=30)
-    assert values(*cli.rows_of(done.stdout)) == moments(T)
+    done = cli.run("scan", topic, "-b", broker.brokers, "--json", "--window", "1m", timeout=30)
+    assert [(values(row), row["partial"]) for row in cli.rows_of(done.stdout)] == [
+        (moments(T), True)
+    ]
     assert "open transaction" in done.stderr
 
     with cli.Running(

@@ -5,10 +5,16 @@ import random
 import threading
 import time
 from collections import Counter
+from contextlib import closing
 
 import pytest
 from confluent_kafka import Producer
 
+from beam_moments.transforms.kafka.planning import plan
+from beam_moments.transforms.kafka.reader import KafkaReader
+from beam_moments.transforms.kafka.settings import ClientSettings
+from beam_moments.transforms.kafka.spec import ReadSpec
+from beam_moments.transforms.slicing import Grid, Timing
 from tests import cli
 from tests.exact_rows import tally, totals
 from tests.topics import HOUR, MINUTE, YESTERDAY, T
@@ -135,16 +141,50 @@ def test_the_window_that_retention_cut_into_is_partial(broker):
     assert [(row["records"], row["partial"]) for row in rows] == [(4, True), (6, False)]
 
 
+@pytest.mark.parametrize(("retention", "partial"), [(-1, True), (1000 * 24 * HOUR, False)])
+def test_an_emptied_partition_makes_partial_the_windows_that_it_may_have_had(
+    broker, retention, partial
+):
+    topic = f"emptied-{partial}"
+    broker.create(topic, 2, retention_ms=str(retention))
+    broker.send(topic, ({"key": "a", "timestamp": YESTERDAY, "partition": p} for p in range(2)))
+    broker.delete_records(topic, 0, below=1)
+    assert [row["partial"] for row in cli.scan(topic, "-b", broker.brokers, "--window", "1m")] == [
+        partial
+    ]
+
+
+def test_a_loss_by_one_reader_is_told_to_windows_in_which_it_has_no_records(broker):
+    topic = broker.topic(2)
+    broker.send_keys(topic, T, YESTERDAY)
+    broker.send_keys(topic, T, YESTERDAY + 2 * MINUTE)
+    spec = ReadSpec(
+        (topic,), ClientSettings(broker.brokers), ("key",), Timing(Grid(MINUTE, MINUTE))
+    )
+    share = plan(spec).split(2)[0]
+    broker.delete_records(topic, 0, below=6)
+    told = set()
+    with closing(KafkaReader(spec, share)) as reader:
+        while not reader.progress.done:
+            told.update(piece.ends[0] for piece in reader.poll().slices if piece.gaps)
+    assert {YESTERDAY + minute * MINUTE for minute in (1, 2, 3)} <= told
+    assert max(told) == YESTERDAY + 3 * MINUTE
+
+
 @pytest.mark.parametrize("records", [3, 30])
 @pytest.mark.parametrize("running", [False, True])
 def test_a_topic_made_again_is_noticed_and_read_from_its_start(broker, tmp_path, running, records):
-    topic = broker.topic(1)
+    topic = broker.topic(3)
     broker.send_keys(topic, T, YESTERDAY)
 
     def make_again():
         broker.delete(topic)
-        broker.topic(1, name=topic)
-        broker.send_keys(topic, "z" * records, YESTERDAY + HOUR)
+        broker.topic(2, name=topic)
+        # The old offset is 6 in the first partition and 0 in the second.
+        sent = (
+            {"key": "z", "timestamp": YESTERDAY + HOUR, "partition": i % 2} for i in range(records)
+        )
+        broker.send(topic, sent, **{"enable.idempotence": False})
 
     arguments = ["--idle", "1s", "--state", tmp_path]
     if not running:
@@ -160,6 +200,7 @@ def test_a_topic_made_again_is_noticed_and_read_from_its_start(broker, tmp_path,
         watch.stop()
     assert "deleted and made again" in watch.stderr
     assert totals(watch.rows)[YESTERDAY + HOUR] == records
+    assert watch.rows[-1]["partial"]
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -2,8 +2,9 @@
 
 import difflib
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 from confluent_kafka import (
@@ -13,7 +14,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import NewTopic, OffsetSpec
+from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from .errors import KafkaAccessError
 from .progress import Partition
@@ -29,7 +30,7 @@ class Cluster:
     def __init__(self, client: ClientSettings) -> None:
         self.client = client
         self.id: str | None = None
-        self._has_controller = False
+        self._has_controller: bool | None = None
         # A list and not a bound method, so that dropping the Cluster closes its connections.
         errors: list[Any] = []
         self._errors = errors
@@ -101,14 +102,17 @@ class Cluster:
             raise not_authorised(topic)
         raise KafkaException(found.error)
 
-    def ask_topic_ids(self, topics: Iterable[str], timeout: float) -> dict[str, Future[Any]]:
+    def ask_topic_ids(self, topics: Collection[str], timeout: float) -> dict[str, Future[Any]]:
         """Empty where the cluster has no controller to ask, as with librdkafka's embedded one."""
+        if self._has_controller is None:
+            with suppress(KafkaException):
+                self._note(self._admin.list_topics(min(topics), timeout=timeout))
         if not self._has_controller:
             return {}
         names = TopicCollection(list(topics))
         return dict(self._admin.describe_topics(names, request_timeout=timeout))
 
-    def topic_ids(self, topics: Iterable[str]) -> dict[str, str]:
+    def topic_ids(self, topics: Collection[str]) -> dict[str, str]:
         try:
             asked = self.ask_topic_ids(topics, REQUEST_SECONDS)
             return {topic: str(_await(answer).topic_id) for topic, answer in asked.items()}
@@ -141,6 +145,17 @@ class Cluster:
     def offsets_at(self, partitions: Iterable[Partition], millis: int) -> dict[Partition, int]:
         """The first offset stamped `millis` or later; -1 where the broker knows of none."""
         return self._offsets(partitions, OffsetSpec.for_timestamp(max(millis, 0)))
+
+    def retention(self, topic: str) -> int:
+        """For how many milliseconds the topic keeps records; 0 if unlimited or not ours to know."""
+        if not self._has_controller:
+            return 0
+        resource = ConfigResource(ResourceType.TOPIC, topic)
+        try:
+            settings = _await(self._admin.describe_configs([resource])[resource])
+            return max(int(settings["retention.ms"].value), 0)
+        except (KafkaException, KeyError):
+            return 0
 
     def trouble(self) -> str:
         """The last connection error, in librdkafka's words."""

@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -56,22 +57,19 @@ class Fetcher:
         self._topics: dict[str, int] = {}
         self._slots = np.empty((0, 0), np.int64)
 
-    def assign(self, cursors: list[Cursor]) -> None:
+    def assign(self, cursors: list[Cursor], changed_topics: Iterable[str] = ()) -> None:
         """Reads from these cursors from now on, and moves them as records are returned."""
+        for topic in changed_topics:
+            # Otherwise the consumer would take minutes to learn of the change.
+            with suppress(KafkaException):
+                self._consumer.list_topics(topic, timeout=5)
         self._cursors = cursors
         self._topics = {topic: i for i, topic in enumerate({c.topic for c in cursors})}
-        width = 1 + max(cursor.partition for cursor in cursors)
+        width = 1 + max((cursor.partition for cursor in cursors), default=0)
         self._slots = np.full((len(self._topics), width), -1, np.int64)
         for slot, cursor in enumerate(cursors):
             self._slots[self._topics[cursor.topic], cursor.partition] = slot
         self._consumer.assign([TopicPartition(*c.key, c.offset) for c in cursors if not c.finished])
-
-    def refresh(self, topic: str) -> None:
-        """Has the consumer learn now of a change that it would find within minutes."""
-        try:
-            self._consumer.list_topics(topic, timeout=5)
-        except KafkaException as error:
-            _log.debug("no metadata for %s: %s", topic, error)
 
     def fetch(self, wait: float) -> Fetched:
         """Returns what arrives within `wait` seconds, up to one batch."""

@@ -1,6 +1,7 @@
 """How far a reader has come. This is what a checkpoint holds, so fields are only ever added."""
 
 import copy
+import time
 from collections.abc import Sequence
 
 import msgspec
@@ -8,6 +9,10 @@ import msgspec
 from ..slicing import AFTER_ALL, BEFORE_ALL, Gap
 
 Partition = tuple[str, int]
+
+
+def now_millis() -> int:
+    return time.time_ns() // 1_000_000
 
 
 class Cursor(msgspec.Struct):
@@ -19,6 +24,8 @@ class Cursor(msgspec.Struct):
     end: int | None = None
     # The newest event time seen.
     newest: int = BEFORE_ALL
+    # A topic that is deleted and made again keeps its name, but not its id.
+    topic_id: str | None = None
 
     @property
     def key(self) -> Partition:
@@ -32,8 +39,6 @@ class Cursor(msgspec.Struct):
 class Progress(msgspec.Struct):
     cursors: list[Cursor]
     cluster_id: str | None = None
-    # A topic that is deleted and made again keeps its name, but not its id.
-    topic_ids: dict[str, str] = {}
     # Windows that end at or before this are closed.
     watermark: int = BEFORE_ALL
     # The ends of the open windows that hold records.
@@ -50,6 +55,11 @@ class Progress(msgspec.Struct):
 
     def copy(self) -> "Progress":
         return copy.deepcopy(self)
+
+    def raise_watermark(self, watermark: int) -> None:
+        self.watermark = max(self.watermark, watermark)
+        if self.open_ends and min(self.open_ends) <= self.watermark:
+            self.open_ends = {end for end in self.open_ends if end > self.watermark}
 
     def owns(self, partition: Partition, topics: Sequence[str]) -> bool:
         """A fixed rule, so that exactly one reader takes up a partition that is added later."""
@@ -71,16 +81,9 @@ class Progress(msgspec.Struct):
     @staticmethod
     def join(shares: Sequence["Progress"], watermark: int) -> "Progress":
         """The inverse of `split`, once the windows up to `watermark` are closed."""
-        # A reader that has not yet noticed a new topic still has cursors into the old one.
-        ids = {
-            topic: known
-            for topic, known in shares[0].topic_ids.items()
-            if all(share.topic_ids.get(topic) == known for share in shares)
-        }
         return msgspec.structs.replace(
             shares[0],
             cursors=[cursor for share in shares for cursor in share.cursors],
-            topic_ids=ids,
             watermark=watermark,
             open_ends={end for share in shares for end in share.open_ends if end > watermark},
             gaps=sorted({gap for share in shares for gap in share.gaps}),

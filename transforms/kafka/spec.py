@@ -35,6 +35,11 @@ class ReadSpec:
     decodes_time: bool = False
 
     @property
+    def stops(self) -> bool:
+        """Whether the run ends at offsets that are fixed when it starts."""
+        return self.live is None or self.to_latest
+
+    @property
     def fetched_columns(self) -> tuple[str, ...]:
         stamped = self.timing.needs_time and not self.decodes_time
         return tuple(dict.fromkeys((*self.columns, "timestamp"))) if stamped else self.columns

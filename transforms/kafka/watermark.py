@@ -28,11 +28,16 @@ class Idleness:
         self._quiet: dict[Partition, _Quiet] = {}
 
     def disturb(self, partition: Partition, now: int) -> None:
-        """A record came, or the broker failed to say that none is waiting: the wait starts anew.
+        """A record came, or the broker failed to answer: the wait starts anew.
 
         After an outage this gives producers the idle time to send what they held back.
         """
         self._quiet[partition] = _Quiet(now)
+
+    def doubt(self, partition: Partition) -> None:
+        """The broker says that more is waiting."""
+        if partition in self._quiet:
+            self._quiet[partition].confirmed = BEFORE_ALL
 
     def confirm(self, partition: Partition, asked: int) -> None:
         """Asked at this time, the broker said that the partition is read to its end."""
