@@ -11,7 +11,8 @@ def serve(pipe: Connection) -> None:
     from .lane import Lane, Step
 
     try:
-        lane = Lane(*pipe.recv(), stopped=lambda: False)
+        spec, share, job, beam_args = pipe.recv()
+        lane = Lane(spec, share, job, beam_args, stopped=lambda: False)
         while True:
             order = pipe.recv()
             try:

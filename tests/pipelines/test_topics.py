@@ -93,12 +93,15 @@ def test_a_timestamp_far_ahead_is_a_bad_time_and_closes_nothing(kafka, topic, re
     assert tally(done.stderr)["bad time"] == 1
 
 
-def test_a_late_record_still_counts_in_its_open_sliding_windows(kafka, topic, replay):
-    for second in (45, 70, 45, 10):
+def test_a_late_record_still_counts_in_its_open_sliding_windows(kafka, topic, replay, tmp_path):
+    for partition in range(4):
+        kafka.send_keys(topic, "a", YESTERDAY + 70_000, partition)
+    replay("--every", "30s", "--state", tmp_path)
+    for second in (45, 10):
         kafka.send_keys(topic, "a", YESTERDAY + second * 1000)
-    done = replay("--every", "30s")
-    assert totals(done.rows) == {YESTERDAY: 1, YESTERDAY + 30_000: 3, YESTERDAY + 60_000: 1}
-    assert (tally(done.stderr)["counted"], tally(done.stderr)["late"]) == (2, 2)
+    done = replay("--every", "30s", "--state", tmp_path)
+    assert totals(done.rows) == {YESTERDAY + 30_000: 5, YESTERDAY + 60_000: 4}
+    assert (tally(done.stderr)["counted"], tally(done.stderr)["late"]) == (0, 2)
 
 
 def test_a_field_that_no_record_has_is_warned_of_with_the_fields_seen(kafka, topic, scan):
