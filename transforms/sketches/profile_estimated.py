@@ -77,14 +77,17 @@ class EstimatedAnswers:
         return lambda f: np.minimum(f / self._most, 1.0) ** k
 
     def _power_sum(self, k: float, confidence: float) -> Estimate:
-        most = self._most
-        scaled, unit = self._sums.estimate(self._powers(k), confidence), _power(most, k)
+        scaled, unit = self._sums.estimate(self._powers(k), confidence), _power(self._most, k)
         value, lower, upper = (
             part * unit if part else 0.0 for part in (scaled.value, scaled.lower, scaled.upper)
         )
         estimate = Estimate(value, min(lower, sys.float_info.max), upper)
         estimate = _widened(estimate, k * (STORED_ROUNDING if self._rounded else _SUM_ROUNDING))
-        # Fk = Σ f·f^(k − 1), and every f lies between the least count and the most.
+        return self._possible(estimate, k)
+
+    def _possible(self, estimate: Estimate, k: float) -> Estimate:
+        """Fk = Σ f·f^(k − 1), and every f lies between the least count and the most."""
+        most = self._most
         low, high = sorted(self._f1 * _power(count, k - 1) for count in (self._least, most))
         if self._rounded or self._least != 1 or k < 1:
             low *= 1 - _SUM_ROUNDING
@@ -100,16 +103,17 @@ class EstimatedAnswers:
         each = (1 + confidence) / 2
         summed = self._power_sum(2, each)
         squared = _widened(self._summary.count_sketch._estimate(each), STORED_ROUNDING)
-        if squared.lower > summed.upper or squared.upper < summed.lower:
-            return summed, 0.0
-        # The lower margins measure noise; the sum's upper one also allows for an unseen key.
-        # The tighter route decides the value, unless the two are about as tight.
-        margins = summed.value - summed.lower, squared.value - squared.lower
-        share = 1 / (1 + _power(margins[1] / margins[0], 4)) if margins[0] else 0.0
+        # The tighter route decides the value, unless the two are about as tight. It is not
+        # confined to the overlap: the looser route's miss would then drag it along.
+        ours, theirs = _margin(summed), _margin(squared)
+        share = 1 / (1 + _power(theirs / ours, 4)) if 0 < ours < math.inf else 0.0
         value = summed.value + share * (squared.value - summed.value)
         lower, upper = max(summed.lower, squared.lower), min(summed.upper, squared.upper)
-        value = min(max(value, lower), upper)
-        return Estimate(value, lower, upper), value - summed.value
+        if lower > upper:
+            tighter = squared if share > 0.5 else summed
+            lower, upper = tighter.lower, tighter.upper
+        f2 = self._possible(Estimate(value, min(lower, value), max(upper, value)), 2)
+        return f2, f2.value - summed.value
 
     def _higher_moment(
         self, k: float, f2: Estimate, correction: float, confidence: float
@@ -181,6 +185,12 @@ def _power(base: float, exponent: float) -> float:
         return math.pow(base, exponent)
     except OverflowError:
         return math.inf
+
+
+def _margin(estimate: Estimate) -> float:
+    """The geometric mean of the interval's two sides."""
+    below, above = estimate.value - estimate.lower, estimate.upper - estimate.value
+    return math.sqrt(below) * math.sqrt(above) if below else 0.0
 
 
 def _widened(estimate: Estimate, share: float) -> Estimate:

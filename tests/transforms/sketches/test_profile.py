@@ -82,6 +82,17 @@ def test_f2_is_covered_to_the_last_digits_when_one_key_dwarfs_the_rest(hot):
         assert covers(report.f2, hot**2 + 2999)
 
 
+def test_a_miss_by_the_looser_route_does_not_drag_f2_from_the_count_sketchs_answer():
+    # With so small a sample the sum over keys is far the looser, and now and then far out.
+    stream = zipf(0.3, 200_000, 300_000)
+    truth, keys = moment(counts_of(stream), 2), hash_keys(stream)
+    for seed in range(40):
+        profile = fed(Profile(sample=16, heavy=1024, seed=seed), keys)
+        # Five standard errors of the median of five rows.
+        tolerance = 5 * 0.54 * math.sqrt(2 / 1024)
+        assert profile.moment(2, confidence=0.5).value == pytest.approx(truth, rel=tolerance)
+
+
 def test_the_total_stays_exact_beyond_64_bits_when_the_rest_is_estimated():
     weights = np.arange(5000) + 2**62
     report = in_shards(np.arange(5000), weights, **SMALL).estimate()
