@@ -58,8 +58,7 @@ class Probe:
         self._report(
             [c.key for c in cursors if c.key in self._asked_ends and c.key not in ends], now
         )
-        if finished:
-            self._asked_ends, self._asked_ids = {}, {}
+        self._asked_ends, self._asked_ids = {}, {}
         for cursor in cursors:
             if cursor.key not in ends:
                 self._idleness.disturb(cursor.key, now)
