@@ -10,6 +10,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka import Producer
 
+from beam_moments.transforms.kafka import KafkaAccessError, cluster
 from beam_moments.transforms.kafka.planning import plan
 from beam_moments.transforms.kafka.reader import KafkaReader
 from beam_moments.transforms.kafka.settings import ClientSettings
@@ -102,6 +103,14 @@ def test_an_outage_during_a_backlog_closes_no_window(broker, outage):
     assert len(watch.rows) == len(expected)
     assert totals(watch.rows) == expected
     assert not any(row["partial"] for row in watch.rows)
+
+
+def test_a_hung_broker_gives_an_error_and_not_an_offset(broker, monkeypatch):
+    connected = cluster.Cluster(ClientSettings(broker.brokers))
+    partitions = connected.require([broker.topic(1)])
+    monkeypatch.setattr(cluster, "REQUEST_SECONDS", 1.0)
+    with broker.paused(), pytest.raises(KafkaAccessError, match="cannot look up offsets"):
+        connected.end_offsets(partitions)
 
 
 def test_records_deleted_before_their_turn_are_reported_as_lost(broker, tmp_path):

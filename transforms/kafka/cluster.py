@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from confluent_kafka import (
+    OFFSET_INVALID,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -170,7 +171,7 @@ class Cluster:
         while True:
             try:
                 asked = self.ask_offsets(specs, REQUEST_SECONDS, committed=committed)
-                return {partition: _await(answer).offset for partition, answer in asked.items()}
+                return {partition: _offset_in(answer) for partition, answer in asked.items()}
             except KafkaException as error:
                 # A new topic, or one whose leader is moving, cannot answer for a moment.
                 if time.monotonic() >= deadline:
@@ -204,6 +205,14 @@ class Cluster:
             f"cannot connect to a broker at {brokers} within {CONNECT_SECONDS:.0f} s: {reason}\n"
             "Check the address, and security.protocol if the listener needs TLS or SASL."
         )
+
+
+def _offset_in(answer: Future[Any]) -> int:
+    """The client answers a request that timed out with an invalid offset, and no error."""
+    offset: int = _await(answer).offset
+    if offset == OFFSET_INVALID:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+    return offset
 
 
 def _await(answer: Future[Any]) -> Any:

@@ -49,10 +49,11 @@ class Probe:
         """Takes in the answer, if it has come or is overdue."""
         now = now_millis()
         finished = all(f.done() for f in (*self._asked_ends.values(), *self._asked_ids.values()))
-        # The client's own time-out does not apply to a broker that takes a request and hangs.
         if not self._asked_ends or not (finished or now - self._asked > FRESH_MILLIS):
             return
         ends = {p: f.result().offset for p, f in self._asked_ends.items() if _succeeded(f)}
+        # A request that timed out succeeds, with a negative offset.
+        ends = {partition: end for partition, end in ends.items() if end >= 0}
         self._ends |= ends
         self._note_ids(self._asked_ids, self._asked)
         self._report(
