@@ -93,7 +93,7 @@ def _check_runner(options: Options) -> None:
 
 @contextmanager
 def _accounting(fields: tuple[str, ...]) -> Iterator[Ledger]:
-    # The client's message objects trigger collections, which need not walk Beam and numba too.
+    # Neither collections nor the interpreter's exit need walk what Beam and numba have loaded.
     gc.freeze()
     ledger = Ledger(fields)
     yield ledger

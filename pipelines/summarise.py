@@ -1,5 +1,6 @@
 """The Beam steps that every runner shares: slices in, one WindowSummary a window out."""
 
+import gc
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -53,6 +54,11 @@ class _SketchBundle(beam.DoFn):
     def __init__(self, counting: Counting, grid: Grid | None) -> None:
         self._counting, self._size = counting, grid.size if grid else None
         self._one_pass = any(estimator.one_pass for estimator in counting.estimators)
+
+    def setup(self) -> None:
+        # This runs in the reader's process. By default every 700 of the Kafka client's message
+        # objects start a garbage collection, which costs a sixth of the time and finds nothing.
+        gc.set_threshold(max(gc.get_threshold()[0], 20_000))
 
     def start_bundle(self) -> None:
         self._summaries: dict[range, WindowSummary] = {}

@@ -120,6 +120,8 @@ def _hottest(row: Row) -> list[str]:
     total = row.estimates["f1"].value
     if not row.top or not total:
         return []
+    if row.estimates["f0"].exact and len(row.top) > 1 and row.estimates["f_inf"].value == 1:
+        return ["no key occurs twice"]
     if row.window_start is None and row.group is None:
         width = min(max(cell_len(printable(key.key)) for key in row.top), 44)
         return ["hottest keys:"] + [

@@ -26,7 +26,9 @@ def as_keys(ids: np.ndarray) -> pa.Array:
 
 def fill(brokers: str, topic: str, ids: np.ndarray) -> None:
     """Records with a key and 100 bytes of JSON, spread evenly over ten minutes."""
-    producer = Producer({"bootstrap.servers": brokers, "enable.idempotence": True, "linger.ms": 50})
+    producer = Producer(
+        {"bootstrap.servers": brokers, "enable.idempotence": True, "linger.ms": 50, "log_level": 0}
+    )
     sites = np.random.default_rng(2).integers(GROUPS, size=len(ids)).tolist()
     for i, user in enumerate(ids.tolist()):
         key = b"user-%08d" % user

@@ -33,7 +33,7 @@ def measure(rounds: int) -> Iterator[Result]:
             costs.append(1000 * (time.perf_counter() - began) / (len(partials) - 1))
         yield Result(
             f"a partial sketch of {_BUNDLE:,} records, {shape}",
-            [len(p) / 1000 for p in partials],
-            " KB",
+            [len(p) / 1e6 for p in partials],
+            " MB",
         )
         yield Result("merging it into stored state", costs[1:], " ms")

@@ -16,6 +16,9 @@ from ..ledger import Ledger
 from ..window_summary import WindowSummary
 from .engine import Engine
 
+# Ending a pipeline takes Beam up to 0.2 s, so steps are longer while there is catching up to do.
+_BACKLOG_STRETCH = 3
+
 _log = logging.getLogger(__name__)
 
 
@@ -25,7 +28,7 @@ class Order:
     closed: int
     # When the earliest open window ends: a lane that is not behind reports as soon as it passes it.
     due: int
-    # The longest that the step may take.
+    # How long the step may take otherwise.
     seconds: float
 
 
@@ -75,8 +78,8 @@ class Lane:
         return self._reader.probe.lag(self._reader.progress.cursors)
 
     def _read(self, order: Order, ledger: Ledger) -> Iterator[Slice]:
-        reader, due, deadline = self._reader, order.due, time.monotonic() + order.seconds
-        while not reader.progress.done and not self._stopped() and time.monotonic() < deadline:
+        reader, due, began = self._reader, order.due, time.monotonic()
+        while not reader.progress.done and not self._stopped():
             chunk = reader.poll()
             # The loop reads gaps from the progress, so windows need no notice of them.
             chunk.slices = [s for s in chunk.slices if s.batch is not None or s.ends is None]
@@ -84,6 +87,10 @@ class Lane:
             self._on_poll(ledger.reader.read, self._lag())
             yield from chunk.slices
             due = min([due, *(piece.ends[0] for piece in chunk.slices if piece.ends)])
+            if time.monotonic() - began >= order.seconds * (
+                _BACKLOG_STRETCH if reader.backlog else 1
+            ):
+                return
             if not reader.backlog and (
                 reader.idle_at is not None or reader.progress.watermark >= due
             ):

@@ -77,22 +77,13 @@ class Fetcher:
         batches, slots, records, size = [], [], 0, 0
         deadline = time.monotonic() + wait
         while records < _BATCH_RECORDS and size < _BATCH_BYTES:
-            messages = self._consumer.consume(_CONSUME, max(deadline - time.monotonic(), 0.01))
-            fetched.backlog = len(messages) == _CONSUME
-            events = []
-            if any(map(Message.error, messages)):
-                events = [message for message in messages if message.error()]
-                messages = [message for message in messages if not message.error()]
-            if messages:
-                messages, their_slots = self._move_cursors(messages)
-            if messages:
-                batches.append(to_batch(messages, self._columns))
+            batch, their_slots = self._consume(max(deadline - time.monotonic(), 0.01), fetched)
+            if batch is not None:
+                batches.append(batch)
                 slots.append(their_slots)
-                records += len(messages)
-                size += batches[-1].get_total_buffer_size()
-            for event in events:
-                self._handle(event, fetched)
-            if not fetched.backlog or not messages or time.monotonic() >= deadline:
+                records += batch.num_rows
+                size += batch.get_total_buffer_size()
+            if not fetched.backlog or batch is None or time.monotonic() >= deadline:
                 break
         if batches:
             fetched.batch, fetched.slots = pa.concat_batches(batches), np.concatenate(slots)
@@ -100,6 +91,20 @@ class Fetcher:
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _consume(self, wait: float, fetched: Fetched) -> tuple[pa.RecordBatch | None, Any]:
+        """Its messages are freed on return, so that the next ones reuse memory that is in cache."""
+        messages = self._consumer.consume(_CONSUME, wait)
+        fetched.backlog = len(messages) == _CONSUME
+        events, slots = [], None
+        if any(map(Message.error, messages)):
+            events = [message for message in messages if message.error()]
+            messages = [message for message in messages if not message.error()]
+        if messages:
+            messages, slots = self._move_cursors(messages)
+        for event in events:
+            self._handle(event, fetched)
+        return to_batch(messages, self._columns) if messages else None, slots
 
     def _move_cursors(self, messages: list[Any]) -> tuple[list[Any], NDArray[np.int64]]:
         """Returns the messages between their cursor and its end, with their slots."""
