@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
-from .config_file import build_options
-from .errors import RunError, UsageError
-from .options import OPTIONS, Option
-from .terminal import report_error, start_logging
+from beam_moments.pipelines.config_file import build_options
+from beam_moments.pipelines.errors import RunError, UsageError
+from beam_moments.pipelines.options import OPTIONS, Option
+from beam_moments.pipelines.terminal import report_error, start_logging
+from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
 
 # For each command: what it does, and what its arguments are.
 COMMANDS: dict[str, tuple[str, str | None]] = {

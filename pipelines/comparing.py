@@ -72,7 +72,7 @@ def read_side(
         report = total.sketch.estimate(confidence)
         estimates = {"f0": report.f0, "f1": report.f1}
     else:
-        estimates = {"f1": Estimate.exactly(total.net)}
+        estimates = {"f1": total.net_weight}
     side = Side(
         *series,
         window_start=parts[0].row.window_start,

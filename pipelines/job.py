@@ -3,17 +3,18 @@
 import time
 from dataclasses import dataclass, replace
 
-from ..transforms.kafka.spec import Liveness, ReadSpec
-from ..transforms.slicing import AFTER_ALL, BEFORE_ALL, Grid, Timing
-from .decoding.kafka import KafkaDecoder, RecordFormats
-from .decoding.selection import Selection
-from .decoding.times import parse_moment
-from .errors import UsageError
-from .estimators import parse_estimator
-from .options import Options, duration
-from .reporting import Reporting
-from .settings import kafka_client
-from .window_summary import Counting
+from beam_moments.pipelines.decoding.kafka import KafkaDecoder, RecordFormats
+from beam_moments.pipelines.decoding.selection import Selection
+from beam_moments.pipelines.decoding.times import parse_moment
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.estimators import parse_estimator
+from beam_moments.pipelines.option_values import duration
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.reporting import Reporting
+from beam_moments.pipelines.settings import kafka_client
+from beam_moments.pipelines.window_summary import Counting
+from beam_moments.transforms.kafka.spec import Liveness, ReadSpec
+from beam_moments.transforms.slicing import AFTER_ALL, BEFORE_ALL, Grid, Timing
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
         Reporting(
             source,
             fields,
-            bool(options.by),
+            options.by,
+            options.weight,
             timing.grid,
             options.confidence,
             options.top,

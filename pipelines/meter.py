@@ -5,7 +5,7 @@ from types import TracebackType
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from .terminal import messages, say
+from beam_moments.pipelines.terminal import messages, say
 
 _QUIET_SECONDS = 1.0
 _LINE_SECONDS = 5.0

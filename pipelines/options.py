@@ -1,75 +1,19 @@
 """Every option, declared once. Its flag, its config key and its help all follow from here."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-_UNITS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
-_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*(ms|s|m|h|d|w)\s*")
-_LONGEST = 36_600 * _UNITS["d"]
-
-
-def duration(text: str) -> int:
-    """Milliseconds, from text such as `90s` or `1h30m`."""
-    # A capital M would more likely mean months than minutes.
-    lowered = text.strip() if "M" in text else text.strip().lower()
-    if lowered == "0":
-        return 0
-    if not lowered or _SPAN.sub("", lowered):
-        raise ValueError("is not a duration; write it like 500ms, 10s, 5m, 1h or 1d")
-    millis = round(sum(float(count) * _UNITS[unit] for count, unit in _SPAN.findall(lowered)))
-    if millis > _LONGEST:
-        raise ValueError("is longer than the limit of 100 years")
-    return millis
-
-
-def duration_text(millis: int) -> str:
-    unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
-    return f"{millis // _UNITS[unit]}{unit}"
-
-
-def _length(text: str) -> int:
-    if (millis := duration(text)) == 0:
-        raise ValueError("must be longer than zero")
-    return millis
-
-
-def _duration_or_off(text: str) -> int | None:
-    return None if text.lower() == "off" else duration(text)
-
-
-def _whole(least: int, most: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not re.fullmatch(r"\d{1,20}", text.strip()) or not least <= int(text) <= most:
-            raise ValueError(f"must be a whole number from {least:,} to {most:,}")
-        return int(text)
-
-    return parse
-
-
-def _between(low: float, high: float, *, closed: bool = False) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            if low < float(text) < high or (closed and float(text) == high):
-                return float(text)
-        except ValueError:
-            pass
-        raise ValueError(
-            f"must be a number above {low:g} and {'at most' if closed else 'below'} {high:g}"
-        )
-
-    return parse
-
-
-def _one_of(*choices: str) -> Callable[[str], str]:
-    def parse(text: str) -> str:
-        if text.lower() not in choices:
-            raise ValueError(f"must be one of {', '.join(choices)}")
-        return text.lower()
-
-    return parse
+from beam_moments.pipelines.option_values import (
+    between,
+    duration,
+    duration_or_off,
+    duration_text,
+    length,
+    one_of,
+    whole,
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +22,7 @@ class Declaration:
     section: str
     metavar: str
     help: str
-    # From the text of one value. Raises ValueError with words that follow that text.
+    # From the text of one value.
     parse: Callable[[str], Any]
     short: str | None
 
@@ -151,8 +95,8 @@ class Options:
         _READ,
         _WHAT,
         "N",
-        "Count the groups of a window past this many together, as (other).",
-        _whole(1, 1_000_000),
+        "Give this many of a window's groups, picked by hash, a row; the rest share (other).",
+        whole(1, 1_000_000),
     )
 
     window: int | None = _option(
@@ -162,10 +106,10 @@ class Options:
         "D",
         "The window's length, such as 10s, 5m, 1h or 1d, aligned in UTC. By default 1m for watch, "
         "and otherwise one row for everything.",
-        _length,
+        length,
     )
     every: int | None = _option(
-        None, _READ, _TIME, "D", "Start a window this often, so that they overlap.", _length
+        None, _READ, _TIME, "D", "Start a window this often, so that they overlap.", length
     )
     time_field: str | None = _option(
         None,
@@ -211,7 +155,7 @@ class Options:
         _TIME,
         "D",
         "When a partition that is read to its end stops holding windows open; off for replays.",
-        _duration_or_off,
+        duration_or_off,
     )
     max_future: int = _option(
         3_600_000,
@@ -288,10 +232,10 @@ class Options:
         _OUTPUT,
         "N",
         "How many of the hottest keys a row lists.",
-        _whole(0, 4096),
+        whole(0, 4096),
     )
     confidence: float = _option(
-        0.95, f"{_READ} rollup compare", _OUTPUT, "C", "The level of the intervals.", _between(0, 1)
+        0.95, f"{_READ} rollup compare", _OUTPUT, "C", "The level of the intervals.", between(0, 1)
     )
     keep_sketches: bool = _option(
         False,
@@ -306,7 +250,7 @@ class Options:
         _OUTPUT,
         "P",
         "Serve the dashboard and /metrics on this port; 0 picks a free one.",
-        _whole(0, 65_535),
+        whole(0, 65_535),
     )
     host: str = _option(
         "127.0.0.1", "watch demo dashboard", _OUTPUT, "ADDRESS", "The address to serve on."
@@ -321,7 +265,7 @@ class Options:
         _RUN,
         "NAME",
         "direct, prism or flink. Anything after -- goes to Beam.",
-        _one_of("direct", "prism", "flink"),
+        one_of("direct", "prism", "flink"),
     )
     workers: int | None = _option(
         None,
@@ -329,7 +273,7 @@ class Options:
         _RUN,
         "N",
         "Share the partitions among this many readers. By default 1, and on Flink the parallelism.",
-        _whole(1, 1024),
+        whole(1, 1024),
     )
     detach: bool = _option(False, _READ, _RUN, "", "On Flink, submit the job and leave it running.")
     seconds: float | None = _option(
@@ -338,24 +282,24 @@ class Options:
         _RUN,
         "N",
         "How long to generate traffic. By default 30 for demo, and for ever for traffic.",
-        _between(0, 1e9),
+        between(0, 1e9),
     )
 
     epsilon: float = _option(
-        0.05, "plan", _SIZE, "E", "The relative error to stay within.", _between(0, 1)
+        0.05, "plan", _SIZE, "E", "The relative error to stay within.", between(0, 1)
     )
-    delta: float = _option(0.05, "plan", _SIZE, "D", "The chance of missing it.", _between(0, 1))
-    order: float = _option(3, "plan", _SIZE, "K", "The moment for ams-sampler.", _between(0, 100))
+    delta: float = _option(0.05, "plan", _SIZE, "D", "The chance of missing it.", between(0, 1))
+    order: float = _option(3, "plan", _SIZE, "K", "The moment for ams-sampler.", between(0, 100))
     universe: int = _option(
         1_000_000,
         "plan",
         _SIZE,
         "N",
         "The number of possible keys, for ams-sampler.",
-        _whole(1, 2**64),
+        whole(1, 2**64),
     )
     p: float = _option(
-        1.0, "plan", _SIZE, "P", "The moment for stable.", _between(0, 2, closed=True)
+        1.0, "plan", _SIZE, "P", "The moment for stable.", between(0, 2, closed=True)
     )
 
 

@@ -4,9 +4,9 @@ import logging
 from dataclasses import dataclass
 from functools import cache
 
-from ..transforms.slicing import AFTER_ALL, Grid
-from .rows import OVERFLOW_GROUP, Row, to_datetime
-from .window_summary import WindowSummary
+from beam_moments.pipelines.rows import OVERFLOW_GROUP, Row, to_datetime
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.slicing import AFTER_ALL, Grid
 
 _log = logging.getLogger(__name__)
 
@@ -15,7 +15,8 @@ _log = logging.getLogger(__name__)
 class Reporting:
     source: str
     fields: tuple[str, ...]
-    grouped: bool
+    by: str | None
+    weight: str | None
     grid: Grid | None
     confidence: float
     top: int
@@ -33,13 +34,15 @@ class Reporting:
             group.sketches[index].to_row(
                 source=self.source,
                 field=field,
-                group=group.name if self.grouped else None,
+                group=group.name if self.by else None,
                 window_start=window[0],
                 window_end=window[1],
                 partial=summary.partial or (self.grid is not None and end > horizon),
                 confidence=self.confidence,
                 top=self.top,
                 keep_sketches=self.keep_sketches,
+                by=self.by,
+                weight=self.weight,
             )
             for index, field in enumerate(self.fields)
             for group in groups

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from beam_moments.pipelines.errors import RunError
-from beam_moments.pipelines.options import duration_text
+from beam_moments.pipelines.option_values import duration_text
 from beam_moments.pipelines.rows import OVERFLOW_GROUP, to_datetime, to_millis
 from beam_moments.pipelines.sketch_shelf import (
     Series,

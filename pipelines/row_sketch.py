@@ -3,19 +3,21 @@
 import math
 from dataclasses import dataclass, field
 from datetime import datetime
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..transforms.sketches import AmsSampler, CountSketch, Estimate, Profile, from_bytes
-from ..transforms.sketches.base import Sketch
-from ..transforms.sketches.keys import Keys
-from .rows import SCHEMA, Interval, Number, Row, Skipped, TopKey
+from beam_moments.pipelines.rows import SCHEMA, Interval, Number, Row, Skipped, TopKey
+from beam_moments.transforms.sketches import AmsSampler, CountSketch, Estimate, Profile, from_bytes
+from beam_moments.transforms.sketches.base import Sketch
+from beam_moments.transforms.sketches.counters import precise_sum
+from beam_moments.transforms.sketches.keys import Keys
 
 _MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
 
-# The net weight is text, since it may pass 64 bits.
+# The net weight is text, since it is an exact fraction of any size.
 Stored = tuple[bytes, dict[str, bytes], int, int, int, int, str]
 
 
@@ -29,7 +31,7 @@ class RowSketch:
     undecodable: int = 0
     bad_weight: int = 0
     # The sum of signed weights, which a CountSketch does not keep.
-    net: Number = 0
+    net: Fraction = Fraction(0)
 
     @classmethod
     def from_row(cls, row: Row) -> "RowSketch":
@@ -51,8 +53,12 @@ class RowSketch:
             skipped.missing,
             skipped.undecodable,
             skipped.bad_weight,
-            net,
+            Fraction(net),
         )
+
+    @property
+    def net_weight(self) -> Estimate:
+        return Estimate.exactly(int(self.net) if self.net.denominator == 1 else float(self.net))
 
     def count(self, keys: Keys, weights: NDArray[Any] | None) -> None:
         self.records += len(keys)
@@ -89,7 +95,7 @@ class RowSketch:
     def stored(self) -> Stored:
         estimators = {name: estimator.snapshot() for name, estimator in self.estimators.items()}
         counts = self.records, self.missing, self.undecodable, self.bad_weight
-        return self.sketch.snapshot(), estimators, *counts, repr(self.net)
+        return self.sketch.snapshot(), estimators, *counts, str(self.net)
 
     @classmethod
     def from_stored(cls, stored: Stored) -> "RowSketch":
@@ -101,7 +107,7 @@ class RowSketch:
             missing,
             undecodable,
             bad_weight,
-            int(net) if net.lstrip("-").isdigit() else float(net),
+            Fraction(net),
         )
 
     def to_row(
@@ -116,6 +122,8 @@ class RowSketch:
         confidence: float,
         top: int,
         keep_sketches: bool,
+        by: str | None = None,
+        weight: str | None = None,
     ) -> Row:
         hottest = []
         if isinstance(self.sketch, Profile):
@@ -124,7 +132,7 @@ class RowSketch:
             estimates = {name: getattr(report, name) for name in _MOMENTS}
             hottest = [TopKey(key.key, key.count, key.lower, key.upper) for key in report.top]
         else:
-            estimates = {"f1": Estimate.exactly(self.net), "f2": self.sketch.estimate(confidence)}
+            estimates = {"f1": self.net_weight, "f2": self.sketch.estimate(confidence)}
         estimates |= {name: extra.estimate(confidence) for name, extra in self.estimators.items()}
         kept = {name: extra.to_bytes() for name, extra in self.estimators.items() if keep_sketches}
         return Row(
@@ -142,6 +150,8 @@ class RowSketch:
             top=hottest,
             sketch=self.sketch.to_bytes() if keep_sketches else None,
             estimator_sketches=kept or None,
+            by=by if keep_sketches else None,
+            weight=weight if keep_sketches else None,
         )
 
 
@@ -156,8 +166,9 @@ def _finite(number: Number) -> Number | None:
     return float(number) if math.isfinite(number) else None
 
 
-def _total(weights: NDArray[Any]) -> Number:
+def _total(weights: NDArray[Any]) -> Fraction | int:
     if weights.dtype.kind == "f":
-        return float(weights.sum())
+        value, residue = precise_sum(weights)
+        return Fraction(value) + Fraction(residue)
     # In halves, since the sum of 64-bit integers may not be one.
     return (int((weights >> 32).sum()) << 32) + int((weights & np.int64(2**32 - 1)).sum())

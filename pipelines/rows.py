@@ -53,6 +53,9 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     # With --keep-sketches: the Profile (the CountSketch under --signed), and those of --estimator.
     sketch: bytes | None = None
     estimator_sketches: dict[str, bytes] | None = None
+    # Beside the sketches: the --by and --weight that they were made with.
+    by: str | None = None
+    weight: str | None = None
 
     @property
     def identity(self) -> Identity:

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from .errors import UsageError
-from .files.format import FileFormat
-from .job import make_job, read_spec
-from .ledger import Ledger
-from .options import Options
-from .outputs import Outputs, Write, check_outputs, open_outputs
-from .terminal import say
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.files.format import FileFormat
+from beam_moments.pipelines.job import make_job, read_spec
+from beam_moments.pipelines.ledger import Ledger
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.outputs import Outputs, Write, check_outputs, open_outputs
+from beam_moments.pipelines.terminal import say
 
 
 def run_topics(
@@ -30,14 +30,14 @@ def run_topics(
         outputs.writers += also
         board = None
         if options.port is not None:
-            from .dashboard.board import Board
-            from .dashboard.server import serve
+            from beam_moments.pipelines.dashboard.board import Board
+            from beam_moments.pipelines.dashboard.server import serve
 
             board = Board()
             say(f"dashboard: {stack.enter_context(serve(board, options.host, options.port))}")
             outputs.writers.append(board.add)
         if direct:
-            from .direct.topics import TopicRun
+            from beam_moments.pipelines.direct.topics import TopicRun
 
             with _accounting(job.reporting.fields) as ledger:
                 TopicRun(
@@ -49,13 +49,13 @@ def run_topics(
                     board.set_status if board else lambda _: None,
                 ).run(stop)
         else:
-            from .portable.pipeline import read_topics
+            from beam_moments.pipelines.portable.pipeline import read_topics
 
             read_topics(options, job, outputs, stop, live=live)
 
 
 def run_files(options: Options, stop: threading.Event | None) -> None:
-    from .files.reading import expand_paths
+    from beam_moments.pipelines.files.reading import expand_paths
 
     _check_runner(options)
     if options.state:
@@ -69,12 +69,12 @@ def run_files(options: Options, stop: threading.Event | None) -> None:
     outputs: Outputs
     with open_outputs(options, topics=stop is None) as outputs:
         if stop is None:
-            from .direct.files import scan_files
+            from beam_moments.pipelines.direct.files import scan_files
 
             with _accounting(job.reporting.fields) as ledger:
                 scan_files(paths, file_format, job, options.beam_args, outputs, ledger)
         else:
-            from .portable.pipeline import read_files
+            from beam_moments.pipelines.portable.pipeline import read_files
 
             read_files(options, job, paths, file_format, outputs, stop)
 

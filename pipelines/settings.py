@@ -1,11 +1,14 @@
 """The Kafka client's settings, from -b, -X and -F."""
 
 import re
+from pathlib import Path
 
-from ..transforms.kafka.settings import ClientSettings
-from .config_file import read_text
-from .errors import UsageError
-from .options import Options
+from beam_moments.pipelines.config_file import read_text
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.options import Options
+from beam_moments.transforms.kafka.settings import ClientSettings
+
+_TOPIC = re.compile(r"(?!-$)[A-Za-z0-9._-]{1,249}")
 
 
 def kafka_client(options: Options) -> ClientSettings:
@@ -23,6 +26,13 @@ def kafka_client(options: Options) -> ClientSettings:
 
 def names_brokers(options: Options) -> bool:
     return bool(options.brokers or options.kafka or options.kafka_file)
+
+
+def names_a_topic(source: str, options: Options) -> bool:
+    """Brokers may be given for the output alone, so what looks like a file is still that file."""
+    if not names_brokers(options) or not _TOPIC.fullmatch(source) or ".jsonl" in source:
+        return False
+    return not ("." in source and Path(source).is_file())
 
 
 def _read_properties(path: str) -> dict[str, str]:

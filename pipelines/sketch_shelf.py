@@ -47,8 +47,13 @@ class Shelf:
         # The estimators that a merge had to leave out.
         self.dropped_estimators: set[str] = set()
         kept: dict[Identity, Shelved] = {}
+        makers: dict[object, tuple[str, str | None, str | None]] = {}
         disputed = []
         for place, row in rows:
+            if row.sketch is not None:
+                _check_made_alike(
+                    *makers.setdefault(row.identity[:3], (place, row.by, row.weight)), place, row
+                )
             if earlier := kept.get(row.identity):
                 self.repeats += 1
                 if not row.replaces(earlier.row):
@@ -71,9 +76,11 @@ class Shelf:
         total = self._load(parts[0])
         for part in parts[1:]:
             sketch = self._load(part)
-            self.dropped_estimators |= total.estimators.keys() ^ sketch.estimators.keys()
+            names = total.estimators.keys() | sketch.estimators.keys()
+            total.drop_samplers()
             try:
                 total.merge(sketch)
+                self.dropped_estimators |= names - total.estimators.keys()
             except ValueError as error:
                 raise RunError(
                     f"{parts[0].place} and {part.place} have different settings: {error}."
@@ -104,6 +111,15 @@ class Shelf:
             return RowSketch.from_row(msgspec.json.decode(data, type=Row))
         except ValueError as error:
             raise RunError(f"{part.place}: {error}.") from None
+
+
+def _check_made_alike(first: str, by: str | None, weight: str | None, place: str, row: Row) -> None:
+    for flag, theirs, ours in (("--by", by, row.by), ("--weight", weight, row.weight)):
+        if theirs != ours:
+            raise RunError(
+                f"{first} and {place} count different things: {flag} is {theirs or 'not set'} in "
+                f"one and {ours or 'not set'} in the other. Keep each job's rows apart."
+            )
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Reads rows that a job has written: from files, standard input or a topic."""
 
 import codecs
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -12,11 +11,11 @@ import msgspec
 from beam_moments.pipelines.decoding.notices import Notices
 from beam_moments.pipelines.errors import RunError, UsageError
 from beam_moments.pipelines.files.lines import read_blocks, unreadable
-from beam_moments.pipelines.files.paths import STANDARD_INPUT, expand_paths
+from beam_moments.pipelines.files.paths import expand_paths
 from beam_moments.pipelines.files.streams import open_stream
 from beam_moments.pipelines.options import Options
 from beam_moments.pipelines.rows import SCHEMA, Row
-from beam_moments.pipelines.settings import kafka_client, names_brokers
+from beam_moments.pipelines.settings import kafka_client, names_a_topic
 from beam_moments.transforms.kafka.planning import plan
 from beam_moments.transforms.kafka.reader import KafkaReader
 from beam_moments.transforms.kafka.spec import Liveness, ReadSpec
@@ -52,14 +51,12 @@ def paths_and_topics(sources: Sequence[str], options: Options) -> tuple[list[str
 
 
 def _topic_named(source: str, options: Options) -> str | None:
-    """The topic, or None for a file. Brokers may be given only for the output's sake."""
+    """The topic, or None for a file."""
     if source.startswith(_TOPIC_PREFIX):
         if source == _TOPIC_PREFIX:
             raise UsageError(f"{source} names no topic. Write kafka:TOPIC.")
         return source.removeprefix(_TOPIC_PREFIX)
-    is_path = source == STANDARD_INPUT or ".jsonl" in source or any(c in source for c in "/*?[")
-    is_path = is_path or os.path.isfile(source)  # noqa: PTH113  Path raises if the name is too long.
-    return source if names_brokers(options) and not is_path else None
+    return source if names_a_topic(source, options) else None
 
 
 def parse_row(place: str, text: bytes) -> Row:

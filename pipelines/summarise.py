@@ -7,11 +7,11 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from ..transforms.merge_partials import MergePartials
-from ..transforms.slice_elements import to_timestamp, window_into
-from ..transforms.slicing import Grid, Slice, overlaps
-from .errors import RunError
-from .window_summary import Counting, WindowSummary
+from beam_moments.pipelines.errors import RunError
+from beam_moments.pipelines.window_summary import Counting, WindowSummary
+from beam_moments.transforms.merge_partials import MergePartials
+from beam_moments.transforms.slice_elements import to_timestamp, window_into
+from beam_moments.transforms.slicing import Grid, Slice, overlaps
 
 MAX_OPEN_WINDOWS = 100_000
 # The key of the one summary of a run without windows.

@@ -8,9 +8,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from .options import duration_text
-from .rows import Interval, Row, TopKey, to_millis
-from .terminal import fitted, number_text, printable
+from beam_moments.pipelines.option_values import duration_text
+from beam_moments.pipelines.rows import Interval, Row, TopKey, to_millis
+from beam_moments.pipelines.terminal import fitted, number_text, printable
 
 WIDTH = 100
 _LABEL = 27

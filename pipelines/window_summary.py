@@ -10,12 +10,18 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..transforms.sketches import CountSketch, Profile
-from ..transforms.sketches.keys import hash_keys
-from .decoding.decoded import COUNTED, key_column, outcome_column
-from .estimators import EstimatorChoice
-from .row_sketch import RowSketch, Stored
-from .rows import MISSING_GROUP, OVERFLOW_GROUP
+from beam_moments.pipelines.decoding.decoded import (
+    COUNTED,
+    GROUP_COLUMN,
+    WEIGHT_COLUMN,
+    key_column,
+    outcome_column,
+)
+from beam_moments.pipelines.estimators import EstimatorChoice
+from beam_moments.pipelines.row_sketch import RowSketch, Stored
+from beam_moments.pipelines.rows import MISSING_GROUP, OVERFLOW_GROUP
+from beam_moments.transforms.sketches import CountSketch, Profile
+from beam_moments.transforms.sketches.keys import hash_keys
 
 # Groups are known by rank: their hash, with the two lowest values set aside.
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
@@ -73,9 +79,9 @@ class WindowSummary:
     def add(self, batch: pa.RecordBatch, counting: Counting) -> None:
         """Counts a decoded batch."""
         names = batch.schema.names
-        weights = batch.column("weight").to_numpy() if "weight" in names else None
-        if "group" in names:
-            groups, codes = self._admit(batch.column("group"), counting)
+        weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
+        if GROUP_COLUMN in names:
+            groups, codes = self._admit(batch.column(GROUP_COLUMN), counting)
         else:
             groups, codes = [self._group(_MISSING, MISSING_GROUP, counting)], None
         for field in range(counting.fields):
@@ -192,5 +198,5 @@ def _name(value: bytes, rank: int) -> str:
     """A name that tells the group from all others, since names identify rows."""
     if len(value) > _NAME_BYTES:
         return f"{value[:_NAME_BYTES].decode(errors='ignore')}… #{rank:016x}"
-    name = value.decode(errors="backslashreplace")
+    name = value.replace(b"\\x", b"\\x5cx").decode(errors="backslashreplace")
     return "\\x28" + name[1:] if name in (MISSING_GROUP, OVERFLOW_GROUP) else name

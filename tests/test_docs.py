@@ -34,8 +34,9 @@ def test_the_python_in_a_page_runs_and_prints_what_the_page_shows(page, kafka, t
         [sys.executable, "-c", OFFLINE + program], capture_output=True, text=True, cwd=tmp_path
     )
     assert done.returncode == 0, done.stderr
-    for line in done.stdout.splitlines():
-        assert line in page.read_text()
+    assert bool(done.stdout) == bool(re.search(r"\bprint\b", program))
+    shown = [line for block in blocks(page, "text") for line in block.splitlines()]
+    assert set(shown) <= set(done.stdout.splitlines())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

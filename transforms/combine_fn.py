@@ -57,6 +57,7 @@ class SketchFn(beam.CombineFn):
         self._empty = empty
         self._outputs_sketch = False
         self.weighted = weighted
+        self._plain_keys = frozenset() if weighted else _PLAIN_KEYS
         self.confidence = confidence
         self.with_output_types(Report if isinstance(empty, Profile) else Estimate)
 
@@ -72,10 +73,10 @@ class SketchFn(beam.CombineFn):
 
     def add_input(self, accumulator: Accumulator, element: Any) -> Accumulator:
         waiting = accumulator.keys
-        if self.weighted:
-            self._add_weighted(accumulator, element)
-        elif type(element) in _PLAIN_KEYS:
+        if type(element) in self._plain_keys:
             waiting.append(element)
+        elif self.weighted:
+            self._add_weighted(accumulator, element)
         elif isinstance(element, _BATCHES):
             accumulator.sketch.update(element)
         else:

@@ -39,7 +39,7 @@ def merges_on_arrival(partials: beam.PCollection) -> bool:
 
     It would swallow early panes, keep sessions apart and lose the inputs' own timestamps.
     """
-    if not partials.pipeline.options.view_as(StandardOptions).streaming:
+    if partials.is_bounded and not partials.pipeline.options.view_as(StandardOptions).streaming:
         return False
     from apache_beam.runners.portability.portable_runner import PortableRunner
 

@@ -12,7 +12,7 @@ from apache_beam.transforms.window import (
 )
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from .slicing import CHUNK_COUNTS, Chunk, Grid, Slice
+from beam_moments.transforms.slicing import CHUNK_COUNTS, Chunk, Grid, Slice
 
 METRICS_NAMESPACE = "beam_moments"
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ...transforms.kafka.settings import ClientSettings
-from ..demo.embedded import EmbeddedKafka
-from ..demo.traffic import STORY, Phase, Traffic
-from ..demo.verdict import verdict
-from ..options import Options
-from ..rows import Row, to_datetime, to_millis
-from ..stopping import stop_on_signals
-from ..terminal import say
+from beam_moments.pipelines.demo.embedded import EmbeddedKafka
+from beam_moments.pipelines.demo.traffic import STORY, Phase, Traffic
+from beam_moments.pipelines.demo.verdict import verdict
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.rows import Row, to_datetime, to_millis
+from beam_moments.pipelines.stopping import stop_on_signals
+from beam_moments.pipelines.terminal import say
+from beam_moments.transforms.kafka.settings import ClientSettings
 
 _TOPIC = "page-views"
 _SECONDS = 30
@@ -28,7 +28,7 @@ _RECORDS_A_SECOND = 25_000
 def run(options: Options) -> None:
     with stop_on_signals() as stop:
         say("Starting an embedded Kafka. A first run also has to compile the sketches.")
-        from ..running import run_topics
+        from beam_moments.pipelines.running import run_topics
 
         _warm_up()
         kafka = EmbeddedKafka()
@@ -96,8 +96,8 @@ def _warm_up() -> None:
     """Loads Beam and compiles the kernels now, so that the reader does not begin far behind."""
     import pyarrow as pa
 
-    from ...transforms.sketches import Profile, from_bytes
-    from ..direct import topics  # noqa: F401
+    from beam_moments.pipelines.direct import topics  # noqa: F401
+    from beam_moments.transforms.sketches import Profile, from_bytes
 
     profile = Profile()
     profile.update(pa.array(np.arange(100_000)).cast(pa.string()).cast(pa.binary()))

@@ -34,7 +34,7 @@ def run(options: Options) -> None:
                 outputs.write([_row(shelf, rollup, options) for rollup in batch])
     if shelf.dropped_estimators:
         _log.warning(
-            "left out wherever some of the merged rows lack its sketch: %s",
+            "left out wherever some of the merged rows lack its sketch, or it cannot merge: %s",
             ", ".join(sorted(shelf.dropped_estimators)),
         )
     read = shelf.repeats + sum(len(rollup.parts) for rollup in rollups)
@@ -52,4 +52,6 @@ def _row(shelf: Shelf, rollup: Rollup, options: Options) -> Row:
         confidence=options.confidence,
         top=options.top,
         keep_sketches=options.keep_sketches,
+        by=rollup.parts[0].row.by,
+        weight=rollup.parts[0].row.weight,
     )

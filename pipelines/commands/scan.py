@@ -1,15 +1,11 @@
 """scan: read topics or files to their current end."""
 
-import re
 import signal
-from pathlib import Path
 
-from ..errors import RunError, UsageError
-from ..options import Options
-from ..settings import names_brokers
-from ..stopping import stop_on_signals
-
-_TOPIC = re.compile(r"(?!-$)[A-Za-z0-9._-]+")
+from beam_moments.pipelines.errors import RunError, UsageError
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.settings import names_a_topic
+from beam_moments.pipelines.stopping import stop_on_signals
 
 
 def run(options: Options) -> None:
@@ -19,19 +15,19 @@ def run(options: Options) -> None:
         )
     if not _reads_files(options):
         with stop_on_signals() as stop:
-            from ..running import run_topics
+            from beam_moments.pipelines.running import run_topics
 
             run_topics(options, stop, live=False)
     elif options.runner != "direct":
         with stop_on_signals() as stop:
-            from ..running import run_files
+            from beam_moments.pipelines.running import run_files
 
             run_files(options, stop)
     else:
         # There is nothing to save, and a read of standard input must be interrupted.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            from ..running import run_files
+            from beam_moments.pipelines.running import run_files
 
             run_files(options, None)
         except KeyboardInterrupt:
@@ -39,12 +35,7 @@ def run(options: Options) -> None:
 
 
 def _reads_files(options: Options) -> bool:
-    """Brokers may be given for the output alone, so a name that is a file is still that file."""
-    if not names_brokers(options):
-        return True
-    files = [
-        s for s in options.sources if not _TOPIC.fullmatch(s) or ("." in s and Path(s).is_file())
-    ]
+    files = [source for source in options.sources if not names_a_topic(source, options)]
     if files and len(files) < len(options.sources):
         raise UsageError(f"{files[0]} is a file, and a scan reads either files or topics")
     return bool(files)

@@ -81,9 +81,7 @@ class Assembler:
             batch[decoded.outcome_column(index)] = pa.array(outcomes)
         if selection.by is not None:
             parts = [self._text(records.columns[name]) for name in parts_of(selection.by)]
-            batch[decoded.GROUP_COLUMN] = (
-                parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, b" | ")
-            )
+            batch[decoded.GROUP_COLUMN] = parts[0] if len(parts) == 1 else _joined(parts)
         if selection.time_field is not None:
             batch.update(self._timestamps(records, selection.time_field))
         return batch
@@ -186,3 +184,9 @@ def _about(records: Records, name: str, row: int, noun: str, predicate: str) -> 
     value = as_text(records.columns[name].values.slice(row, 1))[0].as_py()
     shown = "" if value is None else f" {quoted(value)}"
     return f"{records.place(row)}: the {noun}{shown} in {name!r} {predicate}"
+
+
+def _joined(parts: list[pa.Array]) -> pa.Array:
+    """A bar within a part is doubled, so that different composites stay different groups."""
+    escaped = [pc.replace_substring(part, b"|", b"||") for part in parts]
+    return pc.binary_join_element_wise(*escaped, b" | ")

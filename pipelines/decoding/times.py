@@ -26,9 +26,8 @@ from beam_moments.pipelines.decoding.time_layouts import (
 from beam_moments.pipelines.decoding.values import as_text
 from beam_moments.pipelines.decoding.zones import find_zone
 from beam_moments.pipelines.errors import UsageError
+from beam_moments.transforms.slicing import FIRST_TIME, LAST_TIME
 
-_FIRST = -62_135_596_800_000  # 0001-01-01
-_END = 253_402_300_800_000  # 10000-01-01
 _EPOCH = datetime(1970, 1, 1)
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # As a spreadsheet's day numbers these are the years 1954 to 2119; as seconds, 1 January 1970.
@@ -215,9 +214,13 @@ def _within(numbers: Integers, limits: tuple[int, int]) -> Mask:
 def _ticks_to_millis(values: pa.Array) -> Integers:
     ticks: Integers = values.cast(pa.int64()).fill_null(0).to_numpy()
     per_second = _TICKS_PER_SECOND[values.type.unit]
-    return np.clip(ticks, _FIRST, _END) * 1000 if per_second == 1 else ticks // (per_second // 1000)
+    return (
+        np.clip(ticks, FIRST_TIME, LAST_TIME) * 1000
+        if per_second == 1
+        else ticks // (per_second // 1000)
+    )
 
 
 def _mark_out_of_range(millis: Integers, faults: NDArray[np.uint8]) -> None:
-    outside = (millis < _FIRST) | (millis >= _END)
+    outside = (millis < FIRST_TIME) | (millis > LAST_TIME)
     faults[outside & (faults == TimeFault.NONE)] = TimeFault.OUT_OF_RANGE

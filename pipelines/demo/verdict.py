@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..rows import Interval, Row
-from ..terminal import number_text
-from .traffic import Phase
+from beam_moments.pipelines.demo.traffic import Phase
+from beam_moments.pipelines.rows import Interval, Row
+from beam_moments.pipelines.terminal import number_text
 
 _SHOWN = {"f0": "distinct F0", "f2": "skew F2", "entropy": "entropy bits"}
 

@@ -9,10 +9,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
-from ...transforms.slicing import Grid, Slice
-from ..errors import RunError
-from ..summarise import Summarise
-from ..window_summary import Counting, WindowSummary
+from beam_moments.pipelines.errors import RunError
+from beam_moments.pipelines.summarise import Summarise
+from beam_moments.pipelines.window_summary import Counting, WindowSummary
+from beam_moments.transforms.slicing import Grid, Slice
 
 
 @dataclass

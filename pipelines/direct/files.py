@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...transforms.slicing import Slice, slice_batch
-from ..decoding.notices import Notices
-from ..files.format import FileFormat
-from ..files.reading import read_file
-from ..job import Job
-from ..ledger import Ledger
-from ..meter import Meter
-from ..outputs import Outputs
-from .engine import Engine
+from beam_moments.pipelines.decoding.notices import Notices
+from beam_moments.pipelines.direct.engine import Engine
+from beam_moments.pipelines.files.format import FileFormat
+from beam_moments.pipelines.files.reading import read_file
+from beam_moments.pipelines.job import Job
+from beam_moments.pipelines.ledger import Ledger
+from beam_moments.pipelines.meter import Meter
+from beam_moments.pipelines.outputs import Outputs
+from beam_moments.transforms.slicing import Slice, slice_batch
 
 
 def scan_files(

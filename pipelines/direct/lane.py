@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
-from ...transforms.kafka.progress import Progress
-from ...transforms.kafka.reader import KafkaReader
-from ...transforms.kafka.spec import ReadSpec
-from ...transforms.slicing import Slice
-from ..decoding.kafka import KafkaDecoder
-from ..job import Job
-from ..ledger import Ledger
-from ..window_summary import WindowSummary
-from .engine import Engine
+from beam_moments.pipelines.decoding.kafka import KafkaDecoder
+from beam_moments.pipelines.direct.engine import Engine
+from beam_moments.pipelines.job import Job
+from beam_moments.pipelines.ledger import Ledger
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.kafka.progress import Progress
+from beam_moments.transforms.kafka.reader import KafkaReader
+from beam_moments.transforms.kafka.spec import ReadSpec
+from beam_moments.transforms.slicing import Slice
 
 # Ending a pipeline takes Beam up to 0.2 s, so steps are longer while there is catching up to do.
 _BACKLOG_STRETCH = 3

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from ...transforms.kafka.spec import Liveness
-from ...transforms.kafka.watermark import idle_watermark
-from ...transforms.slicing import AFTER_ALL
-from ..summarise import check_open_windows, merge_into
-from ..window_summary import WindowSummary
-from .lane import Step
+from beam_moments.pipelines.direct.lane import Step
+from beam_moments.pipelines.summarise import check_open_windows, merge_into
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.kafka.spec import Liveness
+from beam_moments.transforms.kafka.watermark import idle_watermark
+from beam_moments.transforms.slicing import AFTER_ALL
 
 
 class OpenWindows:

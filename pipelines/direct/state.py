@@ -9,11 +9,12 @@ from pathlib import Path
 
 import msgspec
 
-from ...transforms.kafka.progress import Progress
-from ..errors import RunError, UsageError
-from ..job import Job
-from ..options import Options, duration_text
-from ..window_summary import WindowSummary
+from beam_moments.pipelines.errors import RunError, UsageError
+from beam_moments.pipelines.job import Job
+from beam_moments.pipelines.option_values import duration_text
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.kafka.progress import Progress
 
 _MAGIC = b"BMST"
 _VERSION = 1
@@ -38,7 +39,7 @@ def binding_settings(options: Options, job: Job, *, live: bool) -> dict[str, str
     grid, selection = job.timing.grid, job.selection
     settings = {
         "the command": "watch" if live else "scan",
-        "the topics": sorted(set(options.sources)),
+        "the topics": job.reporting.source,
         "--field": list(selection.fields),
         "--by": selection.by,
         "--weight": selection.weight,

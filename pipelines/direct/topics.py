@@ -9,22 +9,22 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
-from ...transforms.kafka.planning import plan
-from ...transforms.kafka.progress import Progress
-from ...transforms.kafka.spec import ReadSpec
-from ...transforms.slicing import BEFORE_ALL, overlaps
-from ..job import Job
-from ..ledger import Ledger
-from ..meter import Meter
-from ..options import Options
-from ..outputs import Outputs
-from ..rows import Row
-from ..tally import Status
-from ..window_summary import WindowSummary
-from .lane import Order, Step
-from .open_windows import OpenWindows
-from .state import StateFolder, binding_settings
-from .workers import Workers
+from beam_moments.pipelines.direct.lane import Order, Step
+from beam_moments.pipelines.direct.open_windows import OpenWindows
+from beam_moments.pipelines.direct.state import StateFolder, binding_settings
+from beam_moments.pipelines.direct.workers import Workers
+from beam_moments.pipelines.job import Job
+from beam_moments.pipelines.ledger import Ledger
+from beam_moments.pipelines.meter import Meter
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.outputs import Outputs
+from beam_moments.pipelines.rows import Row
+from beam_moments.pipelines.tally import Status
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.kafka.planning import plan
+from beam_moments.transforms.kafka.progress import Progress
+from beam_moments.transforms.kafka.spec import ReadSpec
+from beam_moments.transforms.slicing import BEFORE_ALL, overlaps
 
 _STEP_SECONDS = 2.0
 _ROWS_AT_ONCE = 1_000

@@ -2,13 +2,13 @@
 
 from multiprocessing.connection import Connection
 
-from ..terminal import start_logging
+from beam_moments.pipelines.terminal import start_logging
 
 
 def serve(pipe: Connection) -> None:
     """Takes a lane's arguments, and then answers each order until the pipe is closed."""
     start_logging()
-    from .lane import Lane, Step
+    from beam_moments.pipelines.direct.lane import Lane, Step
 
     try:
         spec, share, job, beam_args = pipe.recv()

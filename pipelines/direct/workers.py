@@ -7,12 +7,12 @@ from collections.abc import Callable
 from multiprocessing import resource_tracker
 from typing import Any
 
-from ...transforms.kafka.progress import Progress
-from ...transforms.kafka.spec import ReadSpec
-from ..errors import RunError
-from ..job import Job
-from .lane import Lane, Order, Step
-from .worker import serve
+from beam_moments.pipelines.direct.lane import Lane, Order, Step
+from beam_moments.pipelines.direct.worker import serve
+from beam_moments.pipelines.errors import RunError
+from beam_moments.pipelines.job import Job
+from beam_moments.transforms.kafka.progress import Progress
+from beam_moments.transforms.kafka.spec import ReadSpec
 
 # A forked child would inherit librdkafka's and gRPC's locks, but not the threads that hold them.
 _CONTEXT = multiprocessing.get_context("spawn")

@@ -5,8 +5,8 @@ import uuid
 from datetime import UTC, datetime
 from types import TracebackType
 
-from ..outputs import Outputs
-from ..rows import Identity, Row
+from beam_moments.pipelines.outputs import Outputs
+from beam_moments.pipelines.rows import Identity, Row
 
 _inboxes: dict[str, "Inbox"] = {}
 

@@ -11,29 +11,29 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.metrics import Metrics
 
-from ...transforms.kafka.planning import plan
-from ...transforms.kafka.sink import WriteToKafka
-from ...transforms.kafka.slice_source import ReadSlices
-from ...transforms.slice_elements import METRICS_NAMESPACE, count_chunk
-from ...transforms.slicing import AFTER_ALL, Slice, slice_batch
-from ..decoding.kafka import KafkaDecoder
-from ..decoding.notices import Notices
-from ..errors import UsageError
-from ..files.format import FileFormat
-from ..files.reading import read_file
-from ..job import Job, read_spec
-from ..ledger import FIELD_OUTCOMES, slice_tally
-from ..options import Options
-from ..outputs import Outputs, local_outputs, output_topics, to_message
-from ..reporting import Reporting
-from ..rows import Row
-from ..settings import kafka_client
-from ..summarise import Summarise
-from ..window_summary import WindowSummary
-from . import loopback
-from .runner_options import Target, choose_target
-from .secrets import without_secrets
-from .submission import run_job
+from beam_moments.pipelines.decoding.kafka import KafkaDecoder
+from beam_moments.pipelines.decoding.notices import Notices
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.files.format import FileFormat
+from beam_moments.pipelines.files.reading import read_file
+from beam_moments.pipelines.job import Job, read_spec
+from beam_moments.pipelines.ledger import FIELD_OUTCOMES, slice_tally
+from beam_moments.pipelines.options import Options
+from beam_moments.pipelines.outputs import Outputs, local_outputs, output_topics, to_message
+from beam_moments.pipelines.portable import loopback
+from beam_moments.pipelines.portable.runner_options import Target, choose_target
+from beam_moments.pipelines.portable.secrets import without_secrets
+from beam_moments.pipelines.portable.submission import run_job
+from beam_moments.pipelines.reporting import Reporting
+from beam_moments.pipelines.rows import Row
+from beam_moments.pipelines.settings import kafka_client
+from beam_moments.pipelines.summarise import Summarise
+from beam_moments.pipelines.window_summary import WindowSummary
+from beam_moments.transforms.kafka.planning import plan
+from beam_moments.transforms.kafka.sink import WriteToKafka
+from beam_moments.transforms.kafka.slice_source import ReadSlices
+from beam_moments.transforms.slice_elements import METRICS_NAMESPACE, count_chunk
+from beam_moments.transforms.slicing import AFTER_ALL, Slice, slice_batch
 
 _log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from apache_beam.options.pipeline_options import (
     PortableOptions,
 )
 
-from ..errors import UsageError
-from ..options import Options
+from beam_moments.pipelines.errors import UsageError
+from beam_moments.pipelines.options import Options
 
 _LOCAL_MASTERS = ("[local]", "[auto]")
 

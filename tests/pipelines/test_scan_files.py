@@ -226,3 +226,30 @@ def test_standard_output_on_a_full_disk_is_a_clear_error():
     assert done.returncode != 0
     assert b"error: cannot write rows to standard output: No space left" in done.stderr
     assert b"Traceback" not in done.stderr
+
+
+def test_the_net_of_signed_weights_loses_no_small_one(scan):
+    records = [{"k": "a", "w": weight} for weight in (1e15, 0.1, -1e15)]
+    (row,) = scan(records, "--weight", "w", "--signed", "--json").rows
+    assert row["estimates"]["f1"]["value"] == 0.1
+
+
+def test_composite_groups_that_would_read_alike_stay_apart(scan):
+    records = [{"k": 1, "a": "x | y", "b": "z"}, {"k": 1, "a": "x", "b": "y | z"}]
+    assert {row["group"] for row in scan(records, "--by", "a+b", "--json").rows} == {
+        "x || y | z",
+        "x | y || z",
+    }
+
+
+def test_rollup_leaves_out_samplers_and_refuses_rows_of_another_weight(scan, capfd, tmp_path):
+    records = [{"k": key, "w": 2, "t": 1_600_000_000 + 30 * i} for i, key in enumerate(T)]
+    arguments = ["--time-field", "t", "--window", "1m", "--keep-sketches", "--json"]
+    rows = tmp_path / "rows.jsonl"
+    rows.write_text(scan(records, *arguments, "--estimator", "ams-sampler").stdout)
+    done = command(capfd, "rollup", rows, "--json")
+    assert values(*done.rows) == moments(T)
+    assert "ams-sampler" in done.stderr
+
+    rows.write_text(rows.read_text() + scan(records, *arguments, "--weight", "w").stdout)
+    assert "--weight is not set in one and w" in command(capfd, "rollup", rows, status=1).stderr

@@ -74,6 +74,6 @@ def test_files_stay_files_when_brokers_are_given(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("saved", "a.jsonl"):
         (tmp_path / name).touch()
-    sources = ["saved", "kafka:saved", "*.jsonl", "-", "rows", "kafka:rows"]
+    sources = ["./saved", "saved", "*.jsonl", "-", "rows", "kafka:rows"]
     found = paths_and_topics(sources, Options(brokers="127.0.0.1:1"))
-    assert found == (["saved", "a.jsonl", "-"], ["saved", "rows"])
+    assert found == (["./saved", "a.jsonl", "-"], ["saved", "rows"])

@@ -23,7 +23,7 @@ def summarise(groups, max_groups):
 
 
 def counts(summary):
-    rows = Reporting("s", ("f",), True, None, 0.95, 1, False).rows(0, summary)
+    rows = Reporting("s", ("f",), "g", None, None, 0.95, 1, False).rows(0, summary)
     assert len({row.group for row in rows}) == len(rows)
     return {row.group: row.estimates["f1"].value for row in rows}
 
@@ -54,7 +54,9 @@ def test_past_the_limit_a_group_has_all_its_records_or_no_row_however_the_work_w
 def test_groups_that_would_look_alike_get_different_names():
     long = b"x" * 300
     found = counts(
-        summarise([None, b"(missing)", b"(other)", b"", b"\xff", long + b"a", long + b"b"], 10)
+        summarise(
+            [None, b"(missing)", b"(other)", b"", b"\xff", b"\\xff", long + b"a", long + b"b"], 10
+        )
     )
-    assert len(found) == 7
+    assert len(found) == 8
     assert {"(missing)", "\\x28missing)", "\\x28other)", "", "\\xff"} < found.keys()

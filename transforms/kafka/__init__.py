@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .errors import KafkaAccessError
+from beam_moments.transforms.kafka.errors import KafkaAccessError
 
 if TYPE_CHECKING:
-    from .sink import WriteToKafka
-    from .source import ReadKafkaBatches
+    from beam_moments.transforms.kafka.sink import WriteToKafka
+    from beam_moments.transforms.kafka.source import ReadKafkaBatches
 
 __all__ = ["KafkaAccessError", "ReadKafkaBatches", "WriteToKafka"]
 

@@ -17,9 +17,9 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType
 
-from .errors import KafkaAccessError
-from .progress import Partition
-from .settings import ClientSettings
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.progress import Partition
+from beam_moments.transforms.kafka.settings import ClientSettings
 
 CONNECT_SECONDS = 6.0
 REQUEST_SECONDS = 15.0

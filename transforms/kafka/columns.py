@@ -4,7 +4,9 @@ The client makes one Python object per record. Mapping its unbound methods over 
 interpreter out of the loop.
 """
 
+import logging
 from collections.abc import Callable, Sequence
+from functools import cache
 from operator import itemgetter
 from typing import Any
 
@@ -36,8 +38,16 @@ def _headers_of(message: Any) -> Any:
     try:
         return message.headers()
     except (UnicodeDecodeError, SystemError):
-        # The client cannot return any header of a record in which one name is not UTF-8.
+        _warn_of_bad_header_name()
         return None
+
+
+@cache
+def _warn_of_bad_header_name() -> None:
+    logging.getLogger(__name__).warning(
+        "a record has a header whose name is not UTF-8; the Kafka client can return no header "
+        "of such a record, so they count as missing"
+    )
 
 
 COLUMNS: dict[str, Callable[[Sequence[Any]], pa.Array]] = {

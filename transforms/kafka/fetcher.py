@@ -13,11 +13,11 @@ import pyarrow as pa
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from numpy.typing import NDArray
 
-from .cluster import not_authorised
-from .columns import integers, to_batch
-from .errors import KafkaAccessError
-from .progress import Cursor
-from .settings import ClientSettings
+from beam_moments.transforms.kafka.cluster import not_authorised
+from beam_moments.transforms.kafka.columns import integers, to_batch
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.progress import Cursor
+from beam_moments.transforms.kafka.settings import ClientSettings
 
 # Small enough that the client's message objects are still in cache when we read them.
 _CONSUME = 2_000

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from .errors import KafkaSettingsError
+from beam_moments.transforms.kafka.errors import KafkaSettingsError
 
 _RENAMED = {
     "fetch.max.wait.ms": "fetch.wait.max.ms",

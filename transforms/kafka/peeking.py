@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..slicing import readable_times
-from .cluster import REQUEST_SECONDS
-from .fetcher import Fetcher
-from .progress import Cursor, Partition, now_millis
-from .spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.cluster import REQUEST_SECONDS
+from beam_moments.transforms.kafka.fetcher import Fetcher
+from beam_moments.transforms.kafka.progress import Cursor, Partition, now_millis
+from beam_moments.transforms.kafka.spec import Liveness, ReadSpec
+from beam_moments.transforms.slicing import readable_times
 
 _RECORDS = 200
 

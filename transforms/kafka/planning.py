@@ -2,13 +2,13 @@
 
 import logging
 
-from ..slicing import AFTER_ALL, BEFORE_ALL, Gap
-from .cluster import Cluster
-from .errors import KafkaAccessError
-from .peeking import Offsets, first_times, last_times
-from .progress import Cursor, Progress, now_millis
-from .repairs import follow_new_topics
-from .spec import ReadSpec
+from beam_moments.transforms.kafka.cluster import Cluster
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.peeking import Offsets, first_times, last_times
+from beam_moments.transforms.kafka.progress import Cursor, Progress, now_millis
+from beam_moments.transforms.kafka.repairs import follow_new_topics
+from beam_moments.transforms.kafka.spec import ReadSpec
+from beam_moments.transforms.slicing import AFTER_ALL, BEFORE_ALL, Gap
 
 _log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from confluent_kafka.admin import OffsetSpec
 
-from ..slicing import AFTER_ALL
-from .cluster import Cluster
-from .progress import Cursor, Partition, now_millis
-from .watermark import FRESH_MILLIS, Idleness
+from beam_moments.transforms.kafka.cluster import Cluster
+from beam_moments.transforms.kafka.progress import Cursor, Partition, now_millis
+from beam_moments.transforms.kafka.watermark import FRESH_MILLIS, Idleness
+from beam_moments.transforms.slicing import AFTER_ALL
 
 _EVERY_MILLIS = 250
 # Deleting a topic, making it again and fetching from it takes longer than this.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from ..slicing import AFTER_ALL, BEFORE_ALL, Gap
+from beam_moments.transforms.slicing import AFTER_ALL, BEFORE_ALL, Gap
 
 Partition = tuple[str, int]
 

@@ -13,15 +13,15 @@ import numpy as np
 from confluent_kafka import KafkaException
 from numpy.typing import NDArray
 
-from ..slicing import BEFORE_ALL, Chunk, Gap, Mask, Slice, Times, slice_batch
-from . import repairs
-from .cluster import Cluster
-from .errors import KafkaAccessError
-from .fetcher import Fetched, Fetcher
-from .probe import Probe
-from .progress import Progress, now_millis
-from .spec import Liveness, ReadSpec
-from .watermark import Idleness, advance
+from beam_moments.transforms.kafka import repairs
+from beam_moments.transforms.kafka.cluster import Cluster
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.fetcher import Fetched, Fetcher
+from beam_moments.transforms.kafka.probe import Probe
+from beam_moments.transforms.kafka.progress import Progress, now_millis
+from beam_moments.transforms.kafka.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.watermark import Idleness, advance
+from beam_moments.transforms.slicing import BEFORE_ALL, Chunk, Gap, Mask, Slice, Times, slice_batch
 
 # A read with an end gives up on silent brokers. One without waits.
 _PATIENCE_MILLIS = 60_000

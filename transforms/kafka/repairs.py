@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Iterable, Mapping
 
-from ..slicing import BEFORE_ALL
-from .cluster import Cluster
-from .peeking import first_times
-from .progress import Cursor, Progress, now_millis
-from .spec import ReadSpec
+from beam_moments.transforms.kafka.cluster import Cluster
+from beam_moments.transforms.kafka.peeking import first_times
+from beam_moments.transforms.kafka.progress import Cursor, Progress, now_millis
+from beam_moments.transforms.kafka.spec import ReadSpec
+from beam_moments.transforms.slicing import BEFORE_ALL
 
 _log = logging.getLogger(__name__)
 

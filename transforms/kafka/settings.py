@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from .errors import KafkaSettingsError
-from .java_properties import translate
+from beam_moments.transforms.kafka.errors import KafkaSettingsError
+from beam_moments.transforms.kafka.java_properties import translate
 
 _REFERENCE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 _SECRET_NAME = re.compile(r"password|passphrase|secret|key\.pem|oauthbearer\.config|user\.info")

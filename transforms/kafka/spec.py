@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ..slicing import Timing
-from .settings import ClientSettings
+from beam_moments.transforms.kafka.settings import ClientSettings
+from beam_moments.transforms.slicing import Timing
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ..slicing import AFTER_ALL, BEFORE_ALL, Grid, Mask, Times
-from .progress import Partition, Progress
+from beam_moments.transforms.kafka.progress import Partition, Progress
+from beam_moments.transforms.slicing import AFTER_ALL, BEFORE_ALL, Grid, Mask, Times
 
 # For how long the broker's word that a partition is read to its end can be relied on.
 FRESH_MILLIS = 2_000

@@ -7,9 +7,9 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from .cluster import not_authorised
-from .errors import KafkaAccessError
-from .settings import ClientSettings
+from beam_moments.transforms.kafka.cluster import not_authorised
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.settings import ClientSettings
 
 _WARN_SECONDS = 5.0
 # The client gives up on these, although the cluster may well recover.

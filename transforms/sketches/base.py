@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from beam_moments.transforms.sketches.estimate import check_confidence
-from beam_moments.transforms.sketches.keys import Keys, hash_keys
+from beam_moments.transforms.sketches.keys import Keys, hashed_keys
 from beam_moments.transforms.sketches.murmur import DEFAULT_SEED
 from beam_moments.transforms.sketches.stored import (
     DamagedSketchError,
@@ -47,6 +47,9 @@ class Sketch(ABC, Generic[Answer]):
     fractions: ClassVar[bool] = True
     """Whether weights may be other than whole numbers."""
 
+    _lists_keys: ClassVar[bool] = False
+    """Whether `_add` reads the keys' labels."""
+
     def __init__(self, seed: int = DEFAULT_SEED) -> None:
         self.seed = check_count("seed", seed, least=0, most=2**64 - 1)
 
@@ -61,7 +64,7 @@ class Sketch(ABC, Generic[Answer]):
         A missing key is skipped with its weight, and so is a key whose weight is zero.
         On an error nothing is counted.
         """
-        hashed = keys if type(keys) is Keys else hash_keys(keys)
+        hashed = keys if type(keys) is Keys else hashed_keys(keys, labelled=self._lists_keys)
         if weights is not None:
             hashed, weights = align_weights(hashed, weights, per_row=hashed is not keys)
             self._check_weights(weights)

@@ -1,6 +1,5 @@
 """Every sketch, for `from_bytes`, `--estimator`, `plan`, the laws and the accuracy report."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -52,7 +51,8 @@ def _described(
 
 
 def _count_sketch_textbook(epsilon: float, delta: float) -> Sizes:
-    return {"width": math.ceil(16 / epsilon**2), "groups": math.ceil(2 * math.log2(1 / delta))}
+    sizes = tug_of_war.textbook_sizes(epsilon, delta)
+    return {"width": sizes["copies"], "groups": sizes["groups"]}
 
 
 ESTIMATORS: dict[str, Estimator] = {

@@ -17,6 +17,7 @@ from beam_moments.transforms.sketches.key_sample import keys_behind
 from beam_moments.transforms.sketches.profile import Profile
 from beam_moments.transforms.sketches.profile_exact import ExactAnswers
 from beam_moments.transforms.sketches.profile_summary import STORED_ROUNDING, Shape, Summary
+from beam_moments.transforms.sketches.sampled_count import share_bounds
 
 
 @dataclass(frozen=True)
@@ -128,12 +129,7 @@ def _divided(
 
 
 def _share(hits: int, trials: int, confidence: float) -> Estimate:
-    """The interval of Clopper and Pearson (1934)."""
-    from scipy.special import betaincinv
-
-    tail = (1 - confidence) / 2
-    lower = float(betaincinv(hits, trials - hits + 1, tail)) if hits else 0.0
-    upper = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if hits < trials else 1.0
+    lower, upper = share_bounds(hits, trials, (1 - confidence) / 2)
     return Estimate(hits / trials if trials else 0.0, lower, upper)
 
 

@@ -168,7 +168,7 @@ def _signed_cells(
 ) -> None:
     """One cubic a row gives a key's counter by its top bits and its sign by the lowest.
 
-    The results are those of `families.four_wise` and `bucket`. Here the rows share the powers of
+    The results are those of `families.four_wise`. Here the rows share the powers of
     a key, and every product is of 32-bit halves, which lets the compiler use vector instructions.
     """
     keys = len(hashes)

@@ -1,6 +1,10 @@
 """An answer with its interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -23,3 +27,13 @@ class Estimate:
 def check_confidence(confidence: float) -> None:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}")
+
+
+def check_zero_at_zero(g: Callable[[Any], float]) -> None:
+    try:
+        with np.errstate(all="ignore"):
+            at_zero = g(0)
+    except (ValueError, ZeroDivisionError):
+        at_zero = 0  # As with f·log(f), whose limit is meant.
+    if abs(at_zero) > 0:
+        raise ValueError(f"g(0) must be 0, not {at_zero!r}: keys that never occur add nothing")

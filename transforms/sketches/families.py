@@ -103,13 +103,6 @@ def four_wise(polynomials: NDArray[np.uint64], row: int, x: np.uint64) -> np.uin
 
 
 @kernel
-def bucket(value: np.uint64, buckets: int) -> np.uint64:
-    """A field element's place among `buckets`, from its top bits; the low bits stay free."""
-    high: np.uint64 = wide_product(value << np.uint64(3), np.uint64(buckets))[0]
-    return high
-
-
-@kernel
 def trailing_zeros(value: np.uint64) -> int:
     """The trailing zeros of a field element, at most FIELD_BITS."""
     zeros: int = count_trailing_zeros(value | (PRIME + np.uint64(1)))

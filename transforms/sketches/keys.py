@@ -58,6 +58,11 @@ def hash_keys(batch: Any) -> Keys:
     """Hashes a list, numpy array or Arrow array of keys, leaving out the missing ones."""
     if isinstance(batch, Keys):
         return batch
+    return hashed_keys(batch, labelled=True)
+
+
+def hashed_keys(batch: Any, *, labelled: bool) -> Keys:
+    """Labels cost a tenth of the time, and only a sketch that lists keys reads them."""
     column = to_column(batch)
     present = None
     if len(column.forms) and column.forms.max() == key_bytes.MISSING:
@@ -66,6 +71,8 @@ def hash_keys(batch: Any) -> Keys:
     hashes = np.empty(len(column.forms), np.uint64)
     if not hash_spans(column.data, column.starts, column.ends, hashes):
         raise ValueError("the Arrow array is damaged: its offsets point outside its data")
+    if not labelled:
+        return Keys(hashes, hashes.view(np.int64), column.data, present)
     labels = np.empty(len(hashes), np.int64)
     make_labels(column.starts, column.ends, column.forms, labels)
     return Keys(hashes, labels, column.data, present)

@@ -17,7 +17,7 @@ from beam_moments.transforms.sketches.base import (
     check_size,
 )
 from beam_moments.transforms.sketches.counters import Floats
-from beam_moments.transforms.sketches.estimate import Estimate, check_confidence
+from beam_moments.transforms.sketches.estimate import Estimate, check_confidence, check_zero_at_zero
 from beam_moments.transforms.sketches.exact_table import UNIT_WEIGHTS, ExactTable
 from beam_moments.transforms.sketches.keys import Keys
 from beam_moments.transforms.sketches.median_of_means import second_moment_estimate, smallest_size
@@ -41,6 +41,7 @@ class Profile(Sketch[Report]):
     """Keeps `sample` sampled keys and `heavy` heavy keys, and reports the `top` busiest."""
 
     kind = "profile"
+    _lists_keys = True
 
     def __init__(
         self, *, sample: int = 8192, heavy: int = 4096, top: int = 10, seed: int = DEFAULT_SEED
@@ -98,12 +99,7 @@ class Profile(Sketch[Report]):
     def sum_over_keys(self, g: Callable[[float], float], confidence: float = 0.95) -> Estimate:
         """Σ g(count), where g takes one number, never decreases, and g(0) = 0."""
         check_confidence(confidence)
-        try:
-            at_zero = g(0)
-        except (ValueError, ZeroDivisionError):
-            at_zero = 0  # As with f·log(f), whose limit is meant.
-        if abs(at_zero) > 0:
-            raise ValueError(f"g(0) must be 0, not {at_zero!r}: keys that never occur add nothing")
+        check_zero_at_zero(g)
         return self._answers().sum_over_keys(lambda count: g(count) if count else 0, confidence)
 
     def copy(self) -> Self:

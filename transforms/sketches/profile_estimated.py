@@ -33,7 +33,7 @@ class EstimatedAnswers:
         f2, correction = self._second_moment(confidence)
         f3 = self._higher_moment(3, f2, correction, confidence)
         entropy = self._entropy(f0, confidence)
-        effective_keys = self._effective_keys(f2, confidence)
+        effective_keys = self._effective_keys(f0, f2, confidence)
         return Report(f0, f1, f2, f3, f_inf, entropy, effective_keys, self._top(top))
 
     def moment(self, k: float, confidence: float) -> Estimate:
@@ -148,13 +148,15 @@ class EstimatedAnswers:
         value = min(entropy.value, math.log2(f0.value))
         return Estimate(value, min(entropy.lower, value), min(entropy.upper, math.log2(f0.upper)))
 
-    def _effective_keys(self, f2: Estimate, confidence: float) -> Estimate:
+    def _effective_keys(self, f0: Estimate, f2: Estimate, confidence: float) -> Estimate:
         f1 = self._f1
         if f2.lower < _UNDERFLOW:
             f1, f2 = f1 / self._most, self._sums.estimate(self._powers(2), confidence)
         value, lower, upper = (
             f1 * (f1 / part) if part else math.inf for part in (f2.value, f2.upper, f2.lower)
         )
+        # It cannot exceed F0. Capping its bounds as well would cost coverage.
+        value = max(min(value, f0.value), lower)
         return _clamped(_widened(Estimate(value, lower, upper), _SUM_ROUNDING), 1.0, math.inf)
 
     def _top(self, wanted: int) -> list[TopKey]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.transforms.sketches.estimate import Estimate
+from beam_moments.transforms.sketches.estimate import Estimate, check_zero_at_zero
 from beam_moments.transforms.sketches.sizing import normal_quantile
 
 Counts = NDArray[np.float64]
@@ -30,13 +30,7 @@ def power_function(order: float) -> CountFunction:
 
 
 def checked_function(g: Callable[[Any], float]) -> CountFunction:
-    try:
-        with np.errstate(all="ignore"):
-            at_zero = g(0)
-    except (ValueError, ZeroDivisionError):
-        at_zero = 0  # Such as f·log f, whose limit is meant.
-    if abs(at_zero) > 0:
-        raise ValueError(f"g(0) must be 0, since unseen keys cannot be counted, not {at_zero!r}")
+    check_zero_at_zero(g)
 
     def at(count: int) -> float:
         value = g(count) if count else 0

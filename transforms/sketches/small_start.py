@@ -21,6 +21,7 @@ FEW_KEYS = 64
 
 _FULL = 0xFFFF
 _EXACT_TOTAL = 2.0**53
+_FRACTION_RANGE = 2.0**20
 
 
 class SmallStart(Sketch[Estimate]):
@@ -72,6 +73,8 @@ class SmallStart(Sketch[Estimate]):
         known, totals = self._table
         mass = len(hashes) if weights is None else np.abs(weights).sum()
         if self._keeps_totals and np.abs(totals).sum() + mass >= _EXACT_TOTAL:
+            return False
+        if self.deletions and _would_swamp_a_fraction(totals, weights, mass):
             return False
         hashes, weights = total_by_key(hashes, weights, self._table_keys)
         if len(known):
@@ -126,6 +129,13 @@ class SmallStart(Sketch[Estimate]):
         body.require(self.deletions or (totals > 0).all(), "a total is not positive")
         body.require(self.fractions or (totals % 1 == 0).all(), "a total is not whole")
         self._table = hashes, totals
+
+
+def _would_swamp_a_fraction(totals: Weights, weights: Weights | None, mass: float) -> bool:
+    """A deletion could then leave little but the rounding error, which must not pass for exact."""
+    sizes = np.abs(totals if weights is None else np.append(totals, weights))
+    fractions = sizes[sizes % 1 != 0]
+    return bool(len(fractions) and np.abs(totals).sum() + mass > _FRACTION_RANGE * fractions.min())
 
 
 def exact_moment(totals: Weights, order: float) -> float:

@@ -93,3 +93,11 @@ def test_join_size_intervals_cover(build, start, end):
         misses += not answer.lower <= truth <= answer.upper
         assert answer.upper - answer.lower < 1.5 * np.sqrt(6600 * (end - start))
     assert misses <= 19  # Passed once in 10,000 runs at a true rate of 5%.
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_small_fraction_survives_a_large_weight_that_comes_and_goes(batch):
+    sketch, weights = TugOfWar(), [1e15, 0.1, -1e15]
+    for at in range(0, 3, batch):
+        sketch.update(["a"] * batch, weights[at : at + batch])
+    assert sketch.estimate().value == pytest.approx(0.01)

@@ -36,9 +36,8 @@ def test_polynomials_equal_python_integer_arithmetic(polynomial, x):
     assert families.four_wise(row, 0, point) == reference.evaluate(polynomial, x)
 
 
-@given(elements, st.integers(1, 2**31))
-def test_buckets_and_zeros_come_from_opposite_ends(value, buckets):
-    assert families.bucket(np.uint64(value), buckets) == value * buckets >> 61
+@given(elements)
+def test_trailing_zeros_equal_the_reference(value):
     assert families.trailing_zeros(np.uint64(value)) == reference.zeros(value)
 
 
