@@ -19,12 +19,12 @@ from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettings
 # For each command: what it does, and what its arguments are.
 COMMANDS: dict[str, tuple[str, str | None]] = {
     "demo": ("Watch generated traffic on an embedded Kafka, then check the estimates.", None),
-    "watch": ("Follow topics, and print a row for each window until stopped.", "TOPIC..."),
+    "watch": ("Follow topics, and print a row for each window until stopped.", "TOPIC"),
     "scan": (
         "Read topics (with -b) or files to their current end, and print the rows.",
-        "TOPIC_OR_FILE...",
+        "TOPIC_OR_FILE",
     ),
-    "rollup": ("Merge rows written with --keep-sketches into longer windows.", "ROWS..."),
+    "rollup": ("Merge rows written with --keep-sketches into longer windows.", "ROWS"),
     "compare": (
         "Show the shared, new and lost keys of two sets of rows, and what moved most.",
         "ROWS_A ROWS_B",
@@ -61,7 +61,9 @@ def _application(beam_args: tuple[str, ...]) -> typer.Typer:
 
     @application.callback(invoke_without_command=True)
     def show_version(
-        wanted: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+        wanted: Annotated[
+            bool, typer.Option("--version", metavar=" ", help="Show the version.")
+        ] = False,
     ) -> None:
         if wanted:
             print(f"beam-moments {version('beam-moments')}")
@@ -88,7 +90,10 @@ def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Call
     parameters.append(_keyword("config", str | None, config))
     if sources:
         parameters.insert(
-            0, _keyword("sources", list[str] | None, typer.Argument(None, metavar=sources))
+            0,
+            _keyword(
+                "sources", list[str] | None, typer.Argument(None, metavar=sources, hidden=True)
+            ),
         )
     vars(run)["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -102,7 +107,8 @@ def _parameter(option: Option) -> inspect.Parameter:
     flag = typer.Option(
         None,
         *names,
-        metavar=declared.metavar or None,
+        # A blank keeps typer from showing a switch's type.
+        metavar=declared.metavar or " ",
         help=option.help,
         show_default=False,
         rich_help_panel=declared.section,
