@@ -1,6 +1,5 @@
 """What a scan or a watch is to do: the options, checked and split among the layers."""
 
-import time
 from dataclasses import dataclass, replace
 
 from beam_moments.pipelines.decoding.kafka import KafkaDecoder, RecordFormats
@@ -13,6 +12,7 @@ from beam_moments.pipelines.options import Options
 from beam_moments.pipelines.reporting import Reporting
 from beam_moments.pipelines.settings import kafka_client
 from beam_moments.pipelines.window_summary import Counting
+from beam_moments.transforms.kafka.progress import now_millis
 from beam_moments.transforms.kafka.spec import Liveness, ReadSpec
 from beam_moments.transforms.slicing import AFTER_ALL, BEFORE_ALL, Grid, Timing
 
@@ -114,4 +114,4 @@ def _moment(text: str | None, timezone: str | None, unbounded: int) -> int:
         age = duration(text) if not text.isdigit() else None
     except ValueError:
         age = None
-    return parse_moment(text, timezone) if age is None else time.time_ns() // 10**6 - age
+    return parse_moment(text, timezone) if age is None else now_millis() - age

@@ -11,7 +11,7 @@ from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.job import make_job, read_spec
 from beam_moments.pipelines.ledger import Ledger
 from beam_moments.pipelines.options import Options
-from beam_moments.pipelines.outputs import Outputs, Write, check_outputs, open_outputs
+from beam_moments.pipelines.outputs import Write, check_outputs, open_outputs
 from beam_moments.pipelines.terminal import say
 
 
@@ -66,7 +66,6 @@ def run_files(options: Options, stop: threading.Event | None) -> None:
     job = make_job(options, topics=False)
     paths = expand_paths(options.sources)
     check_outputs(replace(options, sources=tuple(paths)))
-    outputs: Outputs
     with open_outputs(options, topics=stop is None) as outputs:
         if stop is None:
             from beam_moments.pipelines.direct.files import scan_files

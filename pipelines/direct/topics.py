@@ -1,13 +1,11 @@
 """The loop over topics: step, close windows, deliver their rows, and only then save."""
 
-import copy
 import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
-from dataclasses import replace
 
 from beam_moments.pipelines.direct.lane import Order, Step
 from beam_moments.pipelines.direct.open_windows import OpenWindows
@@ -88,10 +86,7 @@ class TopicRun:
                 _log.warning(
                     "the saved run had --from; records from here on count whatever their time"
                 )
-        # Planning decodes a few records that are not part of the run.
-        progress = plan(
-            replace(spec, decode=copy.deepcopy(spec.decode)), saved.progress if saved else None
-        )
+        progress = plan(spec, saved.progress if saved else None)
         windows = OpenWindows(saved.windows if saved else {}, progress.watermark, spec.live)
         # Without this a kill before the first record would move `--from latest` past unread ones.
         self._save(progress, windows, set())
@@ -118,7 +113,7 @@ class TopicRun:
                 self._ledger.tallies(),
                 lag,
                 self._ledger.reader.lost,
-                watermark / 1000 if watermark > BEFORE_ALL // 2 else None,
+                watermark / 1000 if watermark > BEFORE_ALL else None,
                 min(heard) / 1000 if len(heard) == len(steps) else None,
             )
         )

@@ -44,11 +44,11 @@ def read_topics(
     options, target = _prepare(options, live=live)
     if options.runner == "prism" and live and (options.workers or 1) > 1:
         raise UsageError("Prism keeps one watermark for all readers, so watch needs --workers 1")
-    progress = plan(read_spec(options, job, live=live))
+    spec = read_spec(options, job, live=live)
+    progress = plan(spec)
     shares = progress.split(
         options.workers or (target.parallelism if options.runner == "flink" else 1)
     )
-    spec = read_spec(options, job, live=live)
     assert isinstance(spec.decode, KafkaDecoder)
     source = ReadSlices(replace(spec, decode=_FieldCheck(spec.decode)), shares, streaming=live)
     _run(source, options, job, target, outputs, stop, progress.horizon)

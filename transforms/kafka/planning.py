@@ -1,6 +1,8 @@
 """Where a run starts and stops, and which stretches of time that leaves unread."""
 
+import copy
 import logging
+from dataclasses import replace
 
 from beam_moments.transforms.kafka.cluster import Cluster
 from beam_moments.transforms.kafka.errors import KafkaAccessError
@@ -15,6 +17,8 @@ _log = logging.getLogger(__name__)
 
 def plan(spec: ReadSpec, saved: Progress | None = None) -> Progress:
     """Checks the cluster and the topics, and returns the progress to start from."""
+    # Planning decodes a few records that are not part of the run, so it has a decoder of its own.
+    spec = replace(spec, decode=copy.deepcopy(spec.decode))
     cluster = Cluster(spec.client)
     partitions = cluster.require(spec.topics)
     now = now_millis()

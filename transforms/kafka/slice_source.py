@@ -12,13 +12,13 @@ import msgspec
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_moments.transforms.kafka.progress import Progress
 from beam_moments.transforms.kafka.reader import KafkaReader
 from beam_moments.transforms.kafka.spec import ReadSpec
 from beam_moments.transforms.kafka.watermark import idle_watermark
-from beam_moments.transforms.slice_elements import count_chunk, stamped
+from beam_moments.transforms.slice_elements import count_chunk, stamped, to_timestamp
 from beam_moments.transforms.slicing import BEFORE_ALL, Chunk, Slice
 
 # Flink never interrupts a call, so these bound the delay of checkpoints and watermarks.
@@ -110,13 +110,12 @@ class _Parked:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._readers: dict[tuple[str, int], tuple[KafkaReader, bytes]] = {}
-        self._timers: dict[tuple[str, int], float] = {}
+        # Each with its encoded position, and when it was parked.
+        self._readers: dict[tuple[str, int], tuple[KafkaReader, bytes, float]] = {}
 
     def take(self, name: tuple[str, int], restriction: bytes) -> KafkaReader | None:
         with self._lock:
-            reader, position = self._readers.pop(name, (None, b""))
-            self._timers.pop(name, None)
+            reader, position, _ = self._readers.pop(name, (None, b"", 0.0))
         if reader is None or position == restriction:
             return reader
         # The runner went back to a checkpoint.
@@ -124,9 +123,10 @@ class _Parked:
         return None
 
     def park(self, name: tuple[str, int], reader: KafkaReader, position: bytes) -> None:
+        now = time.monotonic()
         with self._lock:
-            self._readers[name], self._timers[name] = (reader, position), time.monotonic()
-            stale = [n for n, at in self._timers.items() if time.monotonic() - at > _UNUSED_SECONDS]
+            self._readers[name] = reader, position, now
+            stale = [n for n, (_, _, at) in self._readers.items() if now - at > _UNUSED_SECONDS]
         for other in stale:
             self.take(other, b"")
 
@@ -185,8 +185,8 @@ class _ReadInSteps(beam.DoFn, RestrictionProvider):
             reader.close()
             return
         _parked.park((self._job, number), reader, position)
-        if reader.progress.watermark > BEFORE_ALL // 2:
-            mark = Timestamp(micros=1000 * reader.progress.watermark)
+        if reader.progress.watermark > BEFORE_ALL:
+            mark = to_timestamp(reader.progress.watermark)
             watermark.set_watermark(max(mark, watermark.current_watermark()))
         tracker.defer_remainder()
 
