@@ -7,17 +7,24 @@ that tail exactly.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
+from beam_moments.transforms.sketches.intervals.tails import (
+    binomial_tail,
+    gamma_quantile,
+    skellam_tail,
+)
 
 # Past this no size fits in memory, and the search for one may stop.
 _LARGEST_SIZE = 2**200
 _COPIES_TO_SHOW_VARIANCE = 64
 _ROUNDING = 1e-12
+# At this rate the steps are as good as normal.
+_MOST_STEPS = math.exp(12)
 
 
 def median_failure(group_failure: float, groups: int) -> float:
@@ -28,12 +35,19 @@ def median_failure(group_failure: float, groups: int) -> float:
     return float(betainc(half, groups - half + 1, min(group_failure, 1.0)))
 
 
+@lru_cache(maxsize=256)
 def allowed_group_failure(failure: float, groups: int) -> float:
     """The inverse of median_failure."""
-    from scipy.special import betaincinv
+    half, trials = float((groups + 1) // 2), float(groups)
+    return _crossing(lambda chance: binomial_tail(half, trials, chance, True) > failure, 1.0)
 
-    half = (groups + 1) // 2
-    return float(betaincinv(half, groups - half + 1, failure))
+
+def _crossing(exceeds: Callable[[float], bool], most: float) -> float:
+    """The greatest positive value at which something that rises has not yet passed its mark."""
+    low, high = 1e-150, most
+    while low < (middle := math.sqrt(low * high)) < high:
+        low, high = (low, middle) if exceeds(middle) else (middle, high)
+    return low
 
 
 def smallest_size(suffices: Callable[[int], bool], least: int = 1) -> int:
@@ -155,11 +169,9 @@ def _deviations(copies: int, tail: float, collisions: bool) -> tuple[float, floa
     of about 2/copies for tug of war, and for CountSketch a step for each pair of keys that share
     a counter.
     """
-    from scipy.special import gammainccinv, gammaincinv
-
     half = copies / 2
-    below = 1 - float(gammaincinv(half, tail)) / half + 2 / copies
-    above = float(gammainccinv(half, tail)) / half - 1 + 2 / copies
+    below = 1 - gamma_quantile(half, tail, False) / half + 2 / copies
+    above = gamma_quantile(half, tail, True) / half - 1 + 2 / copies
     steps = _collision_quantile(tail) * math.sqrt(2 / copies) if collisions else 0.0
     return max(below, steps), max(above, steps)
 
@@ -171,12 +183,12 @@ def _collision_quantile(tail: float) -> float:
     That sum is Skellam distributed. For each height, bisect for the rate at which it is reached
     with chance `tail`; the standard deviation is the rate's square root.
     """
-    from scipy.special import chndtr
+    return max(
+        height / math.sqrt(_crossing(partial(_steps_reach, height, tail), _MOST_STEPS))
+        for height in range(1, 9)
+    )
 
-    heights = np.arange(1.0, 9.0)
-    low, high = np.full(8, -60.0), np.full(8, 12.0)
-    for _ in range(40):
-        middle = (low + high) / 2
-        reached = chndtr(np.exp(middle), 2 * heights, np.exp(middle)) >= tail
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return float(np.max(heights / np.exp(low / 2)))
+
+def _steps_reach(height: int, chance: float, rate: float) -> bool:
+    """Whether, with half of this rate each way, `height` more steps go up with such a chance."""
+    return skellam_tail(float(height), rate / 2) >= chance

@@ -3,6 +3,7 @@
 import math
 
 from beam_moments.transforms.sketches.intervals.median_of_means import smallest_size
+from beam_moments.transforms.sketches.intervals.tails import binomial_tail, gamma_quantile
 
 # Below this rate the binomial is Poisson to nine digits.
 _RARE = 1e-9
@@ -13,19 +14,18 @@ def population_bounds(sampled: int, rate: float, tail: float) -> tuple[float, fl
 
     This inverts the binomial distribution itself, so it holds for a sample of any size.
     """
-    from scipy.special import betainc, betaincc, gammainccinv, gammaincinv
-
+    hits = float(sampled)
     if rate >= 1:
         return sampled, sampled
     if rate < _RARE:
-        least = float(gammaincinv(sampled, tail)) / rate if sampled else 0.0
-        return least, float(gammainccinv(sampled + 1, tail)) / rate
+        least = gamma_quantile(hits, tail, False) / rate if sampled else 0.0
+        return least, gamma_quantile(hits + 1, tail, True) / rate
 
     def could_give_as_many(unseen: int) -> bool:
-        return sampled == 0 or bool(betainc(sampled, unseen + 1, rate) > tail)
+        return binomial_tail(hits, hits + unseen, rate, True) > tail
 
     def would_give_more(unseen: int) -> bool:
-        return bool(betaincc(sampled + 1, unseen, rate) <= tail)
+        return binomial_tail(hits, hits + unseen, rate, False) <= tail
 
     fewest = smallest_size(lambda size: could_give_as_many(size - 1)) - 1
     return sampled + fewest, sampled + smallest_size(would_give_more) - 1

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import find
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
+from beam_moments.transforms.sketches.intervals.tails import gamma_quantile
 from beam_moments.transforms.sketches.profile.digest import Digest
 from beam_moments.transforms.sketches.profile.key_counts import Counts
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
@@ -124,8 +125,6 @@ def gamma_margins(
     The upper side allows for one more term, of size `unseen`.
     Fay and Feuer, "Confidence intervals for directly standardized rates" (1997).
     """
-    from scipy.special import gammainccinv, gammaincinv
-
     unit = max(float(terms.max(initial=0)), unseen)
     if not 0 < unit < math.inf:
         return 0.0, unit
@@ -133,8 +132,8 @@ def gamma_margins(
     total, variance = float(terms.sum()), unsampled_share * float((terms * terms).sum())
     lower = upper = total
     if total > 0 and variance > 0:
-        lower = variance / total * float(gammaincinv(total * total / variance, tail))
+        lower = variance / total * gamma_quantile(total * total / variance, tail, False)
     mean, variance = total + unseen, variance + unseen * unseen
     if mean > 0 and variance > 0:
-        upper = variance / mean * float(gammainccinv(mean * mean / variance, tail))
+        upper = variance / mean * gamma_quantile(mean * mean / variance, tail, True)
     return max(total - lower, 0.0) * unit, max(upper - total, 0.0) * unit
