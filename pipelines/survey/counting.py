@@ -14,7 +14,7 @@ _CONFIDENCE = 0.95
 
 def compile_kernels() -> None:
     """The first count after installing takes seconds, which no time limit should be charged."""
-    count_rows([pa.record_batch({key_column(0): [b"key"]})], ["key"], 1)
+    count_rows([pa.record_batch({key_column(0): [b"key"] * 100})], ["key"], 1)
 
 
 def count_rows(batches: Iterable[pa.RecordBatch], fields: Sequence[str], top: int) -> list[Row]:

@@ -36,7 +36,7 @@ class _Engine:
             self._parts[source].count(piece)
         while self._parts:
             source, parts = self._parts.popitem()
-            collect(source, list(parts.take_all()))
+            collect(source, parts.take_all())
 
 
 class _Worker:

@@ -5,47 +5,106 @@ import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.parts import Part, Parts, windows_of
+from beam_moments.transforms.rows.adding_up import Window, windows_of
+from beam_moments.transforms.rows.parts import Leaving, Part, Parts, first_end
 from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
-from beam_moments.transforms.windows.slicing import Windows
+from beam_moments.transforms.windows import gathering
+from beam_moments.transforms.windows.gathering import Gatherer, Stretches
+from beam_moments.transforms.windows.slicing import AFTER_ALL, Windows
+
+# Reading back holds one block of each lot of records. So the first lot is cut into this many, and
+# each later one into one more: a thousand lots then hold as much memory as two.
+_BLOCKS = 256
+_PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_ALONE = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 class ColdStorage:
+    """Records that come unsketched are put in order of window by an external merge sort."""
+
     def __init__(self, counting: Counting, grid: Windows | None) -> None:
-        self._grid = grid
+        self._counting, self._grid = counting, grid
         self._warm = Parts(counting, grid)
+        # The latest stay in memory, so that a small run needs no file.
+        self._records: list[Stretches] = []
+        self._lots = 0
         self._file: sqlite3.Connection | None = None
 
-    def add(self, parts: Iterable[Part]) -> None:
-        for ends, sketches in parts:
-            self._warm.add(ends, sketches)
-            if cold := self._warm.take_cold():
-                self._write(cold)
+    def add(self, leaving: Leaving) -> None:
+        if leaving.records:
+            for lot in self._records:
+                self._write("records", self._blocks(lot))
+            self._records = leaving.records
+        for part in Leaving(leaving.parts).in_order(self._counting):
+            self._warm.add(*part)
+            if cold := self._warm.take_cold().parts:
+                self._write("parts", ((e.start, e.stop, e.step, s.to_bytes()) for e, s in cold))
 
-    def windows(self) -> Iterator[tuple[int, WindowSketches]]:
+    def windows(self) -> Iterator[Window]:
         """Every window, in order. Call it once, after the last `add`."""
-        parts = heapq.merge(self._read(), self._warm.take_all(), key=lambda part: part[0].start)
+        held = Leaving(self._warm.take_all().parts, self._records)
+        parts, self._records = held.in_order(self._counting), []
+        if self._file:
+            parts = heapq.merge(self._stored_parts(), self._stored_records(), parts, key=first_end)
         return windows_of(parts, self._grid)
 
     def close(self) -> None:
         if self._file:
             self._file.close()
 
-    def _write(self, parts: list[Part]) -> None:
+    def _blocks(self, lot: Stretches) -> Iterator[tuple[int, pa.Buffer]]:
+        """Each with the index of its first window."""
+        self._lots += 1
+        size = gathering.MOST_BYTES / (_BLOCKS + self._lots)
+        rows = int(size * lot.batch.num_rows / lot.batch.nbytes) + 1
+        starts = np.arange(0, lot.batch.num_rows, rows)
+        firsts = lot.firsts[np.searchsorted(np.cumsum(lot.sizes), starts, side="right")]
+        for start, first in zip(starts.tolist(), firsts.tolist(), strict=True):
+            stream = pa.BufferOutputStream()
+            with pa.ipc.new_stream(stream, lot.batch.schema, options=_PACKED) as writer:
+                writer.write_batch(lot.batch.slice(start, rows))
+            yield first, stream.getvalue()
+
+    def _stored_records(self) -> Iterator[Part]:
+        if self._grid is None:
+            return
+        waiting = Gatherer(self._grid)
+        for first, block in self._read("records"):
+            if waiting.is_full:
+                yield from self._sketch_up_to(first, waiting)
+            waiting.add(pa.ipc.open_stream(block, options=_ALONE).read_next_batch())
+        yield from self._sketch_up_to(AFTER_ALL, waiting)
+
+    def _sketch_up_to(self, first: int, waiting: Gatherer) -> Iterator[Part]:
+        """No block that is still to be read has a window before this one."""
+        due = Leaving()
+        for records in waiting.take():
+            ready, early = records.split(int(np.searchsorted(records.firsts, first, side="right")))
+            due.records.append(ready)
+            if early:
+                waiting.put_back(early.batch)
+        return due.in_order(self._counting)
+
+    def _stored_parts(self) -> Iterator[Part]:
+        for *ends, data in self._read("parts"):
+            yield range(*ends), WindowSketches.from_bytes(data)
+
+    def _write(self, table: str, rows: Iterable[tuple[Any, ...]]) -> None:
         with _reporting():
             self._file = self._file or _open()
-            self._file.executemany(
-                "INSERT INTO parts VALUES (?, ?, ?, ?)",
-                ((e.start, e.stop, e.step, sketches.to_bytes()) for e, sketches in parts),
-            )
+            for row in rows:
+                self._file.execute(f"INSERT INTO {table} VALUES (?{', ?' * (len(row) - 1)})", row)
 
-    def _read(self) -> Iterator[Part]:
+    def _read(self, table: str) -> Iterator[Any]:
         if self._file:
             with _reporting():
-                for *ends, data in self._file.execute("SELECT * FROM parts ORDER BY start"):
-                    yield range(*ends), WindowSketches.from_bytes(data)
+                yield from self._file.execute(f"SELECT * FROM {table} ORDER BY first")
 
 
 def _open() -> sqlite3.Connection:
@@ -58,8 +117,10 @@ def _open() -> sqlite3.Connection:
             PRAGMA journal_mode = OFF;
             PRAGMA synchronous = OFF;
             PRAGMA locking_mode = EXCLUSIVE;
-            CREATE TABLE parts (start INTEGER, stop INTEGER, step INTEGER, sketches BLOB);
-            CREATE INDEX by_start ON parts (start);
+            CREATE TABLE parts (first INTEGER, stop INTEGER, step INTEGER, sketches BLOB);
+            CREATE INDEX parts_in_order ON parts (first);
+            CREATE TABLE records (first INTEGER, block BLOB);
+            CREATE INDEX records_in_order ON records (first);
             """
         )
     return database

@@ -1,16 +1,20 @@
-"""Parts: the sketches of records that share their windows, and the windows that they add up to.
+"""Parts: the sketches of records that share their windows.
 
 A record is sketched once, into one part, however many sliding windows it is in.
 """
 
-from collections import OrderedDict, defaultdict
+import heapq
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from dataclasses import dataclass, field
+
+import pyarrow as pa
 
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches, count_apart
 from beam_moments.transforms.windows.coverage import Coverage
-from beam_moments.transforms.windows.slicing import Grid, Slice, Windows, span_of
+from beam_moments.transforms.windows.gathering import Gatherer, Stretches
+from beam_moments.transforms.windows.slicing import Slice, Windows, span_of
 
 # The ends of the windows, and what they share.
 Part = tuple[range, WindowSketches]
@@ -22,10 +26,16 @@ WHOLE_RUN = 0
 _WARM_BYTES = 64 * 2**20
 # However large they are, so that a few partitions which take turns do not push each other out.
 _ALWAYS_WARM = 4
+# The most parts, and records, that are hashed together.
+_AT_ONCE = 256, 65_536
 
 
 def only(end: int) -> range:
     return range(end, end + 1)
+
+
+def first_end(part: Part) -> int:
+    return part[0].start
 
 
 def check_open_windows(count: int) -> None:
@@ -35,6 +45,38 @@ def check_open_windows(count: int) -> None:
             "watch, --state and ams-sampler. Use a longer --window or --every, or narrow the run "
             "with --from and --to."
         )
+
+
+@dataclass
+class Leaving:
+    """What leaves memory: parts, and gathered records that found no room to be sketched in."""
+
+    parts: list[Part] = field(default_factory=list)
+    records: list[Stretches] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.parts or self.records)
+
+    def extend(self, other: "Leaving") -> None:
+        self.parts += other.parts
+        self.records += other.records
+
+    def in_order(self, counting: Counting) -> Iterator[Part]:
+        """By their first window. Records are sketched as their turn comes, and nothing is kept."""
+        self.parts.sort(key=first_end, reverse=True)
+        parts = (self.parts.pop() for _ in range(len(self.parts)))
+        if not self.records:
+            return parts
+        sketched = [_sketched(each, counting) for each in self.records]
+        return heapq.merge(parts, *sketched, key=first_end)
+
+
+def _sketched(records: Stretches, counting: Counting) -> Iterator[Part]:
+    while records:
+        some, records = records.split_small(*_AT_ONCE)
+        sketches = [WindowSketches(counting.max_groups) for _ in range(len(some))]
+        count_apart(sketches, some.sizes, some.batch, counting)
+        yield from zip(some.ends(), sketches, strict=True)
 
 
 class Parts:
@@ -47,16 +89,15 @@ class Parts:
         # The least recently used come first. Each has its size when it was last changed.
         self._held: OrderedDict[range, tuple[WindowSketches, int]] = OrderedDict()
         self._bytes = 0
+        self._uncut = Gatherer(grid) if grid else None
 
     def count(self, piece: Slice) -> None:
+        if piece.uncut and self._uncut:
+            self._uncut.add(piece.batch)
+            return
         ends = piece.ends or only(WHOLE_RUN)
         if piece.batch is not None:
-            for shared in map(only, ends) if self._one_pass else [ends]:
-                sketches = self._take(shared) or WindowSketches(self._counting.max_groups)
-                sketches.add(piece.batch, self._counting)
-                self._put(shared, sketches)
-        if self._one_pass:
-            check_open_windows(len(self._held))
+            self._count(ends, piece.batch)
         if piece.gaps or piece.batch is None:
             coverage = Coverage(piece.gaps, cut_short=piece.batch is None and piece.ends is None)
             for end in ends:
@@ -69,22 +110,59 @@ class Parts:
             held.merge(sketches)
         self._put(ends, held or sketches)
 
-    def take_cold(self) -> list[Part]:
+    def take_cold(self) -> Leaving:
         """Nothing while memory is within its limit, and then a quarter of it at once."""
-        cold = []
+        cold = Leaving()
+        if self._uncut and self._uncut.is_full:
+            cold.records = self._count_while_there_is_room(self._uncut.take())
         if self._bytes > _WARM_BYTES and not self._one_pass:
-            while self._bytes > 0.75 * _WARM_BYTES and len(self._held) > _ALWAYS_WARM:
+            while not self._has_room and len(self._held) > _ALWAYS_WARM:
                 ends, (sketches, size) = self._held.popitem(last=False)
                 self._bytes -= size
-                cold.append((ends, sketches))
+                cold.parts.append((ends, sketches))
         return cold
 
-    def take_all(self) -> Iterator[Part]:
-        """By their first window."""
-        for ends in sorted(self._held, key=lambda ends: ends.start):
-            sketches, size = self._held.pop(ends)
-            self._bytes -= size
-            yield ends, sketches
+    def take_all(self) -> Leaving:
+        gathered = self._uncut.take() if self._uncut else []
+        if self._one_pass:
+            gathered = self._count_while_there_is_room(gathered)
+        parts = [(ends, sketches) for ends, (sketches, _) in self._held.items()]
+        self._held, self._bytes = OrderedDict(), 0
+        return Leaving(parts, gathered)
+
+    @property
+    def _has_room(self) -> bool:
+        return self._bytes <= 0.75 * _WARM_BYTES
+
+    def _count(self, ends: range, batch: pa.RecordBatch) -> None:
+        for shared in map(only, ends) if self._one_pass else [ends]:
+            sketches = self._take_or_make(shared)
+            sketches.add(batch, self._counting)
+            self._put(shared, sketches)
+        if self._one_pass:
+            check_open_windows(len(self._held))
+
+    def _count_while_there_is_room(self, gathered: Iterable[Stretches]) -> list[Stretches]:
+        """Returns the rest. As sketches, those would soon be stored and merged over and over."""
+        rests = []
+        for records in gathered:
+            if self._one_pass:
+                check_open_windows(len(set(records.firsts.tolist())))
+            while records and self._one_pass:
+                some, records = records.split(1)
+                self._count(next(some.ends()), some.batch)
+            while records and self._has_room:
+                some, records = records.split_small(*_AT_ONCE)
+                ends = list(some.ends())
+                sketches = list(map(self._take_or_make, ends))
+                count_apart(sketches, some.sizes, some.batch, self._counting)
+                for part in zip(ends, sketches, strict=True):
+                    self._put(*part)
+            rests += [records] if records else []
+        return rests
+
+    def _take_or_make(self, ends: range) -> WindowSketches:
+        return self._take(ends) or WindowSketches(self._counting.max_groups)
 
     def _take(self, ends: range) -> WindowSketches | None:
         sketches, size = self._held.pop(ends, (None, 0))
@@ -95,73 +173,3 @@ class Parts:
         size = sketches.nbytes
         self._held[ends] = sketches, size
         self._bytes += size
-
-
-def windows_of(parts: Iterable[Part], grid: Windows | None) -> Iterator[tuple[int, WindowSketches]]:
-    """Each window's end and sketches, in order, from parts that come by their first window."""
-    if not isinstance(grid, Grid) or grid.size == grid.period:
-        for end, same in groupby(parts, key=lambda part: part[0].start):
-            yield from _block(only(end), list(same))
-        return
-    coming, reaching = iter(parts), list[Part]()
-    part, first = next(coming, None), 0
-    while part or reaching:
-        first = first if reaching or part is None else part[0].start
-        index = grid.first_ending_after(first - 1)
-        block = grid.ends(index, index + grid.size // grid.period - 1)
-        while part and part[0].start <= block[-1]:
-            reaching.append(part)
-            part = next(coming, None)
-        yield from _block(block, reaching)
-        reaching = [each for each in reaching if each[0][-1] > block[-1]]
-        first = block[-1] + block.step
-
-
-def _block(block: range, parts: list[Part]) -> Iterator[tuple[int, WindowSketches]]:
-    """A run of windows no longer than a slide's own, so that each slide reaches one of its ends.
-
-    Running merges from both ends then give each window in three merges, however many slides it
-    has: van Herk's, and Gil and Werman's, method for sliding maxima.
-    """
-    own: dict[int, WindowSketches] = {}
-    leaving, joining = defaultdict(list), defaultdict(list)
-    for ends, sketches in parts:
-        if len(ends) == 1:
-            merge_into(own, ends.start, sketches)
-        elif ends.start <= block.start:
-            leaving[min(ends[-1], block[-1])].append(sketches)
-        elif ends[-1] >= block[-1]:
-            joining[ends.start].append(sketches)
-        else:
-            for end in ends:
-                merge_into(own, end, sketches, keep=True)
-    for end, running in _running(block[::-1], leaving) if leaving else ():
-        merge_into(own, end, running, keep=True)
-    joined = _running(block, joining)
-    for end in block:
-        if joining and end >= min(joining):
-            merge_into(own, *next(joined), keep=True)
-        if end in own:
-            yield end, own.pop(end)
-
-
-def _running(
-    ends: range, arrivals: dict[int, list[WindowSketches]]
-) -> Iterator[tuple[int, WindowSketches]]:
-    """From the first arrival on, the merge of all that have come so far."""
-    total: dict[int, WindowSketches] = {}
-    for end in ends:
-        for sketches in arrivals.get(end, ()):
-            merge_into(total, 0, sketches, keep=True)
-        if total:
-            yield end, total[0]
-
-
-def merge_into(
-    windows: dict[int, WindowSketches], end: int, sketches: WindowSketches, *, keep: bool = False
-) -> None:
-    """Unless `keep`, it takes `sketches` over."""
-    if end in windows:
-        windows[end].merge(sketches, keep=keep)
-    else:
-        windows[end] = sketches.copy() if keep else sketches

@@ -31,8 +31,7 @@ from beam_moments.transforms.sketches.counting.counters import precise_sum
 from beam_moments.transforms.sketches.hashing.keys import Keys
 from beam_moments.transforms.windows.calendars import Calendar
 
-_MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
-_UNKNOWN_SIZE = 2**17
+_USUAL_SIZES = ProfileSizes()
 
 # The net weight is text, since it is an exact fraction of any size.
 Stored = tuple[bytes, dict[str, bytes], int, int, int, int, str]
@@ -79,8 +78,10 @@ class RowSketch:
 
     @property
     def nbytes(self) -> int:
-        sketches = self.sketch, *self.estimators.values()
-        return 500 + sum(getattr(sketch, "nbytes", _UNKNOWN_SIZE) for sketch in sketches)
+        size = 500 + self.sketch.nbytes
+        for estimator in self.estimators.values():
+            size += estimator.nbytes
+        return size
 
     def copy(self) -> "RowSketch":
         estimators = {name: estimator.copy() for name, estimator in self.estimators.items()}
@@ -154,20 +155,21 @@ class RowSketch:
         weight: str | None = None,
         calendar: Calendar | None = None,
     ) -> Row:
-        hottest, profile = [], None
-        if isinstance(self.sketch, Profile):
-            self.sketch.top = top
-            if (sizes := ProfileSizes(**self.sketch.parameters)) != ProfileSizes():  # type: ignore[arg-type]
+        sketch, hottest, profile = self.sketch, [], None
+        if isinstance(sketch, Profile):
+            sketch.top = top
+            if (sizes := ProfileSizes(sketch.sample, sketch.heavy)) != _USUAL_SIZES:
                 profile = sizes
-            report = self.sketch.estimate(confidence)
-            estimates = {name: getattr(report, name) for name in _MOMENTS}
-            hottest = [TopKey(key.key, key.count, key.lower, key.upper) for key in report.top]
+            estimates = vars(sketch.estimate(confidence))
+            hottest = [TopKey(k.key, k.count, k.lower, k.upper) for k in estimates.pop("top")]
         else:
-            estimates = {"f1": self.net_weight, "f2": self.sketch.estimate(confidence)}
+            estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
+        kept = {}
         for name, extra in self.estimators.items():
             answer = extra.estimate(confidence)
             estimates |= vars(answer) if isinstance(extra, LiveKeys) else {name: answer}
-        kept = {name: extra.to_bytes() for name, extra in self.estimators.items() if keep_sketches}
+            if keep_sketches:
+                kept[name] = extra.to_bytes()
         return Row(
             schema=SCHEMA,
             source=source,
@@ -179,7 +181,7 @@ class RowSketch:
             records=self.records,
             skipped=Skipped(self.missing, self.undecodable, self.bad_weight),
             confidence=confidence,
-            estimates={name: to_row_estimate(estimate) for name, estimate in estimates.items()},
+            estimates=dict(zip(estimates, map(to_row_estimate, estimates.values()), strict=True)),
             top=hottest,
             sketch=self.sketch.to_bytes() if keep_sketches else None,
             estimator_sketches=kept or None,
@@ -192,8 +194,11 @@ class RowSketch:
 
 
 def to_row_estimate(estimate: Estimate) -> RowEstimate:
+    if estimate.exact:
+        value = _finite(estimate.value)
+        return RowEstimate(value, value, value, True)
     value, lower, upper = map(_finite, (estimate.value, estimate.lower, estimate.upper))
-    return RowEstimate(value, lower, upper, bool(estimate.exact))
+    return RowEstimate(value, lower, upper, False)
 
 
 def _finite(number: Number) -> Number | None:

@@ -8,11 +8,12 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_moments.transforms.combiners.merge_partials import MergePartials
+from beam_moments.transforms.rows.adding_up import windows_of
 from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
-from beam_moments.transforms.rows.parts import Part, Parts, windows_of
+from beam_moments.transforms.rows.parts import Leaving, Parts
 from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
 from beam_moments.transforms.windows.slice_elements import to_timestamp, window_into
-from beam_moments.transforms.windows.slicing import Grid, Slice, Windows
+from beam_moments.transforms.windows.slicing import Grid, Windows
 
 
 class SketchSlices(beam.PTransform):
@@ -27,7 +28,7 @@ class SketchSlices(beam.PTransform):
         return "Summarise"
 
     def expand(self, slices: Any) -> Any:
-        sketch = beam.ParDo(_SketchWindows(self._counting, self._grid))
+        sketch = beam.ParDo(SketchParts(self._counting, self._grid))
         return (
             slices
             | "Sketch" >> sketch.with_output_types(tuple[int, WindowSketches])
@@ -47,7 +48,11 @@ def last_stretch(grid: Windows) -> Grid:
 
 
 class SketchParts(beam.DoFn):
-    """Sketches each record once, before the shuffle. A subclass hands the parts on."""
+    """Sketches each record once, before the shuffle.
+
+    From slices to (a window's end, its sketches). Slices that come as (a source's name, the slice)
+    are kept apart by source, and their key is (the name, the end).
+    """
 
     def __init__(self, counting: Counting, grid: Windows | None) -> None:
         self._counting, self._grid = counting, grid
@@ -58,21 +63,22 @@ class SketchParts(beam.DoFn):
         gc.set_threshold(max(gc.get_threshold()[0], 20_000))
 
     def start_bundle(self) -> None:
-        self._parts = Parts(self._counting, self._grid)
+        self._sources: dict[str, Parts] = {}
 
-    def process(self, piece: Slice) -> Iterable[Any]:
-        self._parts.count(piece)
-        cold = self._parts.take_cold()
-        return self._outputs(sorted(cold, key=lambda part: part[0].start)) if cold else ()
+    def process(self, element: Any) -> Iterable[Any]:
+        source, piece = element if isinstance(element, tuple) else ("", element)
+        if source not in self._sources:
+            self._sources[source] = Parts(self._counting, self._grid)
+        self._sources[source].count(piece)
+        cold = self._sources[source].take_cold()
+        return self._hand_on(source, cold) if cold else ()
 
-    def finish_bundle(self) -> Iterable[Any]:
-        return self._outputs(self._parts.take_all())
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._sources:
+            source, parts = self._sources.popitem()
+            yield from self._hand_on(source, parts.take_all())
 
-    def _outputs(self, parts: Iterable[Part]) -> Iterable[Any]:
-        raise NotImplementedError
-
-
-class _SketchWindows(SketchParts):
-    def _outputs(self, parts: Iterable[Part]) -> Iterator[Any]:
-        for end, sketches in windows_of(parts, self._grid):
-            yield GlobalWindows.windowed_value((end, sketches), to_timestamp(end - 1))
+    def _hand_on(self, source: str, leaving: Leaving) -> Iterable[Any]:
+        for end, sketches in windows_of(leaving.in_order(self._counting), self._grid):
+            key = (source, end) if source else end
+            yield GlobalWindows.windowed_value((key, sketches), to_timestamp(end - 1))

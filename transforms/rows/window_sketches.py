@@ -1,7 +1,8 @@
 """The sketches of one window: a RowSketch for each group and field."""
 
-import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -23,12 +24,13 @@ from beam_moments.transforms.decoding.decoded import (
 from beam_moments.transforms.rows.estimator_choice import EstimatorChoice
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
 from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
-from beam_moments.transforms.sketches import CountSketch, LiveKeys, Profile
+from beam_moments.transforms.sketches import CountSketch, LiveKeys, Profile, Sketch
 from beam_moments.transforms.sketches.base import DEFAULT_SEED
 from beam_moments.transforms.sketches.hashing.keys import hash_keys
 
 # Groups are known by rank: their hash, with the two lowest values set aside.
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
+_NO_RANKS = np.empty(0, np.int64)
 _NAME_BYTES = 200
 
 
@@ -48,17 +50,20 @@ class Counting:
     live_keys: bool = False
 
     def empty(self) -> list[RowSketch]:
-        sample, heavy, seed = self.profile
         return [
-            RowSketch(
-                CountSketch(seed=seed)
-                if self.signed
-                else Profile(sample=sample, heavy=heavy, seed=seed),
-                {estimator.text: estimator.build() for estimator in self.estimators}
-                | ({LiveKeys.kind: LiveKeys()} if self.live_keys else {}),
-            )
-            for _ in range(self.fields)
+            RowSketch(self._empty_sketch.copy(), self._estimators()) for _ in range(self.fields)
         ]
+
+    @cached_property
+    def _empty_sketch(self) -> CountSketch | Profile:
+        sample, heavy, seed = self.profile
+        if self.signed:
+            return CountSketch(seed=seed)
+        return Profile(sample=sample, heavy=heavy, seed=seed)
+
+    def _estimators(self) -> dict[str, Sketch[Any]]:
+        built: dict[str, Sketch[Any]] = {LiveKeys.kind: LiveKeys()} if self.live_keys else {}
+        return {e.text: e.build() for e in self.estimators} | built if self.estimators else built
 
 
 @dataclass(slots=True)
@@ -107,17 +112,7 @@ class WindowSketches:
 
     def add(self, batch: pa.RecordBatch, counting: Counting) -> None:
         """Counts a decoded batch."""
-        self._unmeasured += batch.num_rows
-        names = batch.schema.names
-        weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
-        if GROUP_COLUMN in names:
-            groups, codes = self._admit(batch.column(GROUP_COLUMN), counting)
-        else:
-            groups, codes = [self._group(_MISSING, MISSING_GROUP, counting)], None
-        for field in range(counting.fields):
-            _count([group.sketches[field] for group in groups], codes, batch, field, weights)
-        if counting.live_keys:
-            _note_last_records(groups, codes, batch)
+        count_apart([self], [batch.num_rows], batch, counting)
 
     def merge(self, other: "WindowSketches", *, keep: bool = False) -> None:
         """Unless `keep`, it takes over the sketches of `other`, which must not be used again."""
@@ -127,10 +122,18 @@ class WindowSketches:
         for rank, group in other.groups.items():
             self._absorb(rank, group.copy() if keep and rank not in self.groups else group)
         self._cutoff = min(self._cutoff, other._cutoff)
-        self._evict(np.empty(0, np.int64))
+        self._evict(_NO_RANKS)
+
+    def settle(self) -> None:
+        """Does now the work that each of several copies would otherwise repeat."""
+        for group in self.groups.values():
+            for each in group.sketches:
+                if isinstance(each.sketch, Profile):
+                    each.sketch._settle()
 
     def copy(self) -> "WindowSketches":
-        twin = copy.copy(self)
+        twin = WindowSketches(self._max_groups, partial=self.partial)
+        twin._cutoff = self._cutoff
         twin.groups = {rank: group.copy() for rank, group in self.groups.items()}
         return twin
 
@@ -155,37 +158,30 @@ class WindowSketches:
             self.groups[rank] = Group(name, counting.empty())
         return self.groups[rank]
 
-    def _admit(self, column: pa.Array, counting: Counting) -> tuple[list[Group], NDArray[Any]]:
-        """The groups of a batch, and each record's index among them."""
-        encoded = column.dictionary_encode()
-        values = encoded.dictionary
-        ranks = np.maximum(
-            (hash_keys(values).hashes >> np.uint64(1)).astype(np.int64), _OVERFLOW + 1
-        )
+    def _admit(
+        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], counting: Counting
+    ) -> tuple[list[Group], NDArray[np.int64]]:
+        """The groups of these different ranks, and the index of each rank among them."""
         self._evict(ranks)
         kept = np.flatnonzero(ranks <= self._cutoff - 1)
         groups = [
-            self.groups.get(rank) or self._group(rank, _name(values[at].as_py(), rank), counting)
+            self.groups.get(rank)
+            or self._group(rank, _name(value(at), rank) if rank else MISSING_GROUP, counting)
             for at, rank in zip(kept.tolist(), ranks[kept].tolist(), strict=True)
         ]
-        # The last place stands for a missing value.
-        places = np.full(len(values) + 1, len(groups))
+        if len(kept) == len(ranks):
+            return groups, kept
+        places = np.full(len(ranks), len(groups))
         places[kept] = np.arange(len(groups))
-        if len(kept) < len(values):
-            groups.append(self._group(_OVERFLOW, OVERFLOW_GROUP, counting))
-        if column.null_count:
-            places[-1] = len(groups)
-            groups.append(self._group(_MISSING, MISSING_GROUP, counting))
-        # numpy sorts 16-bit integers by radix, several times faster than wider ones.
-        places = places.astype(np.uint16 if len(groups) <= 2**16 else np.uint32)
-        return groups, places[encoded.indices.fill_null(len(values)).to_numpy()]
+        return [*groups, self._group(_OVERFLOW, OVERFLOW_GROUP, counting)], places
 
     def _evict(self, arriving: NDArray[np.int64]) -> None:
         """Lowers the cutoff to fit these ranks too, and moves groups past it to the overflow."""
         if len(self.groups) + len(arriving) <= self._max_groups and self._cutoff == _NO_CUTOFF:
             return
         held = np.fromiter(self.groups, np.int64, len(self.groups))
-        ranks = np.union1d(held[held > _OVERFLOW], arriving[arriving <= self._cutoff - 1])
+        ranks = np.union1d(held, arriving[arriving <= self._cutoff - 1])
+        ranks = ranks[ranks > _OVERFLOW]
         if len(ranks) > self._max_groups:
             self._cutoff = min(self._cutoff, int(ranks[self._max_groups]))
         for rank in held[held > self._cutoff - 1].tolist():
@@ -199,6 +195,61 @@ class WindowSketches:
         if ours is not group:
             for sketch, theirs in zip(ours.sketches, group.sketches, strict=True):
                 sketch.merge(theirs)
+
+
+def count_apart(
+    windows: Sequence[WindowSketches],
+    sizes: Sequence[int] | NDArray[np.int64],
+    batch: pa.RecordBatch,
+    counting: Counting,
+) -> None:
+    """Counts so many of a decoded batch's records in each window, one window after the other."""
+    for window, size in zip(windows, sizes, strict=True):
+        window._unmeasured += size
+    names = batch.schema.names
+    weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
+    codes = np.repeat(np.arange(len(windows)), sizes) if len(windows) > 1 else None
+    if GROUP_COLUMN in names:
+        groups, codes = _groups_of(windows, codes, batch.column(GROUP_COLUMN), counting)
+    else:
+        groups = [window._group(_MISSING, MISSING_GROUP, counting) for window in windows]
+    for field in range(counting.fields):
+        _count([group.sketches[field] for group in groups], codes, batch, field, weights)
+    if counting.live_keys:
+        _note_last_records(groups, codes, batch)
+
+
+def _groups_of(
+    windows: Sequence[WindowSketches],
+    owners: NDArray[np.int64] | None,
+    column: pa.Array,
+    counting: Counting,
+) -> tuple[list[Group], NDArray[Any]]:
+    """The groups of all the windows, and each record's index among them."""
+    encoded = column.dictionary_encode()
+    values = encoded.dictionary
+    ranks = np.maximum((hash_keys(values).hashes >> np.uint64(1)).astype(np.int64), _OVERFLOW + 1)
+    ranks = np.append(ranks, _MISSING) if column.null_count else ranks
+    # A cell is a value in a window.
+    cell_of = encoded.indices.fill_null(len(values)).to_numpy()
+    cells = np.arange(len(ranks))
+    if owners is not None:
+        cells, cell_of = np.unique(owners * len(ranks) + cell_of, return_inverse=True)
+    edges = np.searchsorted(cells, np.arange(len(windows) + 1) * len(ranks)).tolist()
+    groups: list[Group] = []
+    places, chosen = np.empty(len(cells), np.int64), cells % max(len(ranks), 1)
+    for window, (begin, end) in zip(windows, pairwise(edges), strict=True):
+        own = chosen[begin:end]
+        admitted, found = window._admit(ranks[own], partial(_value, values, own), counting)
+        places[begin:end] = found + len(groups)
+        groups += admitted
+    # numpy sorts 16-bit integers by radix, several times faster than wider ones.
+    return groups, places.astype(np.uint16 if len(groups) <= 2**16 else np.uint32)[cell_of]
+
+
+def _value(values: pa.Array, indices: NDArray[np.int64], at: int) -> bytes:
+    value: bytes = values[indices.item(at)].as_py()
+    return value
 
 
 def _count(
@@ -233,8 +284,9 @@ def _count(
     if codes is None:
         sketches[0].count(keys, weights, records[0])
         return
-    order = np.argsort(codes, kind="stable")
-    keys, weights = keys.take(order), None if weights is None else weights[order]
+    if (codes[1:] < codes[:-1]).any():
+        order = np.argsort(codes, kind="stable")
+        keys, weights = keys.take(order), None if weights is None else weights[order]
     spans = pairwise(accumulate(sizes, initial=0))
     for sketch, count, (begin, end) in zip(sketches, records, spans, strict=True):
         if count:

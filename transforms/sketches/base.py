@@ -229,7 +229,7 @@ def those_that_delete(name: Callable[[type[Sketch[Any]]], str]) -> str:
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Sketch[Any]:
     """Reads a sketch of any kind from `to_bytes` or `snapshot`, or raises DamagedSketchError."""
-    kind, parameters, seed, body = read_frame(data)
+    (kind, parameters, seed), body = read_frame(data)
     if kind not in _KINDS:
         raise DamagedSketchError(
             f"the sketch is of kind {kind!r}, and this release knows {', '.join(_KINDS)}"

@@ -1,39 +1,88 @@
-"""Cuts the batches of a bounded source, gathering them first where its times are shuffled."""
+"""Gathers records whose batches had too few for each window, and puts them in order of window."""
 
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
-from beam_moments.transforms.windows.slicing import Chunk, Timing, slice_batch
+from beam_moments.transforms.windows.slicing import Times, Windows, edges_of, rising_order, times_of
 
-# A slice has a fixed cost, which is about that of sketching this many records.
-_WORTHWHILE_ROWS = 4096
-_MOST_BYTES = 24 * 2**20
+MOST_BYTES = 16 * 2**20
 
 
-def slice_batches(batches: Iterable[pa.RecordBatch], timing: Timing) -> Iterator[Chunk]:
-    """A batch that touches every window gives tiny slices, and many batches give larger ones."""
-    held: list[pa.RecordBatch] = []
-    size, gathering, reached = 0, False, None
-    for batch in batches:
-        if held and (size >= _MOST_BYTES or batch.schema != held[0].schema):
-            yield slice_batch(_emptied(held), timing)
-            size = 0
-        if gathering:
-            held.append(batch)
-            size += batch.nbytes
-            continue
-        chunk = slice_batch(batch, timing)
-        ends = [piece.ends.start for piece in chunk.slices if piece.ends]
-        revisited = sum(end < reached for end in ends) if reached is not None else 0
-        gathering = revisited > 1 + batch.num_rows // _WORTHWHILE_ROWS
-        reached = max(ends, default=reached)
-        yield chunk
-    if held:
-        yield slice_batch(_emptied(held), timing)
+@dataclass(frozen=True)
+class Stretches:
+    """Records in order of window, in stretches that each share their windows."""
+
+    batch: pa.RecordBatch
+    grid: Windows
+    # For each stretch, its records and the indices of its first and its last window.
+    sizes: Times
+    firsts: Times
+    lasts: Times
+
+    @classmethod
+    def of(cls, batch: pa.RecordBatch, grid: Windows) -> "Stretches":
+        times = times_of(batch)
+        # Neither index falls as time rises, so their sum names the pair.
+        labels = grid.first_ending_after(times) + grid.last_holding(times)
+        if (order := rising_order(labels)) is not None:
+            batch, labels = batch.take(order), labels[order]
+        edges = edges_of(labels)
+        times = times_of(batch)[edges[:-1]]
+        return cls(
+            batch, grid, np.diff(edges), grid.first_ending_after(times), grid.last_holding(times)
+        )
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def ends(self) -> Iterator[range]:
+        """Of each stretch's windows."""
+        return map(self.grid.ends, self.firsts.tolist(), self.lasts.tolist())
+
+    def split(self, count: int) -> tuple["Stretches", "Stretches"]:
+        """So many stretches, and the rest."""
+        rows = int(self.sizes[:count].sum())
+        head, rest = (
+            Stretches(batch, self.grid, self.sizes[part], self.firsts[part], self.lasts[part])
+            for batch, part in (
+                (self.batch.slice(0, rows), slice(count)),
+                (self.batch.slice(rows), slice(count, None)),
+            )
+        )
+        return head, rest
+
+    def split_small(self, stretches: int, records: int) -> tuple["Stretches", "Stretches"]:
+        """As many as fit both limits, but at least one; and the rest."""
+        fitting = np.searchsorted(np.cumsum(self.sizes[:stretches]), records, side="right")
+        return self.split(max(int(fitting), 1))
 
 
-def _emptied(held: list[pa.RecordBatch]) -> pa.RecordBatch:
-    joined = pa.concat_batches(held)
-    held.clear()
-    return joined
+class Gatherer:
+    def __init__(self, grid: Windows) -> None:
+        self._grid = grid
+        # Whole and fractional weights, for one, cannot share a batch.
+        self._held = defaultdict[pa.Schema, list[pa.RecordBatch]](list)
+        self._bytes = 0
+
+    @property
+    def is_full(self) -> bool:
+        return self._bytes >= MOST_BYTES
+
+    def add(self, batch: pa.RecordBatch) -> None:
+        self.put_back(batch)
+        self._bytes += batch.nbytes
+
+    def put_back(self, batch: pa.RecordBatch) -> None:
+        """Records that were taken too early. They do not count towards being full."""
+        self._held[batch.schema].append(batch)
+
+    def take(self) -> list[Stretches]:
+        self._bytes = 0
+        return [
+            Stretches.of(pa.concat_batches(self._held.pop(schema)), self._grid)
+            for schema in list(self._held)
+        ]

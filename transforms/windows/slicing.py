@@ -25,6 +25,8 @@ AFTER_ALL = 2**62
 FIRST_TIME = -62_135_596_800_000  # 0001-01-01
 LAST_TIME = 253_402_300_799_999  # the end of 9999
 MAX_SLIDES = 1_000
+# A slice has a fixed cost, about that of sketching this many records. A few are always worth it.
+_WORTHWHILE_RECORDS, _FEW_SLICES = 2048, 8
 
 _Time = TypeVar("_Time", int, Times)
 
@@ -111,6 +113,8 @@ class Slice:
     # These records missed an earlier window, and are already accounted for as late.
     late: bool = False
     gaps: tuple[Gap, ...] = ()
+    # The exception: records of so many windows that they are better gathered before being cut.
+    uncut: bool = False
 
 
 @dataclass
@@ -137,10 +141,15 @@ class Chunk:
 CHUNK_COUNTS = ("read", "late", "bad_time", "undecodable", "outside", "lost", "tombstones")
 
 
+def times_of(batch: pa.RecordBatch) -> Times:
+    column = batch.column("timestamp").view(pa.int64())
+    times: Times = (column.fill_null(BEFORE_ALL) if column.null_count else column).to_numpy()
+    return times
+
+
 def readable_times(batch: pa.RecordBatch, grid: Windows | None, latest: int) -> tuple[Times, Mask]:
     """Each record's time, and whether it is one whose windows can be written as dates."""
-    column = batch.column("timestamp").cast(pa.int64())
-    times: Times = (column.fill_null(BEFORE_ALL) if column.null_count else column).to_numpy()
+    times = times_of(batch)
     margin = grid.margin if grid else 0
     return times, (times >= FIRST_TIME + margin) & (times <= min(latest, LAST_TIME - margin))
 
@@ -152,11 +161,13 @@ def slice_batch(
     latest: int = LAST_TIME,
     watermarks: Callable[[Times, Mask], Times | None] | None = None,
     gaps: tuple[Gap, ...] = (),
+    may_leave_uncut: bool = False,
 ) -> Chunk:
     """Accounts for a batch's records and groups them by window.
 
     Times after `latest` are bad. `watermarks` is told the times, and answers with the watermark
-    that each record met, or with None if no record can be late.
+    that each record met, or with None if no record can be late. An uncut slice says
+    nothing of lateness or gaps.
     """
     if not timing.needs_time:
         return Chunk([Slice(batch, gaps=gaps)], read=batch.num_rows)
@@ -177,35 +188,62 @@ def slice_batch(
     if timing.grid is None:
         chunk.slices.append(Slice(batch, gaps=gaps))
         return chunk
-    for records, ends, time, late in _by_windows(batch, times, marks, timing.grid):
-        chunk.late += records.num_rows if late else 0
-        if ends:
-            chunk.slices.append(Slice(records, ends, time, late, gaps))
+    for piece in _by_windows(batch, times, marks, timing.grid, gaps, may_leave_uncut):
+        chunk.late += piece.batch.num_rows if piece.late and piece.batch else 0
+        if piece.ends or piece.uncut:
+            chunk.slices.append(piece)
     return chunk
 
 
 def _by_windows(
-    batch: pa.RecordBatch, times: Times, marks: Times | None, grid: Windows
-) -> Iterator[tuple[pa.RecordBatch, range, int, bool]]:
-    """Yields records, the ends of their open windows, a time of theirs, and if they are late."""
+    batch: pa.RecordBatch,
+    times: Times,
+    marks: Times | None,
+    grid: Windows,
+    gaps: tuple[Gap, ...],
+    may_leave_uncut: bool,
+) -> Iterator[Slice]:
     low, high = int(times.min()), int(times.max())
     windows = grid.first_ending_after(low), grid.last_holding(low)
     if marks is None and windows == (grid.first_ending_after(high), grid.last_holding(high)):
-        yield batch, grid.ends(*windows), high, False
+        yield Slice(batch, grid.ends(*windows), high, gaps=gaps)
         return
 
     first, last = grid.first_ending_after(times), grid.last_holding(times)
-    missed = np.zeros_like(first)
+    # Neither index falls as time rises, so their sum names the pair.
+    labels, missed = first + last, None
     if marks is not None:
         missed = np.clip(grid.first_ending_after(marks) - first, 0, last - first + 1)
-    # Neither index falls as time rises, so their sum names the pair.
-    label = (first + last) * (MAX_SLIDES + 2) + missed
-    order = np.arange(len(label))
-    if (label[1:] < label[:-1]).any():
-        order = np.argsort(label, kind="stable")
-        batch, label = batch.take(order), label[order]
-    edges = [0, *(np.flatnonzero(label[1:] != label[:-1]) + 1).tolist(), len(label)]
-    for begin, end in pairwise(edges):
-        at = order[begin]
-        ends = grid.ends(int(first[at] + missed[at]), int(last[at]))
-        yield batch.slice(begin, end - begin), ends, int(times[at]), bool(missed[at])
+        labels = labels * (MAX_SLIDES + 2) + missed
+    order = rising_order(labels)
+    edges = edges_of(labels if order is None else labels[order])
+    if may_leave_uncut and len(edges) - 1 > _FEW_SLICES + len(times) // _WORTHWHILE_RECORDS:
+        yield Slice(batch, uncut=True)
+        return
+    batch = batch if order is None else batch.take(order)
+    for begin, end in pairwise(edges.tolist()):
+        at = begin if order is None else order[begin]
+        late = 0 if missed is None else missed.item(at)
+        ends = grid.ends(first.item(at) + late, last.item(at))
+        yield Slice(batch.slice(begin, end - begin), ends, times.item(at), bool(late), gaps)
+
+
+def rising_order(labels: Times) -> Times | None:
+    """A stable argsort, or None if they are in order already."""
+    if not (labels[1:] < labels[:-1]).any():
+        return None
+    bits, least = len(labels).bit_length(), int(labels.min())
+    if int(labels.max()) - least >= 2 ** (63 - bits):
+        return np.argsort(labels, kind="stable")
+    # Sorting the labels with their positions below them is several times as fast.
+    packed = labels - least
+    packed <<= bits
+    packed += np.arange(len(labels))
+    packed.sort()
+    packed &= 2**bits - 1
+    return packed
+
+
+def edges_of(values: Times) -> Times:
+    """Where each run of equal values begins, and the last ends."""
+    return np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])

@@ -9,14 +9,14 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
-from beam_moments.pipelines.runners.sketch_sources import SketchSources
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.parts import Part
+from beam_moments.transforms.rows.parts import Leaving
+from beam_moments.transforms.rows.sketch_slices import SketchParts
 from beam_moments.transforms.rows.window_sketches import Counting
 from beam_moments.transforms.windows.slicing import Slice, Windows
 
 # Takes a source's name and some of its parts.
-Collect = Callable[[str, list[Part]], None]
+Collect = Callable[[str, Leaving], None]
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Engine:
             default_environment=EmbeddedPythonEnvironment.default()
         )
 
-    def run(self, slices: Iterable[Slice], collect: Callable[[list[Part]], None]) -> None:
+    def run(self, slices: Iterable[Slice], collect: Callable[[Leaving], None]) -> None:
         """`collect` gets the parts as they go cold, and the rest at the end. It merges them."""
         self.run_sources((("", piece) for piece in slices), lambda _, parts: collect(parts))
 
@@ -82,13 +82,13 @@ def _read(_: bytes, engine: int) -> Iterator[tuple[str, Slice]]:
         run.error = error
 
 
-class _SketchHere(SketchSources):
+class _SketchHere(SketchParts):
     """Hands the parts over directly: Beam would pickle any outputs, just to learn their size."""
 
     def __init__(self, counting: Counting, grid: Windows | None, engine: int) -> None:
         super().__init__(counting, grid)
         self._engine = engine
 
-    def _hand_on(self, source: str, parts: Iterable[Part]) -> Iterable[Any]:
-        _runs[self._engine].collect(source, list(parts))
+    def _hand_on(self, source: str, leaving: Leaving) -> Iterable[Any]:
+        _runs[self._engine].collect(source, leaving)
         return ()

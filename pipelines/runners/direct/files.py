@@ -14,8 +14,7 @@ from beam_moments.pipelines.runners.direct.engine import Engine
 from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.windows.gathering import slice_batches
-from beam_moments.transforms.windows.slicing import Slice
+from beam_moments.transforms.windows.slicing import Slice, slice_batch
 
 
 def scan_files(
@@ -37,7 +36,8 @@ def scan_files(
     batches = read_files(paths, job.selection, file_format, note_bytes, threads)
 
     def slices() -> Iterator[Slice]:
-        for chunk in slice_batches(batches, job.timing):
+        for batch in batches:
+            chunk = slice_batch(batch, job.timing, may_leave_uncut=True)
             accounts.add_chunk(chunk)
             meter.show(accounts.reader.read, min(done / total, 1.0) if total else None)
             yield from chunk.slices

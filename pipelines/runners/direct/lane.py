@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
@@ -15,7 +15,7 @@ from beam_moments.transforms.kafka.reading.reader import SharedReader
 from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.kafka.reading.watermark import Standing
-from beam_moments.transforms.rows.parts import Part
+from beam_moments.transforms.rows.parts import Leaving
 from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice
 
 # Ending a pipeline takes Beam up to 0.2 s, so steps are longer while there is catching up to do.
@@ -44,7 +44,7 @@ class Order:
 class Step:
     """Of one source in one lane."""
 
-    parts: list[Part]
+    parts: Leaving
     accounts: RunAccounts
     progress: Progress
     standing: Standing
@@ -60,7 +60,10 @@ class Lane:
         stopped: Callable[[], bool],
         on_poll: OnPoll | None = None,
     ) -> None:
-        self._spec, self._reader = spec, SharedReader(spec)
+        self._spec, self._reader = (
+            spec,
+            SharedReader(replace(spec, may_leave_uncut=spec.live is None)),
+        )
         self._engine = Engine(job.counting, job.timing.grid, beam_args)
         self._fields, self._stopped, self._on_poll = job.row_builder.fields, stopped, on_poll
         self._due: dict[str, int] = {}
@@ -71,7 +74,7 @@ class Lane:
         """Of the sources that may have changed. With `collect`, the parts go there instead."""
         self._obey(order)
         accounts = defaultdict[str, RunAccounts](lambda: RunAccounts(self._fields))
-        parts = defaultdict[str, list[Part]](list)
+        parts = defaultdict[str, Leaving](Leaving)
         slices = self._read(order.seconds, accounts)
         if (first := next(slices, None)) is not None:
             collect = collect or (lambda name, made: parts[name].extend(made))

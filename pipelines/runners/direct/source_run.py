@@ -11,8 +11,9 @@ from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import Liveness
 from beam_moments.transforms.kafka.reading.watermark import closing_time
+from beam_moments.transforms.rows.adding_up import windows_of
 from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.rows.parts import Part, merge_into, windows_of
+from beam_moments.transforms.rows.parts import Leaving, check_open_windows
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.window_sketches import WindowSketches
 from beam_moments.transforms.windows.coverage import Coverage
@@ -31,6 +32,8 @@ class SourceRun:
     ) -> None:
         """A run that needs no window before its end may keep them `cold`."""
         self.name, self.progress, self.windows = name, progress, windows
+        # A scan's reader does not list the windows of the records that it leaves uncut.
+        progress.open_ends.update(windows)
         self.accounts = RunAccounts(job.row_builder.fields)
         # The windows that have been added to since the last save.
         self.changed: set[int] = set()
@@ -38,6 +41,7 @@ class SourceRun:
         self.lanes: list[int] = []
         self._steps: dict[int, Step] = {}
         self._live, self._grid, self._cold = live, job.timing.grid, cold
+        self._counting = job.counting
         self._builder = replace(job.row_builder, source=name)
 
     @property
@@ -59,20 +63,25 @@ class SourceRun:
         last = max((last for _, last in self.progress.gaps), default=now)
         return self._grid.end(self._grid.last_holding(last)) < now
 
-    def add(self, parts: Iterable[Part]) -> None:
+    def add(self, leaving: Leaving) -> None:
         if self._cold:
-            self._cold.add(parts)
+            self._cold.add(leaving)
             return
-        for end, sketches in windows_of(sorted(parts, key=lambda part: part[0].start), self._grid):
-            merge_into(self.windows, end, sketches)
+        if leaving.records:
+            # These close no window, and counting theirs is far quicker than sketching them.
+            firsts = (ends.start for records in leaving.records for ends in records.ends())
+            check_open_windows(len({*self.windows, *firsts}))
+        for end, sketches in windows_of(leaving.in_order(self._counting), self._grid):
+            if (held := self.windows.setdefault(end, sketches)) is not sketches:
+                held.merge(sketches)
             self.changed.add(end)
 
     def advance(self, steps: Mapping[int, Step]) -> Iterator[Row]:
         """Takes in the lanes' steps, and returns the rows of the windows that this closes."""
-        self.add(part for step in steps.values() for part in step.parts)
         for lane, step in steps.items():
+            self.add(step.parts)
             self.accounts.add(step.accounts)
-            self._steps[lane] = replace(step, parts=[])
+            self._steps[lane] = replace(step, parts=Leaving())
         latest, watermark = [self._steps[lane] for lane in self.lanes], self.progress.watermark
         if self._live:
             standings = [step.standing for step in latest]

@@ -1,26 +1,23 @@
 """Rows for each topic, from one source that reads them all under one watermark."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.compute as pc
-from apache_beam.transforms.window import GlobalWindows
 
-from beam_moments.pipelines.runners.sketch_sources import SketchSources
 from beam_moments.transforms.combiners.merge_partials import MergePartials
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
 from beam_moments.transforms.kafka.errors import KafkaAccessError
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
-from beam_moments.transforms.rows.parts import Part, windows_of
-from beam_moments.transforms.rows.sketch_slices import last_stretch
+from beam_moments.transforms.rows.sketch_slices import SketchParts, last_stretch
 from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
-from beam_moments.transforms.windows.slice_elements import to_timestamp, window_into
+from beam_moments.transforms.windows.slice_elements import window_into
 from beam_moments.transforms.windows.slicing import Slice, Windows
 
 _TOPIC_COLUMN = "topic"
@@ -60,7 +57,7 @@ class SketchEachTopic(beam.PTransform):
         self._topics, self._counting, self._grid = topics, counting, grid
 
     def expand(self, slices: Any) -> Any:
-        sketch = beam.ParDo(_SketchWindows(self._counting, self._grid))
+        sketch = beam.ParDo(SketchParts(self._counting, self._grid))
         return (
             slices
             | "Split" >> beam.FlatMap(_by_topic, self._topics).with_output_types(tuple[str, Slice])
@@ -79,9 +76,3 @@ def _by_topic(piece: Slice, topics: tuple[str, ...]) -> Iterator[tuple[str, Slic
     for index in pc.unique(column.indices):
         own = piece.batch.filter(pc.equal(column.indices, index))
         yield column.dictionary[index.as_py()].as_py(), replace(piece, batch=own)
-
-
-class _SketchWindows(SketchSources):
-    def _hand_on(self, source: str, parts: Iterable[Part]) -> Iterator[Any]:
-        for end, sketches in windows_of(parts, self._grid):
-            yield GlobalWindows.windowed_value(((source, end), sketches), to_timestamp(end - 1))

@@ -43,9 +43,8 @@ from beam_moments.transforms.rows.row_builder import RowBuilder
 from beam_moments.transforms.rows.sketch_slices import SketchSlices
 from beam_moments.transforms.rows.window_sketches import WindowSketches
 from beam_moments.transforms.windows.coverage import Coverage
-from beam_moments.transforms.windows.gathering import slice_batches
 from beam_moments.transforms.windows.slice_elements import METRICS_NAMESPACE, count_chunk
-from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice
+from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice, slice_batch
 
 _log = logging.getLogger(__name__)
 
@@ -146,8 +145,8 @@ def _run(
 
 
 def _file_slices(path: str, job: Job, file_format: FileFormat, notices: Notices) -> Iterator[Slice]:
-    batches = read_file(path, job.selection, file_format, notices=notices)
-    for chunk in slice_batches(batches, job.timing):
+    for batch in read_file(path, job.selection, file_format, notices=notices):
+        chunk = slice_batch(batch, job.timing, may_leave_uncut=True)
         count_chunk(chunk)
         yield from chunk.slices
 

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from beam_moments.transforms.decoding.decoded import key_column, outcome_column
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows import cold_storage, parts
+from beam_moments.transforms.rows.adding_up import windows_of
 from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.rows.parts import Parts, windows_of
+from beam_moments.transforms.rows.parts import Parts
 from beam_moments.transforms.rows.row_builder import RowBuilder
 from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
 from beam_moments.transforms.windows.slicing import Grid, Slice
@@ -69,14 +70,16 @@ def test_windows_equal_exact_counting_whatever_goes_to_disk(size, period, record
     assert counts == sorted(exact.items())
 
 
-def test_a_sliding_window_costs_three_merges_however_many_slides_it_has(monkeypatch):
-    grid, merges = Grid(50, 1), []
+@pytest.mark.parametrize(("slides", "merges_each"), [(8, 3), (60, 6), (1000, 10)])
+def test_a_sliding_window_costs_the_logarithm_of_its_slides(monkeypatch, slides, merges_each):
+    grid, merges = Grid(slides, 1), []
     held, merge = Parts(COUNTING, grid), WindowSketches.merge
-    for time in range(200):
+    for time in range(2 * slides):
         held.count(piece(b"a", ends_of(grid, time)))
     monkeypatch.setattr(WindowSketches, "merge", lambda *a, **k: merges.append(merge(*a, **k)))
-    assert len(list(windows_of(held.take_all(), grid))) == 249
-    assert len(merges) <= 3 * 249
+    windows = list(windows_of(held.take_all().in_order(COUNTING), grid))
+    assert len(windows) == 3 * slides - 1
+    assert len(merges) <= merges_each * len(windows)
 
 
 def test_only_the_windows_that_a_gap_touches_are_partial():
@@ -96,7 +99,7 @@ def test_the_parts_that_were_used_longest_ago_go_cold_first(monkeypatch):
     held = Parts(COUNTING, Grid(1, 1))
     for end in (1, 2, 3, 4, 5, 6, 1):
         held.count(piece(b"a", range(end, end + 1)))
-    assert [ends.start for ends, _ in held.take_cold()] == [2, 3]
+    assert [ends.start for ends, _ in held.take_cold().parts] == [2, 3]
 
 
 def test_a_full_disk_is_one_line_with_the_remedy_and_leaves_no_file(monkeypatch, tmp_path):

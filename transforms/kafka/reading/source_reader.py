@@ -273,8 +273,14 @@ class SourceReader:
             if meet:
                 meet(*_NO_TIMES)
             return Chunk()
-        gaps = tuple(progress.gaps)
-        chunk = slice_batch(batch, self._timing, latest=latest, watermarks=meet, gaps=gaps)
+        chunk = slice_batch(
+            batch,
+            self._timing,
+            latest=latest,
+            watermarks=meet,
+            gaps=tuple(progress.gaps),
+            may_leave_uncut=self.spec.may_leave_uncut,
+        )
         chunk.tombstones = fetched.tombstones
         if chunk.late and not self._warned_of_late:
             self._warned_of_late = True

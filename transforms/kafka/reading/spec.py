@@ -44,6 +44,8 @@ class ReadSpec:
     # With this, each chosen topic is a source of its own, whose failure holds up no other.
     # Without it, `topics` are one source.
     each: TopicChoice | None = None
+    # For a bounded run whose owner reads the gaps from the progress: see `Slice.uncut`.
+    may_leave_uncut: bool = False
 
     def of_source(self, name: str) -> "ReadSpec":
         """A topic that is a source of its own also has a decoder of its own."""

@@ -11,7 +11,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.transforms.combiners.partials import GatherBundle, Partials, counts_elements
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam.elements import ElementDecoder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches, count_apart
 
 # Enough single records to make the fixed cost of decoding a batch negligible.
 _WAITING_RECORDS = 8192
@@ -67,10 +67,7 @@ class SketchElements(GatherBundle):
         if not waiting:
             return
         batch = self._noted(self._decoder.of_records([*chain.from_iterable(waiting.values())]))
-        start = 0
-        for sketches, records in waiting.items():
-            sketches.add(batch.slice(start, len(records)), self._counting)
-            start += len(records)
+        count_apart(list(waiting), list(map(len, waiting.values())), batch, self._counting)
 
     def _noted(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         self._keys += max(batch.num_rows * self._counting.fields, batch.nbytes // _KEY_BYTES)

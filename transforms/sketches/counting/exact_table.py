@@ -30,6 +30,8 @@ _SCATTER = secrets.randbits(63) | 1 << 62 | 1
 _SLOTS_PER_KEY = 4
 _GROWTH = 4
 _FIRST_KEYS = 256
+# The Python objects of a table.
+_OWN_BYTES = 700
 # Key bytes are copied in whole words, which may run this far past their end.
 _OVERRUN = 16
 # A key's slot is fetched into the cache this many keys before its turn.
@@ -75,7 +77,7 @@ class ExactTable:
 
     @property
     def nbytes(self) -> int:
-        return 32 * len(self._hashes) + 4 * len(self._slots) + len(self._text)
+        return _OWN_BYTES + 32 * len(self._hashes) + 4 * len(self._slots) + len(self._text)
 
     def counts(self) -> tuple[Floats, Floats | None]:
         """The counts as floats, and what rounding left out of them, if anything."""
@@ -111,7 +113,7 @@ class ExactTable:
             if start == end or self.size == self.limit:
                 return start
             if self.size == len(self._hashes):
-                self.reserve(max(_GROWTH * self.size, min(end - start, _FIRST_KEYS)), 0)
+                self.reserve(min(self.size + end - start, max(_GROWTH * self.size, _FIRST_KEYS)), 0)
             else:
                 self.reserve(0, 2 * len(self._text) + int(keys.labels[start] & LENGTH))
 
@@ -161,20 +163,22 @@ class ExactTable:
         write_counts(body, UNIT_WEIGHTS if residues is None else residues)
         labels.write(body)
 
-    def read(self, body: Reader) -> None:
-        (size,) = body.numbers("I")
+    @classmethod
+    def read(cls, body: Reader, limit: int) -> "ExactTable":
+        table, (size,) = cls(limit), body.numbers("I")
         if not size:
-            return
-        body.require(size <= self.limit, "more keys than the table holds")
+            return table
+        body.require(size <= limit, "more keys than the table holds")
         hashes = body.array("<u8", size)
         counts, residues = read_counts(body, size), read_counts(body, size)
         body.require(not np.count_nonzero(counts <= 0), "a count is not positive")
         if rounded := np.count_nonzero(residues):
             body.require((counts + residues == counts).all(), "a residue is too large")
         labels = Labels.read(body, size)
-        self.reserve(size, len(labels.data))
-        self.add(*_as_records(hashes, labels, counts, residues if rounded else None))
-        body.require(self.size == size, "a key is listed twice")
+        table.reserve(size, len(labels.data))
+        table.add(*_as_records(hashes, labels, counts, residues if rounded else None))
+        body.require(table.size == size, "a key is listed twice")
+        return table
 
 
 def _as_records(

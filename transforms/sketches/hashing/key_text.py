@@ -20,6 +20,7 @@ HEAD_BYTES, TAIL_BYTES = 128, 64
 
 _MISSING = "(missing)"
 _SEPARATOR = " | "
+_BACKSLASH = ord("\\")
 # How a byte that is not UTF-8 is shown, here spelled out by the key itself.
 _ESCAPE = re.compile(rb"\\x[89a-f][0-9a-f]")
 _MARK = re.compile(r" #[0-9a-f]{12}\Z")
@@ -36,6 +37,8 @@ def key_text(key: object) -> str:
 
 def whole_text(form: int, data: bytes) -> str:
     """Here and below, the bytes may come from a forged sketch."""
+    if form == key_bytes.TEXT and _BACKSLASH not in data:
+        return data.decode("utf-8", "backslashreplace")
     text = _text(form, data, cut=False)
     return f"{text} {_mark(_hash(data))}" if _is_ambiguous(form, data) else text
 
@@ -68,7 +71,7 @@ def _hash(data: bytes) -> int:
 
 def _is_ambiguous(form: int, data: bytes) -> bool:
     if form == key_bytes.TEXT:
-        return b"\\x" in data and bool(_ESCAPE.search(data))
+        return bool(_ESCAPE.search(data))
     if form != key_bytes.TAGGED or data[1:2] != bytes([key_bytes.TUPLE]):
         return False
     for kind, part, _ in _parts(data[TAGGED_HEAD.size :]):

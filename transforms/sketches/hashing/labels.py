@@ -63,16 +63,20 @@ class Labels(NamedTuple):
         return Labels(labels, read_only(np.concatenate([self.data, other.data])))
 
     def text(self, index: int, hashed: int) -> str:
-        """The key's hash in the sketch is shown only where the label holds just its head."""
         label = self.labels.item(index)
-        start, form = label >> START_SHIFT, (label >> 8) & _FORM
-        kept = self.data[start : start + (label & LENGTH)].tobytes()
-        if not label & _CUT:
-            return key_text.whole_text(form, kept)
-        if not label & _BOTH_ENDS:
-            return key_text.head_text(form, kept, hashed)
-        head, tail, base = kept[:HEAD_BYTES], kept[HEAD_BYTES:-8], kept[-8:]
-        return key_text.ends_text(form, head, tail, int.from_bytes(base, "little"))
+        start = label >> START_SHIFT
+        return label_text(label, self.data[start : start + (label & LENGTH)].tobytes(), hashed)
+
+
+def label_text(label: int, kept: bytes, hashed: int) -> str:
+    """The key's hash in the sketch is shown only where the label holds just its head."""
+    form = (label >> 8) & _FORM
+    if not label & _CUT:
+        return key_text.whole_text(form, kept)
+    if not label & _BOTH_ENDS:
+        return key_text.head_text(form, kept, hashed)
+    head, tail, base = kept[:HEAD_BYTES], kept[HEAD_BYTES:-8], kept[-8:]
+    return key_text.ends_text(form, head, tail, int.from_bytes(base, "little"))
 
 
 def read_only(data: NDArray[np.uint8]) -> NDArray[np.uint8]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Estimate:
     """`value`, and bounds that hold the truth at the confidence asked for.
 
@@ -18,6 +18,11 @@ class Estimate:
     lower: float
     upper: float
     exact: bool = False
+
+    def __init__(self, value: float, lower: float, upper: float, exact: bool = False) -> None:
+        # Three times as fast as what a frozen dataclass is given, and every row needs many.
+        own = self.__dict__
+        own["value"], own["lower"], own["upper"], own["exact"] = value, lower, upper, exact
 
     @classmethod
     def exactly(cls, value: float) -> "Estimate":

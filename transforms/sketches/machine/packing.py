@@ -8,29 +8,20 @@ from beam_moments.transforms.sketches.machine.stored import Reader, Writer
 # No stream of allowed weights gets here, and sums of squares of such counts are still finite.
 MAX_COUNT = 1e140
 
-_ALL_ZERO = 0
+ALL_ZERO, BYTES = 0, 1
 _TYPES = {1: "u1", 2: "<u2", 3: "<u4", 4: "i1", 5: "<i2", 6: "<i4", 7: "<f4", 8: "<f8"}
 _INTEGER_RANGES = [
     (code, int(np.iinfo(_TYPES[code]).min), int(np.iinfo(_TYPES[code]).max))
     for code in (1, 4, 2, 5, 3, 6)
 ]
-_BYTES, _FLOAT32, _FLOAT64 = 1, 7, 8
-# For this many counts, plain Python takes less time than numpy needs to start.
-_FEW = 32
+_FLOAT32, _FLOAT64 = 7, 8
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 def write_counts(body: Writer, counts: NDArray[np.float64]) -> None:
-    if len(counts) <= _FEW:
-        few = counts.tolist()
-        least, most = (min(few), max(few)) if few else (0.0, 0.0)
-        if least >= 0 and 0 < most < 256 and all(map(float.is_integer, few)):
-            body.numbers(f"{len(few) + 1}B", _BYTES, *map(int, few))
-            return
-    else:
-        least, most = float(counts.min()), float(counts.max())
+    least, most = (float(counts.min()), float(counts.max())) if len(counts) else (0.0, 0.0)
     if least == most == 0:
-        body.numbers("B", _ALL_ZERO)
+        body.numbers("B", ALL_ZERO)
         return
     codes = [code for code, low, high in _INTEGER_RANGES if low <= least and most <= high][:1]
     if max(-least, most) <= _FLOAT32_MAX:
@@ -46,7 +37,7 @@ def write_counts(body: Writer, counts: NDArray[np.float64]) -> None:
 def read_counts(body: Reader, size: int) -> NDArray[np.float64]:
     """Finite numbers of either sign. The caller has bounded `size`."""
     (code,) = body.raw(1)
-    if code == _ALL_ZERO:
+    if code == ALL_ZERO:
         return np.zeros(size)
     body.require(code in _TYPES, "an unknown type of count")
     packed = body.array(_TYPES[code], size)

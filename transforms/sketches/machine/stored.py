@@ -10,7 +10,7 @@ import struct
 import zlib
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -43,9 +43,16 @@ class Writer:
 class Reader:
     """Reads what a Writer wrote. It never allocates more than the bytes that it was given."""
 
+    __slots__ = ("_data", "_position")
+
     def __init__(self, data: memoryview) -> None:
         self._data = data
         self._position = 0
+
+    @property
+    def ahead(self) -> memoryview:
+        """All that is yet to be read."""
+        return self._data[self._position :]
 
     @property
     def remaining(self) -> int:
@@ -74,11 +81,8 @@ class Reader:
         return np.frombuffer(self.raw(count * np.dtype(dtype).itemsize), dtype).copy()
 
 
-class Frame(NamedTuple):
-    kind: str
-    parameters: Mapping[str, Parameter]
-    seed: int
-    body: Reader
+# The kind, the parameters and the seed.
+Header = tuple[str, Mapping[str, Parameter], int]
 
 
 def write_frame(kind: str, parameters: Mapping[str, Parameter], seed: int, body: Writer) -> bytes:
@@ -86,26 +90,28 @@ def write_frame(kind: str, parameters: Mapping[str, Parameter], seed: int, body:
     return data + zlib.crc32(data).to_bytes(4, "little")
 
 
-def read_frame(data: bytes | bytearray | memoryview) -> Frame:
+def read_frame(data: bytes | bytearray | memoryview) -> tuple[Header, Reader]:
     view = memoryview(data).cast("B")
     if view[:4] != MAGIC:
         raise DamagedSketchError(
             f"not a stored sketch: expected it to begin with {MAGIC!r}, found {bytes(view[:4])!r}"
         )
-    reader = Reader(view[4:-4])
-    (version,) = reader.raw(1)
-    if version != VERSION:
+    if len(view) > 8 and view[4] != VERSION:
         raise DamagedSketchError(
-            f"the sketch has format version {version}, and this release reads version {VERSION}"
+            f"the sketch has format version {view[4]}, and this release reads version {VERSION}"
         )
-    stored, computed = int.from_bytes(view[-4:], "little"), zlib.crc32(view[:-4])
+    checked = view[:-4]
+    stored, computed = int.from_bytes(view[-4:], "little"), zlib.crc32(checked)
     if stored != computed:
         raise DamagedSketchError(
             f"damaged sketch: its checksum is {stored:08x}, but its bytes give {computed:08x}"
         )
-    kind = str(reader.raw(reader.raw(1)[0]), "ascii", "replace")
-    parameters = _parameters(bytes(reader.raw(reader.raw(1)[0])))
-    return Frame(kind, parameters, int.from_bytes(reader.raw(8), "little"), reader)
+    try:
+        end = 6 + checked[5]
+        end += 1 + checked[end] + 8
+    except IndexError:
+        end = len(checked)
+    return _read_header(checked[5:end].tobytes()), Reader(checked[end:])
 
 
 @lru_cache(maxsize=256)
@@ -118,6 +124,13 @@ def _header(kind: str, parameters: tuple[tuple[str, Parameter], ...], seed: int)
 
 
 @lru_cache(maxsize=256)
+def _read_header(data: bytes) -> Header:
+    reader = Reader(memoryview(data))
+    kind = str(reader.raw(reader.raw(1)[0]), "ascii", "replace")
+    parameters = _parameters(bytes(reader.raw(reader.raw(1)[0])))
+    return kind, parameters, int.from_bytes(reader.raw(8), "little")
+
+
 def _parameters(text: bytes) -> Mapping[str, Parameter]:
     try:
         parameters = json.loads(text)

@@ -1,53 +1,37 @@
 """A Profile's answers while it knows every key's count."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import ExactTable
+from beam_moments.transforms.sketches.counting.few_keys import Entry, FewKeys
+from beam_moments.transforms.sketches.hashing.labels import label_text
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.profile.digest import Total
 from beam_moments.transforms.sketches.profile.report import Report, TopKey
 
 # Higher powers are taken in floating point: their digits would run into millions.
 _MAX_INTEGER_ORDER = 1024
-# Up to this many keys, plain Python takes less time than numpy needs to start.
-_FEW_KEYS = 32
 
 
-class ExactAnswers:
+class _Histogram(ABC):
     """Few different counts occur among many keys, so sums run over those."""
 
-    def __init__(self, table: ExactTable) -> None:
-        self._table = table
-        self._counts, self._residues = counts, residues = table.counts()
-        few = counts.tolist() if table.size <= _FEW_KEYS and residues is None else None
-        # Each count in rising order, and how many keys have it.
-        self._values: list[float]
-        self._repeats: list[int]
-        self._f1: float
-        if few is not None and all(map(float.is_integer, few)) and (total := sum(few)) < 2**53:
-            self._integers, self._f1 = True, int(total)
-            self._values = sorted(set(map(int, few)))
-            self._repeats = [few.count(value) for value in self._values]
-            return
-        whole = Total.of(counts, residues)
-        self._integers, self._f1 = whole.integers, whole.number
-        if whole.integers and residues is not None:
-            keys = Counter(sorted(map(self.count, range(table.size))))
-            self._values, self._repeats = list(keys), list(keys.values())
-        else:
-            values, repeats = np.unique(counts, return_counts=True)
-            self._values, self._repeats = values.tolist(), repeats.tolist()
-            if whole.integers:
-                self._values = list(map(int, self._values))
+    _keys: int
+    _f1: float
+    _integers: bool
+    # Each count in rising order, and how many keys have it.
+    _values: list[float]
+    _repeats: list[int]
 
     def report(self, confidence: float, top: int) -> Report:
-        keys, f1, values = self._table.size, self._f1, self._values
+        keys, f1, values = self._keys, self._f1, self._values
         f2: float = 0
         f3: float = 0
         entropy = effective_keys = 0.0
@@ -63,21 +47,23 @@ class ExactAnswers:
                 f3 += repeats * count * count * count
                 entropy += count / f1 * (bits - math.log2(count)) * repeats
             effective_keys = f1 * f1 / (f2 or 1)
-            second, third = Estimate.exactly(f2), Estimate.exactly(f3)
+            second, third = Estimate(f2, f2, f2, True), Estimate(f3, f3, f3, True)
+        largest = values[-1] if keys else 0
+        entropy = min(max(0.0, entropy), math.log2(keys or 1))
         return Report(
-            Estimate.exactly(keys),
-            Estimate.exactly(f1),
+            Estimate(keys, keys, keys, True),
+            Estimate(f1, f1, f1, True),
             second,
             third,
-            Estimate.exactly(values[-1] if keys else 0),
-            Estimate.exactly(min(max(0.0, entropy), math.log2(keys or 1))),
-            Estimate.exactly(effective_keys),
-            self._top(top),
+            Estimate(largest, largest, largest, True),
+            Estimate(entropy, entropy, entropy, True),
+            Estimate(effective_keys, effective_keys, effective_keys, True),
+            [TopKey(key, -less, -less, -less) for less, key in sorted(self._busiest(top))],
         )
 
     def moment(self, k: float, confidence: float) -> Estimate:
         if k == 0:
-            return Estimate.exactly(self._table.size)
+            return Estimate.exactly(self._keys)
         if k == 1:
             return Estimate.exactly(self._f1)
         if k == math.inf:
@@ -94,12 +80,6 @@ class ExactAnswers:
         pairs = zip(self._values, self._repeats, strict=True)
         return Estimate.exactly(sum(g(count) * keys for count, keys in pairs))
 
-    def count(self, row: int) -> float:
-        count: float = self._counts.item(row)
-        if not self._integers:
-            return count
-        return int(count) + (0 if self._residues is None else int(self._residues[row]))
-
     def _floats(self) -> Floats:
         return self._arrays[0]
 
@@ -110,18 +90,58 @@ class ExactAnswers:
     def _arrays(self) -> tuple[Floats, Floats]:
         return np.array(self._values, np.float64), np.array(self._repeats, np.float64)
 
-    def _top(self, wanted: int) -> list[TopKey]:
+    @abstractmethod
+    def _busiest(self, wanted: int) -> list[tuple[float, str]]:
+        """Counts, negated, and keys. Ties for the last places go by hash, and not by arrival."""
+
+
+class FewAnswers(_Histogram):
+    _integers = True
+
+    def __init__(self, few: FewKeys) -> None:
+        self._few, self._keys = few, len(few)
+        counts: list[float] = [entry[0] for entry in few.values()]
+        self._f1, self._values = sum(counts), sorted(set(counts))
+        self._repeats = list(map(counts.count, self._values))
+
+    def _busiest(self, wanted: int) -> list[tuple[float, str]]:
+        entries: Iterable[tuple[int, Entry]] = self._few.items()
+        if self._keys > wanted:
+            entries = sorted(entries, key=lambda item: (-item[1][0], item[0]))[:wanted]
+        return [(-count, label_text(head, text, at)) for at, (count, head, text) in entries]
+
+
+class ExactAnswers(_Histogram):
+    def __init__(self, table: ExactTable) -> None:
+        self._table, self._keys = table, table.size
+        self._counts, self._residues = counts, residues = table.counts()
+        whole = Total.of(counts, residues)
+        self._integers, self._f1 = whole.integers, whole.number
+        if whole.integers and residues is not None:
+            keys = Counter(sorted(map(self.count, range(table.size))))
+            self._values, self._repeats = list(keys), list(keys.values())
+        else:
+            values, repeats = np.unique(counts, return_counts=True)
+            self._values, self._repeats = values.tolist(), repeats.tolist()
+            if whole.integers:
+                self._values = list(map(int, self._values))
+
+    def count(self, row: int) -> float:
+        count: float = self._counts.item(row)
+        if not self._integers:
+            return count
+        return int(count) + (0 if self._residues is None else int(self._residues[row]))
+
+    def _busiest(self, wanted: int) -> list[tuple[float, str]]:
         table = self._table
         rows = range(table.size) if table.size <= wanted else self._busiest_rows(wanted)
         labels, hashes = table.labels, table.hashes
-        top = sorted([(-self.count(row), labels.text(row, hashes.item(row))) for row in rows])
-        return [TopKey(key, -count, -count, -count) for count, key in top]
+        return [(-self.count(row), labels.text(row, hashes.item(row))) for row in rows]
 
     def _busiest_rows(self, wanted: int) -> list[int]:
         if not wanted:
             return []
         rows = np.flatnonzero(self._counts >= np.sort(self._counts)[-wanted])
-        # Ties for the last places go by hash, which does not depend on the order of arrival.
         hashes = self._table.hashes[rows]
         if self._residues is None and len(rows) > 4 * wanted:
             last = np.partition(hashes, 2 * wanted)[2 * wanted]

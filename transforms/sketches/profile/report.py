@@ -7,7 +7,7 @@ from typing import Any
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class TopKey:
     """A busy key, as text for display. Its true count is certain to lie within the bounds."""
 
@@ -15,6 +15,10 @@ class TopKey:
     count: float
     lower: float
     upper: float
+
+    def __init__(self, key: str, count: float, lower: float, upper: float) -> None:
+        own = self.__dict__  # For speed, as in Estimate.
+        own["key"], own["count"], own["lower"], own["upper"] = key, count, lower, upper
 
 
 @dataclass(frozen=True)

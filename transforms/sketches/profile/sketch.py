@@ -8,6 +8,7 @@ bounds. docs/profile.md describes the method.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Self
 
 from beam_moments.transforms.sketches.base import (
@@ -18,6 +19,7 @@ from beam_moments.transforms.sketches.base import (
 )
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import UNIT_WEIGHTS, ExactTable
+from beam_moments.transforms.sketches.counting.few_keys import FewKeys
 from beam_moments.transforms.sketches.hashing.key_text import MAX_KEPT_BYTES
 from beam_moments.transforms.sketches.hashing.keys import Keys
 from beam_moments.transforms.sketches.hashing.weights import Weights
@@ -39,7 +41,7 @@ from beam_moments.transforms.sketches.profile.digest import (
     level_bounds,
 )
 from beam_moments.transforms.sketches.profile.estimated_report import EstimatedAnswers
-from beam_moments.transforms.sketches.profile.exact_report import ExactAnswers
+from beam_moments.transforms.sketches.profile.exact_report import ExactAnswers, FewAnswers
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.report import Report
 
@@ -49,10 +51,18 @@ _BUFFER_KEYS = 65_536
 # Bytes for a key in the table, with the longest label, and for a heavy key at every level.
 _TABLE_ENTRY_BYTES = 256
 _HEAVY_ENTRY_BYTES = 640
-# The Python objects of a Profile that holds a key.
-_OWN_BYTES = 1000
+# The Python objects of an empty Profile.
+_OWN_BYTES = 300
 # All that is stored beside the keys and counters.
 _FRAME_BYTES = 400
+
+
+@lru_cache(maxsize=64)
+def _table_limit(sample: int, heavy: int) -> int:
+    limit = max(2 * sample, min(8 * sample, _BUFFER_KEYS))
+    size = _TABLE_ENTRY_BYTES * limit + _HEAVY_ENTRY_BYTES * heavy
+    check_size(f"a Profile of {sample} sampled and {heavy} heavy keys", size)
+    return limit
 
 
 class Profile(Sketch[Report]):
@@ -68,10 +78,8 @@ class Profile(Sketch[Report]):
         self.sample = check_count("sample", sample, least=16)
         self.heavy = check_count("heavy", heavy, least=16)
         self.top = top
-        limit = max(2 * self.sample, min(8 * self.sample, _BUFFER_KEYS))
-        size = _TABLE_ENTRY_BYTES * limit + _HEAVY_ENTRY_BYTES * self.heavy
-        check_size(f"a Profile of {sample} sampled and {heavy} heavy keys", size)
-        self._table = ExactTable(limit)
+        self._limit = _table_limit(self.sample, self.heavy)
+        self._table: FewKeys | ExactTable = FewKeys()
         self._summary: Digest | None = None
 
     @classmethod
@@ -140,12 +148,20 @@ class Profile(Sketch[Report]):
         return twin
 
     def _add(self, keys: Keys, weights: Weights | None) -> None:
+        if isinstance(self._table, FewKeys) and self._table.add(keys, weights):
+            return
+        table = self._table = self._full_table()
         amounts: Floats = UNIT_WEIGHTS if weights is None else weights
-        position = self._table.add(keys, amounts)
+        position = table.add(keys, amounts)
         while position < len(keys.hashes):
             self._summary = self._summarised()
-            self._table.clear()
-            position = self._table.add(keys, amounts, position)
+            table.clear()
+            position = table.add(keys, amounts, position)
+
+    def _settle(self) -> None:
+        """Spares each copy the summarising of a large table, if there is a summary already."""
+        if self._summary is not None and self._table.size > 2 * self.sample:
+            self._summary, self._table = self._summarised(), FewKeys()
 
     def _merge(self, other: Self) -> None:
         if other._summary is not None:
@@ -157,45 +173,59 @@ class Profile(Sketch[Report]):
             self._add(*other._table.records())
 
     def _estimate(self, confidence: float) -> Report:
-        return self._answers().report(confidence, self.top)
+        return self._answers().report(confidence, self._top)
 
-    def _answers(self) -> ExactAnswers | EstimatedAnswers:
+    def _answers(self) -> FewAnswers | ExactAnswers | EstimatedAnswers:
+        if self._summary is None and isinstance(self._table, FewKeys):
+            return FewAnswers(self._table)
         finished = self._finished()
         return (
             EstimatedAnswers(finished) if isinstance(finished, Digest) else ExactAnswers(finished)
         )
 
+    def _full_table(self) -> ExactTable:
+        if isinstance(self._table, ExactTable):
+            return self._table
+        table = ExactTable(self._limit)
+        if self._table:
+            table.add(*self._table.records())
+        return table
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._summary is None and self._table.size <= self.sample
+
     def _finished(self) -> ExactTable | Digest:
         """What is reported and stored: the table if it is small and all there is, or a summary."""
-        if self._summary is None and self._table.size <= self.sample:
-            return self._table
-        return self._summarised().for_storage()
+        return self._full_table() if self._is_exact else self._summarised().for_storage()
 
     def _summarised(self) -> Digest:
         shape = Shape(self.sample, self.heavy, self.seed)
         summary = Digest.empty(shape) if self._summary is None else self._summary
-        return summary.merged(Digest.viewing(self._table, shape)) if self._table.size else summary
+        if not self._table.size:
+            return summary
+        return summary.merged(Digest.viewing(self._full_table(), shape))
 
     def _write(self, body: Writer) -> None:
-        finished = self._finished()
-        if isinstance(finished, Digest):
-            self._write_parts(body, ExactTable(0), finished, ordered=True)
+        body.numbers("I?", self._top, not self._is_exact)
+        if self._is_exact:
+            self._write_table(body, ordered=True)
         else:
-            self._write_parts(body, finished, None, ordered=True)
+            ExactTable(0).write(body, ordered=True)
+            self._summarised().for_storage().write(body)
 
     def _write_snapshot(self, body: Writer) -> None:
-        self._write_parts(body, self._table, self._summary, ordered=False)
+        body.numbers("I?", self._top, self._summary is not None)
+        self._write_table(body, ordered=False)
+        if self._summary is not None:
+            self._summary.write(body)
 
-    def _write_parts(
-        self, body: Writer, table: ExactTable, summary: Digest | None, *, ordered: bool
-    ) -> None:
-        body.numbers("I?", self.top, summary is not None)
-        table.write(body, ordered=ordered)
-        if summary is not None:
-            summary.write(body)
+    def _write_table(self, body: Writer, *, ordered: bool) -> None:
+        if not (isinstance(self._table, FewKeys) and self._table.write(body, ordered=ordered)):
+            self._full_table().write(body, ordered=ordered)
 
     def _read(self, body: Reader) -> None:
-        self.top, summarised = body.numbers("I?")
-        self._table.read(body)
+        self._top, summarised = body.numbers("I?")
+        self._table = FewKeys.read(body) or ExactTable.read(body, self._limit)
         if summarised:
             self._summary = Digest.read(body, Shape(self.sample, self.heavy, self.seed))

@@ -1,0 +1,74 @@
+"""Adds parts up to windows. Sliding windows share the merges of the parts that they share."""
+
+from collections.abc import Iterable, Iterator
+
+from beam_moments.transforms.rows.parts import Part
+from beam_moments.transforms.rows.window_sketches import WindowSketches
+from beam_moments.transforms.windows.slicing import Grid, Windows
+
+Window = tuple[int, WindowSketches]
+
+
+def windows_of(parts: Iterable[Part], grid: Windows | None) -> Iterator[Window]:
+    """Each window's end and sketches, in order, from parts that come by their first window."""
+    if isinstance(grid, Grid) and grid.size > grid.period:
+        return _sliding(iter(parts), grid)
+    return _adjoining(parts)
+
+
+def _adjoining(parts: Iterable[Part]) -> Iterator[Window]:
+    window: Window | None = None
+    for ends, sketches in parts:
+        if window and window[0] == ends.start:
+            window[1].merge(sketches)
+            continue
+        if window:
+            yield window
+        window = ends.start, sketches
+    if window:
+        yield window
+
+
+def _sliding(parts: Iterator[Part], grid: Grid) -> Iterator[Window]:
+    """In blocks of half a window's slides, so that few more parts are held than one window has."""
+    length = max(grid.size // grid.period // 2, 1)
+    reaching: dict[range, WindowSketches] = {}
+    part, first = next(parts, None), 0
+    while part or reaching:
+        first = first if reaching or part is None else part[0].start
+        block = range(first, first + length * grid.period, grid.period)
+        while part and part[0].start <= block[-1]:
+            ends, sketches = part
+            if (held := reaching.setdefault(ends, sketches)) is not sketches:
+                held.merge(sketches)
+            part = next(parts, None)
+        yield from _halving(block, reaching.items(), None)
+        first = block.stop
+        reaching = {ends: sketches for ends, sketches in reaching.items() if ends[-1] >= first}
+
+
+def _halving(
+    block: range, parts: Iterable[Part], common: WindowSketches | None
+) -> Iterator[Window]:
+    """Merges what all of the block's windows have into `common`, and goes on with each half.
+
+    A window of n slides costs one copy and about log2(n) merges, each of a single part.
+    """
+    others = []
+    for ends, sketches in parts:
+        if ends.start <= block.start and ends[-1] >= block[-1]:
+            if common is None:
+                common = sketches.copy()
+            else:
+                common.merge(sketches, keep=True)
+        elif ends.start <= block[-1] and ends[-1] >= block.start:
+            others.append((ends, sketches))
+    if len(block) == 1:
+        if common is not None:
+            yield block.start, common
+    elif others or common is not None:
+        if common is not None:
+            common.settle()
+        half = len(block) // 2
+        yield from _halving(block[:half], others, common and common.copy())
+        yield from _halving(block[half:], others, common)
