@@ -36,7 +36,7 @@ def warn_of_lookalikes(records: Records, selection: Selection, notices: Notices)
 
 def _first_with_spaces(keys: pa.Array) -> int | None:
     offsets, data = offsets_and_bytes(keys)
-    if not (data == ord(" ")).any():
+    if data.min(initial=255) > ord(" "):
         return None
     spaced = data.take(offsets[:-1], mode="clip") == ord(" ")
     spaced |= data.take(offsets[1:] - 1, mode="clip") == ord(" ")
@@ -46,6 +46,8 @@ def _first_with_spaces(keys: pa.Array) -> int | None:
 
 def _first_decomposed(keys: pa.Array) -> int | None:
     offsets, data = offsets_and_bytes(keys)
+    if data.max(initial=0) < _COMBINING:
+        return None
     positions = np.flatnonzero(data == _COMBINING)[:_CHECKED_PER_BATCH]
     rows: list[int] = (np.searchsorted(offsets, positions, side="right") - 1).tolist()
     for row in rows:

@@ -14,6 +14,7 @@ from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueErr
 from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
     Mask,
+    flags_of,
     keep_where,
     list_array,
     list_offsets,
@@ -147,13 +148,15 @@ class Assembler:
         except AmbiguousValueError as error:
             raise UsageError(_about(records, name, error.row, "time", str(error))) from None
         undecodable = _undecodable(column)
-        self._report(records, name, np.where(undecodable, 0, faults), "time", times.REASONS)
+        if bad := faults.any():
+            self._report(records, name, np.where(undecodable, 0, faults), "time", times.REASONS)
         guessing = self._selection.time_format is None and self._notices.is_new("time doubt")
         if guessing and (doubt := find_doubt(column.values, millis, faults == 0)):
             self._notices.warn("time doubt", _about(records, name, doubt[0], "time", doubt[1]))
+        kind = pa.timestamp("ms", "UTC")
         return {
-            decoded.TIMESTAMP_COLUMN: pa.array(millis, pa.timestamp("ms", "UTC"), mask=faults != 0),
-            decoded.UNDECODABLE_COLUMN: pa.array(undecodable),
+            decoded.TIMESTAMP_COLUMN: pa.array(millis, kind, mask=faults != 0 if bad else None),
+            decoded.UNDECODABLE_COLUMN: flags_of(undecodable),
         }
 
     def _text(self, values: pa.Array) -> pa.Array:

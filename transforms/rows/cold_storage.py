@@ -31,25 +31,27 @@ class ColdStorage:
     def __init__(self, counting: Counting, grid: Windows | None) -> None:
         self._counting, self._grid = counting, grid
         self._warm = Parts(counting, grid)
-        # The latest stay in memory, so that a small run needs no file.
-        self._records: list[Stretches] = []
+        # It stays as it came, so that what is in memory at the end need not go through the file.
+        self._latest = Leaving()
         self._lots = 0
         self._file: sqlite3.Connection | None = None
 
     def add(self, leaving: Leaving) -> None:
-        if leaving.records:
-            for lot in self._records:
-                self._write("records", self._blocks(lot))
-            self._records = leaving.records
-        for part in Leaving(leaving.parts).in_order(self._counting):
+        if not leaving:
+            return
+        earlier, self._latest = self._latest, leaving
+        while earlier.records:
+            self._write("records", self._blocks(earlier.records.pop()))
+        for part in earlier.in_order(self._counting):
             self._warm.add(*part)
             if cold := self._warm.take_cold().parts:
                 self._write("parts", ((e.start, e.stop, e.step, s.to_bytes()) for e, s in cold))
 
     def windows(self) -> Iterator[Window]:
         """Every window, in order. Call it once, after the last `add`."""
-        held = Leaving(self._warm.take_all().parts, self._records)
-        parts, self._records = held.in_order(self._counting), []
+        held, self._latest = self._latest, Leaving()
+        held.extend(self._warm.take_all())
+        parts = held.in_order(self._counting)
         if self._file:
             parts = heapq.merge(self._stored_parts(), self._stored_records(), parts, key=first_end)
         return windows_of(parts, self._grid)

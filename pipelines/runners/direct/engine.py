@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
+from apache_beam.runners.worker import statesampler
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from beam_moments.transforms.errors import RunError
@@ -17,6 +18,23 @@ from beam_moments.transforms.windows.slicing import Slice, Windows
 
 # Takes a source's name and some of its parts.
 Collect = Callable[[str, Leaving], None]
+
+_SAMPLING_MILLIS = 10
+
+
+class _Named(NamedTuple):
+    source: str
+    piece: Slice
+
+
+class _Unmeasured(beam.coders.Coder):
+    """Slices never leave the process. By default Beam would pickle some, just for its metrics."""
+
+    def estimate_size(self, _: _Named) -> int:
+        return 0
+
+
+beam.coders.registry.register_coder(_Named, _Unmeasured)
 
 
 @dataclass
@@ -36,6 +54,7 @@ class Engine:
     def __init__(
         self, counting: Counting, grid: Windows | None, beam_args: tuple[str, ...]
     ) -> None:
+        _shorten_sampling()
         # The reader lives in this process, and so must the worker.
         fixed = ["--direct_num_workers=1", "--direct_running_mode=in_memory"]
         self._options = PipelineOptions([*beam_args, *fixed])
@@ -44,7 +63,7 @@ class Engine:
         (
             pipeline
             | beam.Impulse()
-            | "Read" >> beam.FlatMap(_read, id(self))
+            | "Read" >> beam.FlatMap(_read, id(self)).with_output_types(_Named)
             | "Sketch" >> beam.ParDo(_SketchHere(counting, grid, id(self)))
         )
         # Building the graph costs more than running it on a few records, so it is built once.
@@ -74,10 +93,16 @@ class Engine:
             raise run.error
 
 
-def _read(_: bytes, engine: int) -> Iterator[tuple[str, Slice]]:
+def _shorten_sampling() -> None:
+    """A pipeline ends only when Beam's sampler next wakes, and no option says how often that is."""
+    start, usual = statesampler.StateSampler.__init__, statesampler.DEFAULT_SAMPLING_PERIOD_MS
+    start.__defaults__ = tuple(_SAMPLING_MILLIS if d == usual else d for d in start.__defaults__)
+
+
+def _read(_: bytes, engine: int) -> Iterator[_Named]:
     run = _runs[engine]
     try:
-        yield from run.slices
+        yield from map(_Named._make, run.slices)
     except (Exception, KeyboardInterrupt) as error:  # noqa: BLE001 (raised again, in its own words)
         run.error = error
 

@@ -18,7 +18,7 @@ from beam_moments.transforms.kafka.reading.watermark import Standing
 from beam_moments.transforms.rows.parts import Leaving
 from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice
 
-# Ending a pipeline takes Beam up to 0.2 s, so steps are longer while there is catching up to do.
+# Each step ends in merging and saving, so steps are longer while there is catching up to do.
 _BACKLOG_STRETCH = 3
 
 _log = logging.getLogger(__name__)

@@ -18,6 +18,12 @@ def mask_of(flags: pa.Array) -> Mask:
     return mask
 
 
+def flags_of(mask: Mask) -> pa.Array:
+    """As `pa.array`, which takes twenty times as long."""
+    bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
+    return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
+
+
 def offsets_and_bytes(text: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     """Value i of a binary array is `data[offsets[i] : offsets[i + 1]]`, and offsets start at 0."""
     _, offset_buffer, data_buffer = text.buffers()

@@ -35,8 +35,10 @@ _ANY_READING = "|".join(dict.fromkeys(_READINGS.values()))
 
 def find_doubt(values: pa.Array, millis: Integers, valid: Mask) -> tuple[int, str] | None:
     """The first row whose time has other likely readings, and a sentence that names them."""
+    if pa.types.is_temporal(values.type):
+        return None
     rows = np.flatnonzero(valid & ((millis < _USUAL[0]) | (millis >= _USUAL[1])))
-    if not len(rows) or pa.types.is_temporal(values.type):
+    if not len(rows):
         return None
     text = as_text(values.take(rows))
     numbers = _matches(text, _ANY_READING)

@@ -239,7 +239,7 @@ class EstimatedAnswers:
         f1, least = self._f1, self._summary.total.least_count
 
         def log2(counts: Floats) -> Floats:
-            return np.log2(np.maximum(counts, math.ulp(0)))
+            return np.log2(counts + (counts == 0))  # Every use is multiplied by the count.
 
         typical = self._sums.sampled_mean(lambda f: f * log2(f))
         # No higher, so that the terms of the surely heavy keys rise with their counts.

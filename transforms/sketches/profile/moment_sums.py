@@ -28,12 +28,12 @@ OfCounts = Callable[[Floats], Floats]
 
 
 class _Steps(NamedTuple):
-    """Each time that a level knew better: for which key, and at what sampling rate."""
+    """Each time that a level knew better: for which key, and one over the sampling rate."""
 
     keys: NDArray[np.int64]
     before: Floats
     after: Floats
-    rates: Floats
+    weights: Floats
 
 
 class KeySums:
@@ -57,9 +57,12 @@ class KeySums:
             before = known[keys]
             known[keys] = after = np.clip(before, level.lower, level.upper)
             moved = np.flatnonzero(after != before)
-            steps.append((keys[moved], before[moved], after[moved], np.full(len(moved), rate)))
+            steps.append((keys[moved], before[moved], after[moved], np.full(len(moved), 1 / rate)))
         self._steps = _Steps(*map(np.concatenate, zip(*steps, strict=True)))
         self._key_count = len(hashes)
+        # Most keys start from nothing, and g(0) is 0.
+        self._known = np.flatnonzero(self._steps.before != 0)
+        self._known_counts = self._steps.before[self._known]
         self._of_others = np.flatnonzero(
             ~np.append(sure, False)[np.minimum(self._steps.keys, len(sure))]
         )
@@ -114,7 +117,10 @@ class KeySums:
         return terms.astype(np.float64, copy=False)
 
     def _changes(self, g: OfCounts) -> Floats:
-        return (g(self._steps.after) - g(self._steps.before)) / self._steps.rates
+        changes = g(self._steps.after).copy()
+        changes[self._known] -= g(self._known_counts)
+        changes *= self._steps.weights
+        return changes
 
 
 def gamma_margins(
