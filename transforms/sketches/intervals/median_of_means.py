@@ -94,7 +94,14 @@ def second_moment_shape(epsilon: float, delta: float, *, collisions: bool) -> tu
 def counters_estimate(
     counters: NDArray[np.float64], confidence: float, *, collisions: bool
 ) -> Estimate:
-    """F2 from the counters of a CountSketch or a tug of war, a row for each group.
+    """F2 from the counters of a CountSketch or a tug of war, a row for each group."""
+    return counters_estimator(counters, collisions=collisions)(confidence)
+
+
+def counters_estimator(
+    counters: NDArray[np.float64], *, collisions: bool
+) -> Callable[[float], Estimate]:
+    """The same, for any confidence.
 
     A group's variance is really 2·(F2² − F4)/copies, far less than its bound where one key
     dominates. Given enough counters to show that, the interval is narrowed to match.
@@ -104,16 +111,17 @@ def counters_estimate(
     sums = squares.sum(axis=1)
     narrowing = 1.0
     if copies >= _COPIES_TO_SHOW_VARIANCE and sums.all():
-        concentration = np.square(squares / sums[:, None]).sum(axis=1)
+        squares /= sums[:, None]
+        concentration = np.einsum("ij,ij->i", squares, squares)
         if not collisions:
             narrowing = (copies * concentration.mean() - 1) / 2 * (1 + 4 / math.sqrt(squares.size))
         elif groups >= 3:
             # A row in which heavy keys collide takes them for one, so believe the flattest row.
             narrowing = 1 - concentration.min()
-    return second_moment_estimate(
+    return partial(
+        second_moment_estimate,
         sums if collisions else sums / copies,
         copies,
-        confidence,
         collisions=collisions,
         spread=math.sqrt(min(1.0, max(narrowing, 0.0) + _ROUNDING)),
     )
@@ -126,7 +134,7 @@ def second_moment_estimate(
 
     The upper bound is infinite where there are too few copies to give one.
     """
-    groups, value = np.size(means), float(np.median(np.asarray(means, dtype=np.float64)))
+    groups, value = np.size(means), _median(means)
     below, above = _median_deviations(copies, groups, confidence, collisions)
     upper = value / (1 - spread * below) if below < 1 else math.inf
     return Estimate(value, value / (1 + spread * above), upper)
@@ -145,7 +153,7 @@ def inner_product_estimate(
 
     A group's variance is at most (F2(f)·F2(g) + (Σ f·g)²)/copies.
     """
-    groups, value = np.size(means), float(np.median(np.asarray(means, dtype=np.float64)))
+    groups, value = np.size(means), _median(means)
     if left.upper == 0 or right.upper == 0:
         return Estimate(value, value, value, left.exact or right.exact)
     deviation = max(_median_deviations(copies, groups, confidence, collisions))
@@ -153,6 +161,13 @@ def inner_product_estimate(
     largest = min(norms, abs(value) + deviation * norms)
     margin = deviation * math.hypot(norms, largest) / math.sqrt(2)
     return Estimate(value, value - margin, value + margin, False)
+
+
+def _median(means: ArrayLike) -> float:
+    """np.median is slow on a few numbers, and loads numpy's masked arrays."""
+    ordered = np.sort(np.asarray(means, np.float64), axis=None)
+    lower, upper = ordered.item((len(ordered) - 1) // 2), ordered.item(len(ordered) // 2)
+    return float(lower if lower == upper else (lower + upper) / 2)
 
 
 @lru_cache(maxsize=256)

@@ -2,8 +2,10 @@
 
 import math
 
-from beam_moments.transforms.sketches.intervals.median_of_means import smallest_size
+import numpy as np
+
 from beam_moments.transforms.sketches.intervals.tails import binomial_tail, gamma_quantile
+from beam_moments.transforms.sketches.machine.jit import kernel
 
 # Below this rate the binomial is Poisson to nine digits.
 _RARE = 1e-9
@@ -21,14 +23,23 @@ def population_bounds(sampled: int, rate: float, tail: float) -> tuple[float, fl
         least = gamma_quantile(hits, tail, False) / rate if sampled else 0.0
         return least, gamma_quantile(hits + 1, tail, True) / rate
 
-    def could_give_as_many(unseen: int) -> bool:
-        return binomial_tail(hits, hits + unseen, rate, True) > tail
+    fewest = _first_trials(hits, rate, tail, True)
+    return int(fewest), int(_first_trials(hits, rate, tail, False)) - 1
 
-    def would_give_more(unseen: int) -> bool:
-        return binomial_tail(hits, hits + unseen, rate, False) <= tail
 
-    fewest = smallest_size(lambda size: could_give_as_many(size - 1)) - 1
-    return sampled + fewest, sampled + smallest_size(would_give_more) - 1
+@kernel
+def _first_trials(hits: float, rate: float, tail: float, upwards: bool) -> float:
+    """The fewest trials at which the upward tail passes `tail`, or the other no longer does."""
+    too_few, enough = hits - 1, np.ceil(2 * (hits + 1000) / rate)
+    while enough - too_few > 1:
+        middle = np.floor((too_few + enough) / 2)
+        if not too_few < middle < enough:
+            break
+        if (binomial_tail(hits, middle, rate, upwards) > tail) == upwards:
+            enough = middle
+        else:
+            too_few = middle
+    return enough
 
 
 def share_bounds(hits: int, trials: int, tail: float) -> tuple[float, float]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
+from beam_moments.transforms.sketches.intervals.median_of_means import counters_estimator
 from beam_moments.transforms.sketches.profile.digest import STORED_ROUNDING, Digest
 from beam_moments.transforms.sketches.profile.key_counts import (
     LEADING_KEYS,
@@ -109,6 +110,10 @@ class EstimatedAnswers:
     def _sums(self) -> KeySums:
         return KeySums(self._summary, self._start.value, self._counts)
 
+    @cached_property
+    def _sketched_f2(self) -> Callable[[float], Estimate]:
+        return counters_estimator(self._summary.count_sketch._rows(), collisions=True)
+
     def _largest_count(self) -> Estimate:
         summary, counts = self._summary, self._counts
         lists = [summary.heavy, *(keys for keys, _ in summary.samples())]
@@ -142,7 +147,7 @@ class EstimatedAnswers:
         distinct = summary.sample.distinct_keys(confidence)
         if self._f_inf.upper > _UNDERFLOW:
             # F0 is at least F1²/F2. Of the sample and the CountSketch, the looser gives way.
-            f2 = summary.count_sketch._estimate(0.95)
+            f2 = self._sketched_f2(0.95)
             if f2.upper < f2.value * (1 + 2 / math.sqrt(summary.shape.sample)):
                 value = max(distinct.value, f1 / f2.value * f1)
                 distinct = stretched(Estimate(value, distinct.lower, distinct.upper))
@@ -165,7 +170,7 @@ class EstimatedAnswers:
         each, unit, squares = (1 + confidence) / 2, self._unit(2), self._powers(2)
         both = summed = widened(self._power_sum(2, each), 2 * self._rounding)
         if self._f_inf.upper > _UNDERFLOW:
-            sketched = widened(self._summary.count_sketch._estimate(each), STORED_ROUNDING)
+            sketched = widened(self._sketched_f2(each), STORED_ROUNDING)
             both = _combined(summed, rising(lambda f2: f2 / unit / unit, sketched))
         f1 = self._f1 / unit
         most = rising(lambda count: f1 * (count / unit), self._f_inf)

@@ -8,11 +8,13 @@ Bar-Yossef et al., "Counting distinct elements in a data stream" (2002), section
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, ascending_order
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.sampled_count import population_bounds
+from beam_moments.transforms.sketches.machine.jit import kernel
 from beam_moments.transforms.sketches.machine.packing import read_counts, write_counts
 from beam_moments.transforms.sketches.machine.stored import Reader, Writer
 
@@ -35,21 +37,18 @@ class KeySample(NamedTuple):
         return KeySample(self.hashes[rows], self.counts[rows], bound)
 
     def merged(self, other: "KeySample", capacity: int) -> "KeySample":
-        """The sample of both streams, in order of hash."""
+        """The sample of both streams, in order of hash. This one must be in that order already."""
         ours, theirs = self.below(other.theta), other.below(self.theta)
         if len(theirs.hashes) > 2 * capacity:  # Spares sorting keys that cannot stay.
             theirs = theirs.below(int(np.partition(theirs.hashes, capacity)[capacity]))
             ours = ours.below(theirs.theta)
-        hashes = np.concatenate([ours.hashes, theirs.hashes])
-        counts = np.concatenate([ours.counts, theirs.counts])
-        order = ascending_order(hashes)
-        hashes, counts = hashes[order], counts[order]
-        repeats = np.flatnonzero(hashes[1:] == hashes[:-1])
-        if len(repeats):
-            counts[repeats + 1] += counts[repeats]
-            hashes, counts = np.delete(hashes, repeats), np.delete(counts, repeats)
+        room = min(len(ours.hashes) + len(theirs.hashes), capacity + 1)
+        hashes, counts = np.empty(room, np.uint64), np.empty(room)
+        order = ascending_order(theirs.hashes)
+        size = _interleave(ours.hashes, ours.counts, *theirs[:2], order, hashes, counts)
+        hashes, counts = hashes[:size], counts[:size]
         theta = int(hashes[capacity]) if len(hashes) > capacity else ours.theta
-        return KeySample(hashes[:capacity].copy(), counts[:capacity].copy(), theta)
+        return KeySample(hashes[:capacity], counts[:capacity], theta)
 
     def distinct_keys(self, confidence: float) -> Estimate:
         """The key whose hash is θ itself is one more than the sample shows."""
@@ -70,6 +69,32 @@ class KeySample(NamedTuple):
         counts = read_counts(body, capacity)
         body.require(counts.min() > 0, "a sampled key's count is not positive")
         return cls(hashes, counts, theta)
+
+
+@kernel
+def _interleave(
+    our_hashes: Hashes,
+    our_counts: Floats,
+    their_hashes: Hashes,
+    their_counts: Floats,
+    their_order: NDArray[np.intp],
+    hashes: Hashes,
+    counts: Floats,
+) -> int:
+    """Fills the last two with the smallest hashes and their counts. Returns how many there are."""
+    ours = theirs = size = 0
+    while size < len(hashes) and ours + theirs < len(our_hashes) + len(their_hashes):
+        from_ours, from_theirs = ours < len(our_hashes), theirs < len(their_hashes)
+        at = their_order[theirs] if from_theirs else 0
+        if from_ours and from_theirs:
+            from_ours = our_hashes[ours] <= their_hashes[at]
+            from_theirs = their_hashes[at] <= our_hashes[ours]
+        hashes[size] = our_hashes[ours] if from_ours else their_hashes[at]
+        counts[size] = (our_counts[ours] if from_ours else 0.0) + (
+            their_counts[at] if from_theirs else 0.0
+        )
+        ours, theirs, size = ours + from_ours, theirs + from_theirs, size + 1
+    return size
 
 
 def read_ascending(body: Reader, size: int, bound: int) -> Hashes:

@@ -5,13 +5,13 @@ most that follow from their bounds. Values are held to values and bounds to boun
 fit together, and no bound is one that the other intervals rule out.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
+from beam_moments.transforms.sketches.machine.jit import kernel
 
 Limit = Estimate | float
 
@@ -53,9 +53,20 @@ def flattest_sum(
     No such stream has a smaller sum of a convex g, or a greater sum of a concave one.
     `busiest` is in falling order.
     """
-    busiest = busiest[: math.ceil(min(keys, len(busiest) + 1)) - 1]
-    rests = total - np.concatenate([[0.0], np.cumsum(busiest)])
-    levels = np.maximum(rests, 0) / (keys - np.arange(len(rests)))
-    above = int(np.count_nonzero(busiest > levels[:-1]))
-    terms = g(np.append(busiest[:above], levels[above]))
+    counts = np.empty(len(busiest) + 1)
+    above = _level_out(float(total), float(keys), busiest, counts)
+    terms = g(counts[: above + 1])
     return float(terms[:-1].sum()) + (float(terms[-1]) * (keys - above) if terms[-1] else 0.0)
+
+
+@kernel
+def _level_out(total: float, keys: float, busiest: Floats, counts: Floats) -> int:
+    """Writes the counts that stand above the level of the rest, and then that level."""
+    above = 0
+    while True:
+        counts[above] = max(total, 0.0) / (keys - above)
+        if above == len(busiest) or above + 1 >= keys or busiest[above] <= counts[above]:
+            return above
+        counts[above] = busiest[above]
+        total -= busiest[above]
+        above += 1

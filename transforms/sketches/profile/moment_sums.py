@@ -16,15 +16,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.counting.counters import Floats
-from beam_moments.transforms.sketches.counting.exact_table import find
+from beam_moments.transforms.sketches.counting.exact_table import Hashes
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.tails import gamma_quantile
+from beam_moments.transforms.sketches.machine.jit import kernel
 from beam_moments.transforms.sketches.profile.digest import Digest
 from beam_moments.transforms.sketches.profile.key_counts import Counts
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.limits import stretched
 
 OfCounts = Callable[[Floats], Floats]
+
+_SHARED_COUNTS = 256
 
 
 class _Steps(NamedTuple):
@@ -37,40 +40,34 @@ class _Steps(NamedTuple):
 
 
 class KeySums:
+    """Most keys take one step, from nothing to a small count. Those that are alike share a term."""
+
     def __init__(self, summary: Digest, start: Floats, bounds: Counts) -> None:
         """`start` and `bounds` are of the heavy keys. `start` must not draw on the levels."""
         heavy, samples = summary.heavy, summary.samples()
         sure = heavy.lower > heavy.floor
-        self._sure = np.flatnonzero(sure)
-        self._sure_counts = bounds._replace(value=start).take(self._sure)
+        self._sure_counts = bounds._replace(value=start).take(np.flatnonzero(sure))
         self._other_counts = start[~sure]
         self._rates = np.array([bound / HASH_RANGE for _, bound in samples])
         self._floors = np.array([keys.floor for keys in (heavy, *summary.levels)])
 
-        steps, hashes, known = [], heavy.hashes, start
-        for (level, _), rate in zip(samples, self._rates, strict=True):
-            keys = find(level.hashes, hashes)
-            new = keys < 0
-            keys[new] = np.arange(len(hashes), len(hashes) + np.count_nonzero(new))
-            hashes = np.concatenate([hashes, level.hashes[new]])
-            known = np.concatenate([known, np.zeros(len(hashes) - len(known))])
-            before = known[keys]
-            known[keys] = after = np.clip(before, level.lower, level.upper)
-            moved = np.flatnonzero(after != before)
-            steps.append((keys[moved], before[moved], after[moved], np.full(len(moved), 1 / rate)))
-        self._steps = _Steps(*map(np.concatenate, zip(*steps, strict=True)))
-        self._key_count = len(hashes)
-        # Most keys start from nothing, and g(0) is 0.
-        self._known = np.flatnonzero(self._steps.before != 0)
-        self._known_counts = self._steps.before[self._known]
-        self._of_others = np.flatnonzero(
-            ~np.append(sure, False)[np.minimum(self._steps.keys, len(sure))]
+        rungs = [heavy._replace(lower=start, upper=start), *(keys for keys, _ in samples)]
+        hashes, lower, upper = (np.concatenate([rung[part] for rung in rungs]) for part in range(3))
+        edges = np.cumsum([0, *(len(rung.hashes) for rung in rungs)])
+        room = len(hashes)
+        steps = _Steps(np.empty(room, np.int64), np.empty(room), np.empty(room), np.empty(room))
+        repeats, self._sure = np.empty(room), np.empty(len(self._sure_counts.value), np.int64)
+        count, keys = _climb(
+            hashes, lower, upper, edges, self._rates, sure, *steps, repeats, self._sure
         )
+        self._steps = _Steps(*(part[:count] for part in steps))
+        # How many keys each term stands for.
+        self._repeats = repeats[:keys]
 
         # Scaling the sampled part so that the counts add up to F1 cancels most of its noise.
         of_sure, terms = self._parts(lambda counts: counts)
         rest = max(summary.total.value - of_sure.value - float(self._other_counts.sum()), 0.0)
-        self._sampled = float(terms.sum())
+        self._sampled = self._total(terms)
         self._scale = rest / self._sampled if self._sampled > 0 else 1.0
 
     def estimate(self, g: OfCounts, confidence: float, dip: float = 0.0) -> Estimate:
@@ -80,9 +77,11 @@ class KeySums:
         unseen_rise = float((g(self._floors) / self._rates).max(initial=0))
         unseen_fall = float((-g(np.minimum(self._floors, dip)) / self._rates).max(initial=0))
         unsampled = 1 - float(self._rates[-1])
-        rises = gamma_margins(np.maximum(terms, 0), unseen_rise, unsampled, confidence)
-        falls = gamma_margins(-terms[terms < 0], unseen_fall, unsampled, confidence)
-        start, sampled = float(g(self._other_counts).sum()), float(terms.sum())
+        rises, falls = (
+            gamma_margins(np.maximum(side, 0), self._repeats, unseen, unsampled, confidence)
+            for side, unseen in ((terms, unseen_rise), (-terms, unseen_fall))
+        )
+        start, sampled = float(g(self._other_counts).sum()), self._total(terms)
         return stretched(
             Estimate(
                 of_sure.value + start + self._scale * sampled,
@@ -95,13 +94,15 @@ class KeySums:
         """The sampled part of Σ g(count), for each record in that part. None if there is none."""
         if self._sampled <= 0:
             return None
-        return float(self._changes(g)[self._of_others].sum()) / self._sampled
+        terms = self._terms(g)
+        terms[self._sure] = 0
+        return self._total(terms) / self._sampled
 
     def slope(self, g: OfCounts, other: OfCounts) -> float:
         """The sampling error to expect in the sum of g, for each unit of it in that of `other`."""
         ours, theirs = self._terms(g), self._terms(other)
-        spread = float((theirs * theirs).sum())
-        return float((ours * theirs).sum()) / spread if spread else 0.0
+        spread = self._total(theirs * theirs)
+        return self._total(ours * theirs) / spread if spread else 0.0
 
     def _parts(self, g: OfCounts) -> tuple[Estimate, Floats]:
         """The sum over the surely heavy keys, and each other key's sampled term."""
@@ -113,20 +114,79 @@ class KeySums:
 
     def _terms(self, g: OfCounts) -> Floats:
         """Each key's sampled contribution. Its steps are added up first: they come together."""
-        terms = np.bincount(self._steps.keys, self._changes(g), self._key_count)
+        keys, before, after, weights = self._steps
+        terms = np.bincount(keys, (g(after) - g(before)) * weights, len(self._repeats))
         return terms.astype(np.float64, copy=False)
 
-    def _changes(self, g: OfCounts) -> Floats:
-        changes = g(self._steps.after).copy()
-        changes[self._known] -= g(self._known_counts)
-        changes *= self._steps.weights
-        return changes
+    def _total(self, terms: Floats) -> float:
+        return float((terms * self._repeats).sum())
+
+
+@kernel
+def _climb(
+    hashes: Hashes,
+    lower: Floats,
+    upper: Floats,
+    edges: NDArray[np.int64],
+    rates: Floats,
+    sure: NDArray[np.bool_],
+    keys: NDArray[np.int64],
+    before: Floats,
+    after: Floats,
+    weights: Floats,
+    repeats: Floats,
+    sure_keys: NDArray[np.int64],
+) -> tuple[int, int]:
+    """Walks the heavy keys and the rungs, which lie between `edges`, together in order of hash.
+
+    Fills the arrays from `keys` on. Returns how many steps, and how many terms, there are.
+    """
+    lists, places = len(edges) - 1, edges.copy()
+    # For each rung and small count, the term of the keys whose only step is to there.
+    shared = np.full((lists, _SHARED_COUNTS), -1)
+    steps = terms = sures = 0
+    while True:
+        least, any_left = np.uint64(0), False
+        for rung in range(lists):
+            if places[rung] < edges[rung + 1] and (not any_left or hashes[places[rung]] < least):
+                least, any_left = hashes[places[rung]], True
+        if not any_left:
+            return steps, terms
+        count, first, last_rung, is_sure = 0.0, steps, 0, False
+        for rung in range(lists):
+            at = places[rung]
+            if at == edges[rung + 1] or hashes[at] != least:
+                continue
+            places[rung] += 1
+            better = min(max(count, lower[at]), upper[at])
+            if rung == 0:
+                is_sure = sure[at]
+            elif better != count:
+                keys[steps], before[steps], after[steps] = terms, count, better
+                weights[steps], last_rung = 1 / rates[rung - 1], rung
+                steps += 1
+            count = better
+        if is_sure:
+            sure_keys[sures] = terms
+            sures += 1
+        elif steps == first:
+            continue
+        elif steps == first + 1 and before[first] == 0 and count < _SHARED_COUNTS:
+            whole = int(count)
+            if whole == count and shared[last_rung, whole] >= 0:
+                repeats[shared[last_rung, whole]] += 1
+                steps = first
+                continue
+            if whole == count:
+                shared[last_rung, whole] = terms
+        repeats[terms] = 1
+        terms += 1
 
 
 def gamma_margins(
-    terms: Floats, unseen: float, unsampled_share: float, confidence: float
+    terms: Floats, repeats: Floats, unseen: float, unsampled_share: float, confidence: float
 ) -> tuple[float, float]:
-    """How far below and above a sum of rare, unequal terms its mean may lie.
+    """How far below and above a sum of rare, unequal terms, each so often repeated, its mean lies.
 
     The upper side allows for one more term, of size `unseen`.
     Fay and Feuer, "Confidence intervals for directly standardized rates" (1997).
@@ -135,7 +195,8 @@ def gamma_margins(
     if not 0 < unit < math.inf:
         return 0.0, unit
     terms, unseen, tail = terms / unit, unseen / unit, (1 - confidence) / 2
-    total, variance = float(terms.sum()), unsampled_share * float((terms * terms).sum())
+    sums = terms * repeats
+    total, variance = float(sums.sum()), unsampled_share * float((sums * terms).sum())
     lower = upper = total
     if total > 0 and variance > 0:
         lower = variance / total * gamma_quantile(total * total / variance, tail, False)

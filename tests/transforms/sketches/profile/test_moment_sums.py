@@ -28,7 +28,7 @@ def sums(total, heavy=(), floor=9.0):
 @pytest.mark.parametrize("seen", [0, 1, 10])
 @pytest.mark.parametrize("confidence", [0.8, 0.95])
 def test_equal_terms_get_the_exact_interval_of_a_poisson_count(seen, confidence):
-    below, above = gamma_margins(np.full(seen, 7.0), 7.0, 1.0, confidence)
+    below, above = gamma_margins(np.array([7.0]), np.array([seen]), 7.0, 1.0, confidence)
     lower = chi2.ppf((1 - confidence) / 2, 2 * seen) / 2 if seen else 0
     upper = chi2.ppf((1 + confidence) / 2, 2 * seen + 2) / 2
     assert (seen - below / 7, seen + above / 7) == pytest.approx((lower, upper))
