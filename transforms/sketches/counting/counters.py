@@ -48,6 +48,17 @@ def add_at(values: Floats, residues: Floats, cells: NDArray[np.int64], amounts: 
         values[cell] = value
 
 
+@kernel
+def _add_all(values: Floats, residues: Floats, more: Floats, their: Floats, sign: float) -> None:
+    """Adds other counters, with `their` residues, cell by cell."""
+    for i in range(len(values)):
+        amount, residue = sign * more[i], sign * their[i]
+        value, lost = two_sum(values[i], amount)
+        value, rest = two_sum(value, residues[i] + lost)
+        value, lost = two_sum(value, residue)
+        values[i], residues[i] = two_sum(value, rest + lost)
+
+
 def precise_sum(*arrays: Floats) -> tuple[float, float]:
     """The sum of all the elements, as a value and a residue."""
     lanes, total = np.zeros((2, _LANES)), np.zeros(2)
@@ -83,6 +94,9 @@ class Counters:
         add_at(self._values, self._residues if precisely else self._residues[:0], places, amounts)
 
     def add_counters(self, other: "Counters", sign: int = 1) -> None:
+        if self._cells is None and other._cells is None:
+            _add_all(self._values, self._residues, other._values, other._residues, float(sign))
+            return
         cells = np.arange(self.size) if other._cells is None else other._cells
         values, residues = sign * other._values, sign * other._residues
         self.add(cells, values)

@@ -90,7 +90,7 @@ class ExactTable:
 
     def add(self, keys: Keys, weights: Floats, start: int = 0) -> int:
         """Counts keys from `start` on. Returns where it stopped: early only if it is full."""
-        end = len(keys.hashes)
+        end, was_empty = len(keys.hashes), not self.size
         if not len(self._hashes):
             self.reserve(min(end - start, _FIRST_KEYS), 0)
         while True:
@@ -113,7 +113,9 @@ class ExactTable:
             if start == end or self.size == self.limit:
                 return start
             if self.size == len(self._hashes):
-                self.reserve(min(self.size + end - start, max(_GROWTH * self.size, _FIRST_KEYS)), 0)
+                # A table that had keys already is likely to be given more after this.
+                most = self.size + (end - start) * (1 if was_empty else _GROWTH)
+                self.reserve(min(most, max(_GROWTH * self.size, _FIRST_KEYS)), 0)
             else:
                 self.reserve(0, 2 * len(self._text) + int(keys.labels[start] & LENGTH))
 
@@ -138,9 +140,11 @@ class ExactTable:
         twin = ExactTable(self.limit)
         if self.size:
             twin.size, twin._text_used, twin._slots = self.size, self._text_used, self._slots.copy()
-            twin._hashes, twin._labels = self._hashes.copy(), self._labels.copy()
-            twin._counts, twin._residues = self._counts.copy(), self._residues.copy()
-            twin._text = self._text.copy()
+            twin._hashes, twin._labels, twin._counts, twin._residues = (
+                _enlarged(part, self.size, len(part))
+                for part in (self._hashes, self._labels, self._counts, self._residues)
+            )
+            twin._text = _enlarged(self._text, self._text_used, len(self._text))
         return twin
 
     def clear(self) -> None:

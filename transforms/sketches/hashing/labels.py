@@ -144,7 +144,13 @@ def _gather(
     source: NDArray[np.uint8],
     data: NDArray[np.uint8],
 ) -> None:
+    source_address, address = np.intp(source.ctypes.data), np.intp(data.ctypes.data)
     for i in range(len(labels)):
-        start = labels[i] >> START_SHIFT
-        for j in range(labels[i] & LENGTH):
-            data[np.uint64(start + j)] = source[np.uint64(sources[i] + j)]
+        start, length = labels[i] >> START_SHIFT, labels[i] & LENGTH
+        # What whole words copy past a key's end, the next keys write over.
+        if start + length + 8 <= len(data) and sources[i] + length + 8 <= len(source):
+            for j in range(0, length, 8):
+                store_word(address + start + j, load_word(source_address + sources[i] + j))
+        else:
+            for j in range(length):
+                data[np.uint64(start + j)] = source[np.uint64(sources[i] + j)]

@@ -26,6 +26,8 @@ STORED_ROUNDING = 1e-6
 _DRIFT = 1.001
 # The bits of a float64's fraction that a float32 lacks.
 _FINE_BITS = np.uint64(2**29 - 1)
+# A float32 holds any bound on a whole count of a stream with no greater total.
+_COARSE_INTEGERS = 2**23
 
 
 class Shape(NamedTuple):
@@ -124,13 +126,17 @@ class Digest(NamedTuple):
         sample = self.sample.merged(other.sample, shape.sample)
         bounds = level_bounds(sample.theta)
         levels = tuple(
-            _coarse_bounds(ours.merged(theirs, shape.heavy))
+            ours.merged(theirs, shape.heavy)
             for ours, theirs in zip(self._levels(bounds), other._levels(bounds), strict=True)
         )
+        total = self.total.merged(other.total)
+        if not total.whole_counts or total.value > _COARSE_INTEGERS:
+            levels = tuple(map(_coarse_bounds, levels))
         count_sketch = other.count_sketch.copy()
-        count_sketch.merge(self.count_sketch)
+        if self.total.value:
+            count_sketch.merge(self.count_sketch)
         heavy = self.heavy.merged(other.heavy, shape.heavy)
-        return Digest(shape, self.total.merged(other.total), sample, heavy, levels, count_sketch)
+        return Digest(shape, total, sample, heavy, levels, count_sketch)
 
     def for_storage(self) -> "Digest":
         """Numbers that would need eight bytes cut to seven digits, which is far below the error."""

@@ -9,10 +9,12 @@ top-k elements in data streams" (2005); Agarwal et al., "Mergeable summaries" (2
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, ascending_order, find
 from beam_moments.transforms.sketches.hashing.labels import Labels
+from beam_moments.transforms.sketches.machine.jit import kernel
 from beam_moments.transforms.sketches.machine.packing import MAX_COUNT, read_counts, write_counts
 from beam_moments.transforms.sketches.machine.stored import Reader, Writer
 from beam_moments.transforms.sketches.profile.key_sample import read_ascending
@@ -26,34 +28,28 @@ class HeavyKeys(NamedTuple):
     labels: Labels | None = None
 
     def merged(self, other: "HeavyKeys", capacity: int) -> "HeavyKeys":
-        """The summary of both streams, in order of hash. `other` may be far the larger."""
+        """The summary of both streams, in order of hash.
+
+        This one must be in that order already. `other` need not be, and may be far the larger.
+        """
         ours = len(self.hashes)
-        positions = find(self.hashes, other.hashes)
-        shared = np.flatnonzero(positions >= 0)
-        twins = positions[shared]
-
-        upper = np.empty(ours + len(other.hashes))
-        np.add(self.upper, other.floor, out=upper[:ours])
-        np.add(other.upper, self.floor, out=upper[ours:])
-        upper[shared] = self.upper[shared] + other.upper[twins]
-        upper[ours + twins] = 0
-        our_lower = self.lower.copy()
-        our_lower[shared] += other.lower[twins]
-
+        lower, upper = self.lower.copy(), np.empty(ours + len(other.hashes))
+        twins = find(self.hashes, other.hashes)
+        _add_bounds(
+            twins, self.upper, float(self.floor), *other[1:3], float(other.floor), lower, upper
+        )
         floor = _raised_floor(upper, self.floor + other.floor, capacity)
-        kept = np.flatnonzero(upper > floor)
-        split = np.searchsorted(kept, ours)
-        from_ours, from_theirs = kept[:split], kept[split:] - ours
-        hashes = np.concatenate([self.hashes[from_ours], other.hashes[from_theirs]])
-        lower = np.concatenate([our_lower[from_ours], other.lower[from_theirs]])
-        order = ascending_order(hashes)
+        theirs = np.flatnonzero(upper[ours:] > floor)
+        theirs = theirs[ascending_order(other.hashes[theirs])]
+
+        room = min(ours + len(theirs), capacity)
+        rows, hashes = np.empty(room, np.int64), np.empty(room, np.uint64)
+        bounds = np.empty((2, room))
+        size = _keep(self.hashes, lower, *other[:2], theirs, upper, floor, rows, hashes, bounds)
         labels = None
         if self.labels is not None and other.labels is not None:
-            labels = self.labels.followed_by(other.labels.take(from_theirs))
-            labels = labels.take(
-                np.concatenate([from_ours, np.arange(ours, len(labels.labels))])[order]
-            )
-        return HeavyKeys(hashes[order], lower[order], upper[kept[order]], floor, labels)
+            labels = self.labels.followed_by(other.labels.take(theirs)).take(rows[:size])
+        return HeavyKeys(hashes[:size], bounds[0, :size], bounds[1, :size], floor, labels)
 
     def write(self, body: Writer) -> None:
         body.numbers("Id", len(self.hashes), self.floor)
@@ -89,3 +85,55 @@ def _raised_floor(upper: Floats, floor: float, capacity: int) -> float:
             return pivot
         above = upper
     return max(floor, float(np.sort(above)[-capacity - 1]))
+
+
+@kernel
+def _add_bounds(
+    twins: NDArray[np.int64],
+    our_upper: Floats,
+    our_floor: float,
+    their_lower: Floats,
+    their_upper: Floats,
+    their_floor: float,
+    lower: Floats,
+    upper: Floats,
+) -> None:
+    """`upper` gets our keys and then theirs, with a zero for those that we have too."""
+    of_theirs = upper[len(twins) :]
+    for i in range(len(their_upper)):
+        of_theirs[i] = their_upper[i] + our_floor
+    for i, twin in enumerate(twins):
+        upper[i] = our_upper[i] + (their_floor if twin < 0 else their_upper[twin])
+        if twin >= 0:
+            lower[i] += their_lower[twin]
+            of_theirs[twin] = 0
+
+
+@kernel
+def _keep(
+    our_hashes: Hashes,
+    our_lower: Floats,
+    their_hashes: Hashes,
+    their_lower: Floats,
+    theirs: NDArray[np.intp],
+    upper: Floats,
+    floor: float,
+    rows: NDArray[np.int64],
+    hashes: Hashes,
+    bounds: Floats,
+) -> int:
+    """Interleaves our keys above the floor with their chosen ones, whose `rows` follow ours."""
+    ours, size, taken = len(our_hashes), 0, 0
+    for i in range(ours + 1):
+        if i < ours and upper[i] <= floor:
+            continue
+        while taken < len(theirs) and (i == ours or their_hashes[theirs[taken]] < our_hashes[i]):
+            at = theirs[taken]
+            rows[size], hashes[size] = ours + taken, their_hashes[at]
+            bounds[0, size], bounds[1, size] = their_lower[at], upper[ours + at]
+            size, taken = size + 1, taken + 1
+        if i < ours:
+            rows[size], hashes[size] = i, our_hashes[i]
+            bounds[0, size], bounds[1, size] = our_lower[i], upper[i]
+            size += 1
+    return size

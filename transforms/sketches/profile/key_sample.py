@@ -33,8 +33,9 @@ class KeySample(NamedTuple):
     def below(self, bound: int) -> "KeySample":
         if bound >= self.theta:
             return self
-        rows = np.flatnonzero(self.hashes < np.uint64(bound))
-        return KeySample(self.hashes[rows], self.counts[rows], bound)
+        hashes, counts = np.empty(len(self.hashes), np.uint64), np.empty(len(self.hashes))
+        size = _select(self.hashes, self.counts, np.uint64(bound), hashes, counts)
+        return KeySample(hashes[:size], counts[:size], bound)
 
     def merged(self, other: "KeySample", capacity: int) -> "KeySample":
         """The sample of both streams, in order of hash. This one must be in that order already."""
@@ -69,6 +70,16 @@ class KeySample(NamedTuple):
         counts = read_counts(body, capacity)
         body.require(counts.min() > 0, "a sampled key's count is not positive")
         return cls(hashes, counts, theta)
+
+
+@kernel
+def _select(hashes: Hashes, counts: Floats, bound: np.uint64, kept: Hashes, theirs: Floats) -> int:
+    size = 0
+    for i in range(len(hashes)):
+        # Each is written, wanted or not, which spares a branch that cannot be predicted.
+        kept[np.uint64(size)], theirs[np.uint64(size)] = hashes[i], counts[i]
+        size += hashes[i] < bound
+    return size
 
 
 @kernel
