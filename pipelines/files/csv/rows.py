@@ -21,9 +21,9 @@ from beam_moments.pipelines.files.lines import (
     unreadable,
 )
 from beam_moments.pipelines.files.source import Reading
-from beam_moments.pipelines.files.spans import BLANK, ODD, chosen_rows
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers
+from beam_moments.transforms.decoding.columns.spans import BLANK, ODD, chosen_rows
 from beam_moments.transforms.decoding.paths import FieldsSeen
 
 _BAD_QUOTE = (

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from beam_moments.pipelines.files.csv.header import Header
 from beam_moments.pipelines.files.lines import MAX_RECORD_BYTES, Block, unreadable
-from beam_moments.pipelines.files.spans import (
+from beam_moments.pipelines.files.spans import Scan
+from beam_moments.transforms.decoding.columns.spans import (
     BLANK,
     NO_BYTE,
     ODD,
     PLAIN,
     Bytes,
     Positions,
-    Scan,
     Spans,
     at,
 )
@@ -65,7 +65,8 @@ class Scanner:
         joins_lines &= not unreadable(block.text)
         quote = ord(syntax.quote) if syntax.quote else NO_BYTE
         escape = ord("\\") if syntax.backslashes else NO_BYTE
-        spans, remarks = Spans(block, self._fields), np.zeros(block.lines, np.uint8)
+        spans = Spans(block.text, block.lines, self._fields, quote, escape)
+        remarks = np.zeros(block.lines, np.uint8)
         _split(
             spans.data,
             (ord(syntax.delimiter), quote, escape, header.widths[0], len(header.names)),
@@ -77,7 +78,7 @@ class Scanner:
         )
         if header.has_directives:
             spans.kinds[spans.data[spans.offsets[:-1]] == ord("#")] = ODD
-        return TableScan(header, spans.scan(quote, escape), remarks)
+        return TableScan(header, Scan.of(block, spans), remarks)
 
 
 @kernel

@@ -10,7 +10,7 @@ from beam_moments.pipelines.files.csv import scanner as scanner_module
 from beam_moments.pipelines.files.csv.header import Header
 from beam_moments.pipelines.files.csv.scanner import Scanner
 from beam_moments.pipelines.files.csv.syntax import Syntax
-from beam_moments.pipelines.files.spans import PLAIN
+from beam_moments.transforms.decoding.columns.spans import PLAIN
 from beam_moments.transforms.errors import UsageError
 from tests.transforms.decoding.batches import MISSING, UNDECODABLE, column_of, keys_of
 

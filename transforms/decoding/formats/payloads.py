@@ -15,12 +15,14 @@ from beam_moments.transforms.decoding.columns.buffers import (
     offsets_and_bytes,
 )
 from beam_moments.transforms.decoding.columns.column import Column
+from beam_moments.transforms.decoding.columns.spans import PLAIN, with_odd_rows
 from beam_moments.transforms.decoding.columns.values import is_utf8
 from beam_moments.transforms.decoding.formats import signatures
 from beam_moments.transforms.decoding.formats.msgpack import decode_msgpack
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.formats.schemas import compile_given_avro
 from beam_moments.transforms.decoding.json.fields import JsonFields
+from beam_moments.transforms.decoding.json.scanner import Scanner
 from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.decoding.paths import WHOLE, FieldsSeen, opened, record_values, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
@@ -28,6 +30,10 @@ from beam_moments.transforms.decoding.record_formats import RecordFormats
 UNSTRUCTURED = ("text", "bytes", "int")
 # Schema Registry's framing: a zero byte, then the schema's id in four.
 _FRAME_BYTES = 5
+# The scanner takes seconds to compile, which a quiet topic would never repay.
+_WORTH_SCANNING = 1000
+# After a batch that was scanned in vain, so many are not.
+_PAUSED_BATCHES = 20
 
 # The values of each path, and why each undecodable record is so.
 Values = tuple[dict[str, list[Any]], dict[int, str]]
@@ -64,10 +70,11 @@ class PayloadReader:
         self._paths = [path for path in paths if path != WHOLE or not self._whole_as_is]
         self._json = JsonFields(self._paths, seen)
         self._may_advise = self._whole_as_is and self._format == "auto"
+        is_json = self._avro is None and self._format in ("auto", "json")
+        self._scanner, self._unscanned = Scanner(self._paths if is_json else ()), 0
 
     def read(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column]:
-        values, faults = self.values(payloads, topics) if self._paths else ({}, {})
-        columns = {path: Column.of_values(each, faults) for path, each in values.items()}
+        columns = self._scan(payloads, topics) or self._decode(payloads, topics)
         if self._whole_as_is:
             read = {"text": self._read_text, "int": self._read_integers}.get(self._format, Column)
             columns[WHOLE] = read(payloads)
@@ -96,15 +103,37 @@ class PayloadReader:
             faults[row] = named or faults[row]
         return values, {row: f"the {self._side} {why}" for row, why in faults.items()}
 
+    def _decode(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column]:
+        values, faults = self.values(payloads, topics) if self._paths else ({}, {})
+        return {path: Column.of_values(each, faults) for path, each in values.items()}
+
+    def _scan(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column] | None:
+        """What `_decode` gives, but quicker, for a large batch that is mostly plain JSON."""
+        self._unscanned -= 1
+        if len(payloads) < _WORTH_SCANNING or not self._scanner.paths or self._seen.unseen:
+            return None
+        if self._unscanned >= 0 or offsets_and_bytes(payloads)[1][:1].tobytes() != b"{":
+            return None
+        spans = self._scanner.of_records(payloads)
+        rows, odd_rows = np.arange(len(payloads)), np.flatnonzero(spans.kinds != PLAIN)
+        if 2 * len(odd_rows) > len(rows) or not all(map(_is_text, values := spans.values())):
+            self._unscanned = _PAUSED_BATCHES
+            return None
+        odd = {}
+        if len(odd_rows):
+            odd = self._decode(payloads.take(odd_rows), topics and topics.take(odd_rows))
+        return {
+            path: with_odd_rows(each, rows, odd_rows, odd.get(path))
+            for path, each in zip(self._scanner.paths, values, strict=True)
+        }
+
     def _read_text(self, payloads: pa.Array) -> Column:
-        try:
-            payloads.cast(pa.string())
-        except pa.ArrowInvalid:
-            valid = np.array([each is None or is_utf8(each) for each in payloads.to_pylist()])
-            reason = f"the {self._side} is not UTF-8; --{self._side}-format bytes takes any bytes"
-            faults = dict.fromkeys(np.flatnonzero(~valid).tolist(), reason)
-            return Column(keep_where(payloads, valid), faults)
-        return Column(payloads)
+        if _is_text(payloads):
+            return Column(payloads)
+        valid = np.array([each is None or is_utf8(each) for each in payloads.to_pylist()])
+        reason = f"the {self._side} is not UTF-8; --{self._side}-format bytes takes any bytes"
+        faults = dict.fromkeys(np.flatnonzero(~valid).tolist(), reason)
+        return Column(keep_where(payloads, valid), faults)
 
     def _read_integers(self, payloads: pa.Array) -> Column:
         offsets, data = offsets_and_bytes(payloads)
@@ -202,6 +231,14 @@ class PayloadReader:
                     except Exception:  # noqa: BLE001  On damaged bytes, fastavro raises anything.
                         result.faults[row] = f"does not fit its {schema.format} schema, {schema_id}"
         return result
+
+
+def _is_text(values: pa.Array) -> bool:
+    try:
+        values.cast(pa.string())
+    except pa.ArrowInvalid:
+        return False
+    return True
 
 
 def _by_schema(

@@ -25,13 +25,16 @@ from beam_moments.transforms.kafka.reading.columns import (
 )
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
+from beam_moments.transforms.windows.slicing import edges_of
 
 Integers = NDArray[np.int64]
 
 # Small enough that the client's message objects are still in cache when we read them.
 _CONSUME = 2_000
 _BATCH_RECORDS = 65_536 - _CONSUME
-_BATCH_BYTES = 32 * 2**20
+_BATCH_BYTES = 8 * 2**20
+# Asking about more topics one by one could take longer than the client does by itself.
+_ASKED_TOPICS = 4
 
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 # After these the client would skip records, or try the same ones for ever.
@@ -104,6 +107,7 @@ class Fetcher:
             # Otherwise the consumer would take minutes to learn of the change.
             with suppress(KafkaException):
                 self._consumer.list_topics(topic, timeout=5)
+        known = set(self._topics)
         old = [cursor for name in sources for cursor in self._sources.pop(name, ())]
         if stops := [TopicPartition(*cursor.key) for cursor in old if not cursor.finished]:
             self._consumer.incremental_unassign(stops)
@@ -122,6 +126,11 @@ class Fetcher:
                 # A seek has the client ask the broker whether its log still leads up to here.
                 with suppress(KafkaException):
                     self._consumer.seek(start)
+        if len(new := {start.topic for start in starts} - known) <= _ASKED_TOPICS:
+            # The client looks for the leaders of new topics only once a second.
+            with suppress(KafkaException):
+                for topic in new:
+                    self._consumer.list_topics(topic, timeout=0.2)
 
     def fetch(self, wait: float) -> dict[str, Fetched]:
         """Returns what arrives within `wait` seconds, up to one batch, by source."""
@@ -167,7 +176,7 @@ class Fetcher:
             if (sources != sources[0]).any():
                 order = np.argsort(sources, kind="stable")
                 batch, slots, offsets = batch.take(order), slots[order], offsets[order]
-                edges = _edges(sources[order])
+                edges = edges_of(sources[order]).tolist()
         for begin, end in pairwise(edges):
             name, at = self._owners[slots[begin]]
             own = fetched[name]
@@ -207,10 +216,10 @@ class Fetcher:
         self, messages: list[Any], columns: dict[str, pa.Array], fetched: dict[str, Fetched]
     ) -> _Records | None:
         """Of the messages between their cursor and its end. `columns` may be empty."""
-        slots = self._slots_of(messages)
+        slots, edges = self._slots_of(messages)
         offsets, wanted = np.arange(len(slots)), None
         # A partition's records come in runs, so mostly only the ends of each run need a look.
-        for begin, end in pairwise(_edges(slots)):
+        for begin, end in pairwise(edges):
             slot, last = int(slots[begin]), messages[end - 1]
             cursor, first, after = self._cursors[slot], messages[begin].offset(), last.offset() + 1
             run = offsets[begin:end]
@@ -237,14 +246,22 @@ class Fetcher:
             own.tombstones += count_tombstones(messages) if values is None else values.null_count
         return _Records(slots, offsets, columns)
 
-    def _slots_of(self, messages: list[Any]) -> Integers:
+    def _slots_of(self, messages: list[Any]) -> tuple[Integers, list[int]]:
+        """Each message's slot, and the edges of their runs.
+
+        Each must be asked: where offsets have gaps, another partition's records could fill one.
+        """
+        count = len(messages)
         if len(self._cursors) == 1:
-            return np.zeros(len(messages), np.int64)
+            return np.zeros(count, np.int64), [0, count]
+        partitions = list(map(Message.partition, messages))
         topics: Any = 0
         if len(self._topics) > 1:
             topics = integers(self._topics.__getitem__, list(map(Message.topic, messages)))
-        slots: Integers = self._slots[topics, integers(Message.partition, messages)]
-        return slots
+        elif partitions.count(partitions[0]) == count:
+            return np.full(count, self._slots[0, partitions[0]]), [0, count]
+        slots: Integers = self._slots[topics, np.array(partitions)]
+        return slots, edges_of(slots).tolist()
 
     def _move(self, slot: int, offset: int, epoch: int | None, fetched: dict[str, Fetched]) -> None:
         cursor = self._cursors[slot]
@@ -283,8 +300,3 @@ class Fetcher:
             )
         else:
             fetched[name].errors[topic, partition] = error.str()
-
-
-def _edges(values: Integers) -> list[int]:
-    """Of the runs of equal values."""
-    return [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]

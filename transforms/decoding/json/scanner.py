@@ -1,4 +1,4 @@
-"""Takes simple values from JSON lines in compiled code, which makes no objects and holds no GIL.
+"""Takes simple values from lines of JSON in compiled code, which makes no objects and holds no GIL.
 
 A line is PLAIN if it is one valid object, and each wanted value in it is written as its key's
 text is: a string without escapes, a number without an exponent, true, false or null.
@@ -8,18 +8,30 @@ text is: a string without escapes, a number without an exponent, true, false or 
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from beam_moments.pipelines.files.lines import Block
-from beam_moments.pipelines.files.spans import BLANK, ODD, PLAIN, Bytes, Positions, Scan, Spans, at
+from beam_moments.transforms.decoding.columns.buffers import offsets_and_bytes
+from beam_moments.transforms.decoding.columns.spans import (
+    BLANK,
+    ODD,
+    PLAIN,
+    Bytes,
+    Positions,
+    Spans,
+    at,
+)
+from beam_moments.transforms.sketches.hashing.families import count_trailing_zeros
 from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.machine.words import load_word
 
 _NEWLINE, _SPACE, _TAB, _FORM_FEED, _QUOTE, _BACKSLASH, _COMMA, _COLON = b'\n \t\f"\\,:'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _U = b"-+.09eu"
 _TRUE, _FALSE, _NULL = (int.from_bytes(word, "big") for word in (b"true", b"false", b"null"))
+_ONES = np.uint64(0x0101010101010101)
 _MAX_DEPTH = 64
 _MAX_NUMBER_BYTES = 40
 _MAX_DOTS = 8
@@ -38,14 +50,6 @@ _ROLES[list(b"truefalsn")] |= _LETTER
 _UNWANTED, _LIST = -1, -2
 
 
-@dataclass(frozen=True)
-class JsonScan:
-    lines: Scan
-    paths: Sequence[str]
-    # The paths that some plain line has, if only as null.
-    found: list[str]
-
-
 def _can_scan(paths: Sequence[str]) -> bool:
     plain = re.compile(r'[^"\\\[\x00-\x1f\ud800-\udfff]+')
     return bool(paths) and all(plain.fullmatch(it) and it.count(".") <= _MAX_DOTS for it in paths)
@@ -55,8 +59,8 @@ class Scanner:
     """If some path leads into lists or needs escapes, it only finds the lines and the blanks."""
 
     def __init__(self, paths: Sequence[str]) -> None:
-        self._paths = paths if _can_scan(paths) else ()
-        wanted = [tuple(path.split(".")) for path in self._paths]
+        self.paths = paths if _can_scan(paths) else ()
+        wanted = [tuple(path.split(".")) for path in self.paths]
         starts = (path[:count] for path in wanted for count in range(1, len(path) + 1))
         nodes = list(dict.fromkeys([(), *starts]))
         # A name may hold dots, so an edge leads from a node to each one below it.
@@ -75,8 +79,22 @@ class Scanner:
             np.array([wanted.index(node) if node in wanted else -1 for node in nodes], np.int32),
         )
 
-    def __call__(self, block: Block) -> JsonScan:
-        spans, slots = Spans(block, len(self._paths)), self._tree[3]
+    def of_lines(self, text: bytes, lines: int) -> tuple[Spans, list[str]]:
+        """Also gives the paths that some plain line has, if only as null."""
+        spans = Spans(text, lines, len(self.paths), _QUOTE)
+        return spans, self._fill(spans, delimited=False)
+
+    def of_records(self, records: pa.Array) -> Spans:
+        """Each counts as a line. One that is null is blank, and one of several lines is odd."""
+        records = records.fill_null(b"") if records.null_count else records
+        offsets, data = offsets_and_bytes(pc.binary_join_element_wise(records, b"", b"\n"))
+        spans = Spans(data.data.toreadonly(), len(records), len(self.paths), _QUOTE)
+        spans.offsets[:] = offsets
+        self._fill(spans, delimited=True)
+        return spans
+
+    def _fill(self, spans: Spans, *, delimited: bool) -> list[str]:
+        slots = self._tree[3]
         met, last_plain = np.full((2, len(slots)), -1, np.int32)
         _find(
             spans.data,
@@ -84,9 +102,21 @@ class Scanner:
             self._tree,
             (spans.offsets, spans.kinds, spans.starts, spans.ends),
             (np.empty(_MAX_DEPTH, np.int32), met, last_plain),
+            delimited,
         )
-        found = [self._paths[slot] for slot in slots[last_plain >= 0] if slot >= 0]
-        return JsonScan(spans.scan(_QUOTE), self._paths, found)
+        return [self.paths[slot] for slot in slots[last_plain >= 0] if slot >= 0]
+
+
+@kernel
+def _plain_bytes(word: np.uint64) -> int:
+    """How many of these eight come before a quote, a backslash or a control character.
+
+    Subtracting from a byte sets its top bit if it was less. The lowest such bit is never false.
+    """
+    quotes, backslashes = word ^ _ONES * np.uint64(_QUOTE), word ^ _ONES * np.uint64(_BACKSLASH)
+    less = (quotes - _ONES) | (backslashes - _ONES) | (word - _ONES * np.uint64(_SPACE))
+    zeros: int = count_trailing_zeros(less & ~word & _ONES * np.uint64(0x80))
+    return zeros >> 3
 
 
 @kernel
@@ -96,15 +126,17 @@ def _find(
     tree: tuple[Positions, Positions, Bytes, Positions],
     found: tuple[Positions, Bytes, Positions, Positions],
     scratch: tuple[Positions, Positions, Positions],
+    delimited: bool,
 ) -> None:
     """`met` and `last_plain` are, for each node, the last line and plain line that had it.
 
-    Every loop stops at the line's end. Each turn of the main one reads a name or a value.
+    If `delimited`, the offsets are given. Every loop stops at the line's end. Each turn of the
+    main one reads a name or a value.
     """
     firsts, edges, names, slots = tree
     offsets, kinds, starts, ends = found
     stack, met, last_plain = scratch
-    i = 0
+    i, address = 0, np.intp(data.ctypes.data)
     for line in range(len(kinds)):
         while data[at(i)] == _SPACE or data[at(i)] == _TAB:
             i += 1
@@ -120,6 +152,11 @@ def _find(
             if byte == _QUOTE:
                 i += 1
                 while True:
+                    while i + 8 <= len(data):
+                        plain = _plain_bytes(load_word(address + i))
+                        i += plain
+                        if plain < 8:
+                            break
                     while roles[data[at(i)]] & _IN_STRING:
                         i += 1
                     if data[at(i)] != _BACKSLASH:
@@ -217,7 +254,11 @@ def _find(
             if depth == 0 or data[at(i)] != _COMMA:
                 break
             i, node, is_name = i + 1, _UNWANTED, inside != _LIST
-        while data[at(i)] != _NEWLINE:
+        if delimited:
+            # The record may end in a line end of its own, before the one that was added.
+            kind, i = kind if offsets[line + 1] - i <= 2 else ODD, offsets[line + 1]
+        else:
+            while data[at(i)] != _NEWLINE:
+                i += 1
             i += 1
-        i += 1
         offsets[line + 1], kinds[line] = i, kind
