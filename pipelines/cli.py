@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable
 from importlib import import_module
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
@@ -80,6 +79,8 @@ def _application(beam_args: tuple[str, ...]) -> typer.Typer:
         ] = False,
     ) -> None:
         if wanted:
+            from importlib.metadata import version
+
             print(f"beam-moments {version('beam-moments')}")
             raise typer.Exit
 

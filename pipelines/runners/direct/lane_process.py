@@ -1,18 +1,24 @@
 """A worker process. It sets up logging before it loads Beam, which logs as it loads."""
 
+import gc
 from multiprocessing.connection import Connection
 
+from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.terminal.text import start_logging
 
 
 def serve(pipe: Connection) -> None:
     """Takes a lane's arguments, and then answers each order until the pipe is closed."""
+    # As in the parent: what is being loaded all stays, so collecting is in vain.
+    gc.set_threshold(50_000)
     start_logging()
+    import_beam()
     from beam_moments.pipelines.runners.direct.lane import Lane, Step
 
     try:
         spec, job, beam_args = pipe.recv()
         lane = Lane(spec, job, beam_args, stopped=lambda: False)
+        gc.freeze()
         while True:
             order = pipe.recv()
             try:
