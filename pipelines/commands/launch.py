@@ -5,9 +5,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from beam_moments.pipelines.alerting.alerts import Alerts, open_alerts
-from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.jobs.accounting import RunAccounts
 from beam_moments.pipelines.jobs.from_options import make_file_format, make_job, make_topics
 from beam_moments.pipelines.jobs.job import Job
@@ -16,6 +15,11 @@ from beam_moments.pipelines.outputs.destinations import Write, open_outputs
 from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.text import announce
+
+# A scan uses neither, and is not to wait while they load.
+if TYPE_CHECKING:
+    from beam_moments.pipelines.alerting.alerts import Alerts
+    from beam_moments.pipelines.dashboard.board import Board
 
 
 def run_topics(
@@ -44,6 +48,8 @@ def run_topics(
         alerts = None
         # A job on a cluster that delivers no rows here is not made to for the sake of changes.
         if live and (direct or outputs.writers or serving.port is not None or options.notify):
+            from beam_moments.pipelines.alerting.alerts import open_alerts
+
             state = execution.state if direct else None
             if state:
                 _check_state(state, topics.binding, spec.topics)
@@ -58,9 +64,10 @@ def run_topics(
         # A board hands on to the alerts what it is given.
         watcher: Alerts | Board | None = alerts
         if serving.port is not None:
+            from beam_moments.pipelines.dashboard import board as boards
             from beam_moments.pipelines.dashboard.server import serve
 
-            watcher = board = Board(
+            watcher = board = boards.Board(
                 reads_brokers=direct, undelivered=outputs.troubles, alerts=alerts, by=options.by
             )
             announce(f"dashboard: {stack.enter_context(serve(board, serving))}")

@@ -1,7 +1,7 @@
 """All that is kept for one row: its sketches and its counts."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from fractions import Fraction
 from typing import Any
@@ -32,6 +32,7 @@ from beam_moments.transforms.sketches.hashing.keys import Keys
 from beam_moments.transforms.windows.calendars import Calendar
 
 _USUAL_SIZES = ProfileSizes()
+_NOTHING = Fraction(0)
 
 # The net weight is text, since it is an exact fraction of any size.
 Stored = tuple[bytes, dict[str, bytes], int, int, int, int, str]
@@ -47,7 +48,7 @@ class RowSketch:
     undecodable: int = 0
     bad_weight: int = 0
     # The sum of signed weights, which a CountSketch does not keep.
-    net: Fraction = Fraction(0)
+    net: Fraction = _NOTHING
 
     @classmethod
     def from_row(cls, row: Row) -> "RowSketch":
@@ -85,7 +86,8 @@ class RowSketch:
 
     def copy(self) -> "RowSketch":
         estimators = {name: estimator.copy() for name, estimator in self.estimators.items()}
-        return replace(self, sketch=self.sketch.copy(), estimators=estimators)
+        counts = self.records, self.missing, self.undecodable, self.bad_weight
+        return RowSketch(self.sketch.copy(), estimators, *counts, self.net)
 
     def count(self, keys: Keys, weights: NDArray[Any] | None, records: int) -> None:
         """A record may have several keys, if its field is a list."""
@@ -113,7 +115,8 @@ class RowSketch:
         self.missing += other.missing
         self.undecodable += other.undecodable
         self.bad_weight += other.bad_weight
-        self.net += other.net
+        if other.net:
+            self.net += other.net
 
     def drop_samplers(self) -> None:
         """AMS samplers cannot merge with others that may share a key."""
@@ -136,7 +139,7 @@ class RowSketch:
             missing,
             undecodable,
             bad_weight,
-            Fraction(net),
+            _NOTHING if net == "0" else Fraction(net),
         )
 
     def to_row(

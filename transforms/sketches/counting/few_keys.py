@@ -37,7 +37,10 @@ class FewKeys(dict[int, Entry]):
 
     @property
     def nbytes(self) -> int:
-        return _ENTRY_BYTES * len(self) + sum([len(entry[2]) for entry in self.values()])
+        size = 0
+        for entry in self.values():
+            size += _ENTRY_BYTES + len(entry[2])
+        return size
 
     def add(self, keys: Keys, weights: Floats | None) -> bool:
         """Counts all of the keys or, if they might not fit, none."""

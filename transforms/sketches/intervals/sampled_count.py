@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from beam_moments.transforms.sketches.intervals.tails import binomial_tail, gamma_quantile
 from beam_moments.transforms.sketches.machine.jit import kernel
 
@@ -30,9 +28,9 @@ def population_bounds(sampled: int, rate: float, tail: float) -> tuple[float, fl
 @kernel
 def _first_trials(hits: float, rate: float, tail: float, upwards: bool) -> float:
     """The fewest trials at which the upward tail passes `tail`, or the other no longer does."""
-    too_few, enough = hits - 1, np.ceil(2 * (hits + 1000) / rate)
+    too_few, enough = hits - 1, 2 * (hits + 1000) // rate
     while enough - too_few > 1:
-        middle = np.floor((too_few + enough) / 2)
+        middle = (too_few + enough) // 2
         if not too_few < middle < enough:
             break
         if (binomial_tail(hits, middle, rate, upwards) > tail) == upwards:

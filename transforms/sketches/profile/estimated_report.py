@@ -244,7 +244,8 @@ class EstimatedAnswers:
         f1, least = self._f1, self._summary.total.least_count
 
         def log2(counts: Floats) -> Floats:
-            return np.log2(counts + (counts == 0))  # Every use is multiplied by the count.
+            logarithms: Floats = np.log2(counts + (counts == 0))  # Each is multiplied by its count.
+            return logarithms
 
         typical = self._sums.sampled_mean(lambda f: f * log2(f))
         # No higher, so that the terms of the surely heavy keys rise with their counts.

@@ -60,7 +60,7 @@ class KeySums:
         count, keys = _climb(
             hashes, lower, upper, edges, self._rates, sure, *steps, repeats, self._sure
         )
-        self._steps = _Steps(*(part[:count] for part in steps))
+        self._steps = _Steps._make(part[:count] for part in steps)
         # How many keys each term stands for.
         self._repeats = repeats[:keys]
 

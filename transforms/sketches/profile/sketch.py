@@ -144,7 +144,14 @@ class Profile(Sketch[Report]):
 
     def copy(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _table=self._table.copy())
+        # Going through vars() would give each one a dict for the garbage collector to walk.
+        twin.seed, twin.sample, twin.heavy, twin._top = (
+            self.seed,
+            self.sample,
+            self.heavy,
+            self._top,
+        )
+        twin._limit, twin._table, twin._summary = self._limit, self._table.copy(), self._summary
         return twin
 
     def _add(self, keys: Keys, weights: Weights | None) -> None:
@@ -226,6 +233,8 @@ class Profile(Sketch[Report]):
 
     def _read(self, body: Reader) -> None:
         self._top, summarised = body.numbers("I?")
-        self._table = FewKeys.read(body) or ExactTable.read(body, self._limit)
+        table = FewKeys.read(body) or ExactTable.read(body, self._limit)
+        if table.size:
+            self._table = table
         if summarised:
             self._summary = Digest.read(body, Shape(self.sample, self.heavy, self.seed))

@@ -37,7 +37,10 @@ def test_answers_and_bytes_are_those_of_the_table(first, second):
 
 def test_a_few_keys_are_counted_and_read_back_without_a_table():
     keys = ["b", "a", "b", "c", "b", "a"]
-    profile = from_bytes(fed([[(key, 1) for key in keys]]).to_bytes())
+    profile = from_bytes(Profile().to_bytes())
+    profile.update(keys)
+    assert isinstance(profile._table, FewKeys)
+    profile = from_bytes(profile.to_bytes())
     assert isinstance(profile._table, FewKeys)
     report = profile.estimate()
     assert [(top.key, top.count) for top in report.top] == Counter(keys).most_common()
