@@ -1,5 +1,6 @@
 """Runs one bounded pipeline over slices from this process, and hands over their sketches."""
 
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -60,6 +61,8 @@ class Engine:
         self._options = PipelineOptions([*beam_args, *fixed])
         self._runner = FnApiRunner()
         pipeline = beam.Pipeline(self._runner, self._options)
+        # Only `Pipeline.run` would remove it, and these steps put nothing there.
+        shutil.rmtree(pipeline.local_tempdir, ignore_errors=True)
         (
             pipeline
             | beam.Impulse()

@@ -14,8 +14,9 @@ from beam_moments.transforms.rows.adding_up import windows_of
 from beam_moments.transforms.rows.cold_storage import ColdStorage
 from beam_moments.transforms.rows.parts import Parts
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import Counting, ProfileShape, WindowSketches
 from beam_moments.transforms.windows.slicing import Grid, Slice
+from tests.transforms.sketches.streams import zipf
 
 COUNTING = Counting(1, False, (), 10)
 
@@ -117,3 +118,18 @@ def test_a_full_disk_is_one_line_with_the_remedy_and_leaves_no_file(monkeypatch,
     pieces = (piece(b"a" * 200, range(end, end + 1)) for end in range(500))
     with pytest.raises(RunError, match=f"aside in {tmp_path}: .* full. Point TMPDIR"):
         through_storage(pieces, Grid(1, 1))
+
+
+def test_estimated_sliding_windows_have_every_record_and_bounds_that_hold():
+    counting, grid = Counting(1, False, (), 10, ProfileShape(64, 64)), Grid(20, 1)
+    slides = zipf(1.0, 20_000, 12_000).astype(bytes).reshape(60, 200)
+    held, builder = Parts(counting, grid), RowBuilder("s", ("f",), None, None, grid, 0.95, 3, False)
+    for time, keys in enumerate(slides):
+        held.count(Slice(pa.record_batch({key_column(0): keys.tolist()}), ends_of(grid, time)))
+    for end, sketches in windows_of(held.take_all().in_order(counting), grid):
+        exact, (row,) = Counter(slides[max(end - 20, 0) : end].ravel()), builder.rows(end, sketches)
+        assert row.estimates["f1"].value == row.records == exact.total()
+        assert not row.estimates["f0"].exact
+        assert row.top
+        assert all(top.lower <= exact[top.key.encode()] <= top.upper for top in row.top)
+    assert end == 79

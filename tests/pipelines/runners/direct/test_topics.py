@@ -1,11 +1,13 @@
 """scan and watch on the embedded cluster."""
 
 import json
+import random
 import signal
 from datetime import UTC, datetime
 
 import pytest
 
+from beam_moments.transforms.rows import parts
 from tests import cli
 from tests.exact_rows import moments, reported, tally, totals, values
 from tests.integration.servers.process import free_ports
@@ -190,3 +192,31 @@ def test_no_broker_is_an_error_that_names_the_address(capfd):
     assert address in done.stderr
     assert "Connection refused" in done.stderr
     assert "hunter2" not in done.stderr
+
+
+def send_sparse_minutes(kafka, topic, minutes):
+    """Shuffled, so that each fetch has a record or two for each of many windows."""
+    keys = {YESTERDAY + minute * MINUTE: T[: 1 + minute % len(T)] for minute in range(minutes)}
+    records = [{"key": key, "timestamp": time} for time, some in keys.items() for key in some]
+    random.Random(0).shuffle(records)
+    kafka.send(topic, records)
+    return {time: moments(some) for time, some in keys.items()}
+
+
+@pytest.mark.parametrize("mode", ["plain", "workers", "state"])
+def test_a_scan_of_many_sparse_windows_is_exact(kafka, topic, scan, tmp_path, mode):
+    expected = send_sparse_minutes(kafka, topic, 300)
+    more = {"plain": (), "workers": ("--workers", 2), "state": ("--state", tmp_path)}[mode]
+    done = scan("--window", "1m", *more)
+    assert reported(done.rows) == expected
+    assert tally(done.stderr)["counted"] == sum(row["records"] for row in done.rows)
+
+
+def test_too_many_windows_for_a_state_are_refused_before_they_are_sketched(
+    kafka, topic, scan, tmp_path, monkeypatch
+):
+    send_sparse_minutes(kafka, topic, 300)
+    monkeypatch.setattr(parts, "MAX_OPEN_WINDOWS", 20)
+    monkeypatch.setattr(parts, "_sketched", lambda *_: pytest.fail("they were sketched"))
+    done = scan("--window", "1m", "--state", tmp_path, status=1)
+    assert "error: more than 20 windows are open" in done.stderr
