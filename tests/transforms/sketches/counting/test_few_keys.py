@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from beam_moments.transforms.sketches import Profile, from_bytes
 from beam_moments.transforms.sketches.counting.few_keys import FewKeys
+from beam_moments.transforms.sketches.machine.stored import DamagedSketchError, Writer, write_frame
 
 KEYS = st.sampled_from([*"abcdefghijklmnopqrst", "", "é\\xff", b"\xff", 7, ("a", 1), "long" * 99])
 WEIGHTS = st.sampled_from([1, 1, 1, 2, 200, 300, 2**51, 2**53 + 1, 0.5])
@@ -51,3 +52,21 @@ def test_a_few_keys_are_counted_and_read_back_without_a_table():
 def test_counts_stay_exact_past_what_a_float_holds(weight):
     profile = fed([[("a", weight)]] * 5 + [[("a", 1)]])
     assert from_bytes(profile.snapshot()).estimate().f1.value == 5 * weight + 1
+
+
+@pytest.mark.parametrize(
+    ("damage", "fault"),
+    [
+        (lambda body: body[:12] + body[4:12] + body[20:], "listed twice"),
+        (lambda body: body[:21] + b"\0" + body[22:], "not positive"),
+        (lambda body: body[:24] + b"\xff" + body[25:] + bytes(254), "too long"),
+        (lambda body: body[:-1], "more bytes"),
+    ],
+)
+def test_a_damaged_table_of_few_keys_is_refused(damage, fault):
+    profile, table, body = fed([[("a", 1), ("b", 2)]]), Writer(), Writer()
+    profile._write_table(table, ordered=True)
+    body.numbers("I?", 3, False)
+    body.parts.append(damage(b"".join(table.parts)))
+    with pytest.raises(DamagedSketchError, match=fault):
+        from_bytes(write_frame(profile.kind, profile.parameters, profile.seed, body))
