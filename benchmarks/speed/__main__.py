@@ -12,7 +12,7 @@ from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
 USUAL_PARTS = ("memory", "beam", "scaling", "files", "windows", "kafka", "live")
-# These take several minutes each.
+# These take minutes more.
 SLOW_PARTS = ("flink", "long")
 
 
@@ -31,7 +31,7 @@ def main() -> None:
     parts = set(options.parts)
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     if "memory" in parts:
-        show("In memory", in_memory.measure(options.records * 2 // 5, options.rounds))
+        show("In memory", in_memory.measure(options.records * 3 // 10, options.rounds))
     if "beam" in parts:
         show("In Beam", in_beam.measure(options.rounds))
     if "scaling" in parts:
@@ -39,7 +39,7 @@ def main() -> None:
     if "files" in parts:
         show("From files", from_files.measure(options.records, options.rounds))
     if "windows" in parts:
-        show("Many windows", many_windows.measure())
+        show("Many windows", many_windows.measure(options.rounds))
     if "long" in parts:
         show("Long runs", many_windows.measure_long())
     if parts & {"kafka", "flink", "live"}:
@@ -48,7 +48,7 @@ def main() -> None:
             with broker.server:
                 if parts & {"kafka", "flink"}:
                     results = from_kafka.measure(
-                        broker, options.records * 3 // 5, options.rounds, flink="flink" in parts
+                        broker, options.records // 2, options.rounds, flink="flink" in parts
                     )
                     show("From Kafka", results)
                 if "live" in parts:

@@ -109,12 +109,14 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
     # Unmeasured: this warms the broker and fills the cache of compiled kernels.
     sides["json"](usual)
     start_up, rates = defaultdict(list), defaultdict(list)
-    for _ in range(rounds):
-        for name, side in sides.items():
+    for turn in range(rounds):
+        # The sides that only the usual shape has would take a quarter of the time in every round.
+        running = for_all_shapes if turn else sides
+        for name, side in running.items():
             # With groups, even a tiny topic has rows to write, which are no part of starting up.
             start_up[name].append(start_up["json"][-1] if name == "groups" else side(tiny).seconds)
         for topic in shapes.values():
-            for name, side in (sides if topic is usual else for_all_shapes).items():
+            for name, side in (running if topic is usual else for_all_shapes).items():
                 rates[name, topic].append(
                     topic.records / (side(topic).seconds - start_up[name][-1])
                 )
@@ -133,7 +135,7 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         (f"`--by` with {data.GROUPS:,} groups ÷ without", "groups", "json"),
         ("`--workers 2` ÷ one", "workers", "scan"),
     ]:
-        yield speed_ratio(work, rates[a, usual], rates[b, usual])
+        yield speed_ratio(work, rates[a, usual][:1], rates[b, usual][:1])
     yield Result("start-up: a `scan` of 1,000 records", start_up["scan"], " s")
     if flink:
         with tempfile.TemporaryDirectory() as folder, closing(Flink(Path(folder))) as cluster:

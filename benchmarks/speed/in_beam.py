@@ -15,7 +15,7 @@ from beam_moments.transforms import FrequencyMoments
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 
 _ELEMENTS = 100_000
-_GROUPS = 5_000
+_GROUPS = 20_000
 _SIZE = 8192
 
 
@@ -50,7 +50,9 @@ _WHOLE: dict[str, Callable[[], Any]] = {
 _GROUPED: dict[str, Callable[[], Any]] = {
     "peer": lambda: _pairs() | ApproximateUnique.PerKey(size=_SIZE) | beam.Values(),
     "PerKey": lambda: _pairs() | FrequencyMoments.PerKey() | beam.Map(lambda p: p[1].f0.value),
-    "Of": lambda: FrequencyMoments.Of("user", by="site") | beam.Map(lambda row: row.f0),
+    "Of": lambda: (
+        FrequencyMoments.Of("user", by="site", max_groups=_GROUPS) | beam.Map(lambda row: row.f0)
+    ),
 }
 
 
@@ -61,9 +63,10 @@ def measure(rounds: int) -> Iterator[Result]:
         ("all distinct", _WHOLE, (_ELEMENTS, _ELEMENTS, _ELEMENTS)),
         (f"{_GROUPS:,} groups of 3", _GROUPED, (3 * _GROUPS, 3 * _GROUPS, 3)),
     ]:
-        # The first round loads the kernels.
-        found = [{n: _rate(make(), *size) for n, make in sides.items()} for _ in range(rounds + 1)]
-        rates = {name: [each[name] for each in found[1:]] for name in sides}
+        for make in sides.values():
+            _rate(make(), 9_000, 9_000, size[2])  # Unmeasured: this loads the kernels.
+        found = [{n: _rate(make(), *size) for n, make in sides.items()} for _ in range(rounds)]
+        rates = {name: [each[name] for each in found] for name in sides}
         peer = rates.pop("peer")
         results += [
             speed_ratio(f"`FrequencyMoments.{name}` ÷ `ApproximateUnique`, {shape}", ours, peer)

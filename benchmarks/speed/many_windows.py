@@ -49,17 +49,21 @@ def _cost(work: str, run: Run) -> Result:
     return Result(work, [run.peak_bytes / 1e6], " MB", f"{run.cpu_seconds:.3g} s of CPU")
 
 
-def measure() -> Iterator[Result]:
+def measure(rounds: int) -> Iterator[Result]:
     _scan(60, _BUSY, *_MINUTES[:3], "1h", "--every", "1m", slides=60)  # Compiles the kernels.
     yield _cost(f"{_MANY:,} windows of 3 records", _scan(_MANY, 3, *_MINUTES))
     groups = "--by", "minute", "--max-groups", _MANY
     yield _cost(f"{_MANY:,} groups of 3 records", _scan(_MANY, 3, *groups))
     day = f"a day of one-minute windows of {_BUSY:,} keys"
     yield _cost(f"{day}, shuffled", _scan(_DAY, _BUSY, *_MINUTES, shuffled=True))
-    yield _cost(f"{day}, sorted", plain := _scan(_DAY, _BUSY, *_MINUTES))
-    sliding = _scan(_DAY, _BUSY, *_MINUTES[:3], "1h", "--every", "1m", slides=60)
-    yield _cost("the same with `--window 1h --every 1m`", sliding)
-    yield Result("its time ÷ that of `--window 1m`", [sliding.seconds / plain.seconds])
+    hours = *_MINUTES[:3], "1h", "--every", "1m"
+    pairs = [
+        (_scan(_DAY, _BUSY, *_MINUTES), _scan(_DAY, _BUSY, *hours, slides=60))
+        for _ in range(rounds)
+    ]
+    yield _cost(f"{day}, sorted", pairs[0][0])
+    yield _cost("the same with `--window 1h --every 1m`", pairs[0][1])
+    yield Result("its time ÷ that of `--window 1m`", [b.seconds / a.seconds for a, b in pairs])
 
 
 def measure_long() -> Iterator[Result]:

@@ -35,7 +35,9 @@ class RowBuilder:
             _warn_of_overflow()
         start, end = (None, None) if span is None else map(to_datetime, span)
         partial = sketches.partial or coverage.is_partial(span)
-        groups = sorted(sketches.groups.values(), key=lambda group: _natural(group.name))
+        groups = list(sketches.groups.values())
+        if len(groups) > 1:
+            groups.sort(key=lambda group: _natural(group.name))
         return [
             group.sketches[index].to_row(
                 source=self.source,

@@ -198,7 +198,7 @@ class RowSketch:
 
 def to_row_estimate(estimate: Estimate) -> RowEstimate:
     if estimate.exact:
-        value = _finite(estimate.value)
+        value = estimate.value if type(estimate.value) is int else _finite(estimate.value)
         return RowEstimate(value, value, value, True)
     value, lower, upper = map(_finite, (estimate.value, estimate.lower, estimate.upper))
     return RowEstimate(value, lower, upper, False)

@@ -21,7 +21,7 @@ class TopKey:
         own["key"], own["count"], own["lower"], own["upper"] = key, count, lower, upper
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Report:
     f0: Estimate
     """Distinct keys."""
@@ -46,6 +46,21 @@ class Report:
 
     top: list[TopKey]
     """The busiest keys first. Once estimated, only those sure to beat every unlisted key."""
+
+    def __init__(
+        self,
+        f0: Estimate,
+        f1: Estimate,
+        f2: Estimate,
+        f3: Estimate,
+        f_inf: Estimate,
+        entropy: Estimate,
+        effective_keys: Estimate,
+        top: list[TopKey],
+    ) -> None:
+        own = self.__dict__  # For speed, as in Estimate.
+        own["f0"], own["f1"], own["f2"], own["f3"], own["f_inf"] = f0, f1, f2, f3, f_inf
+        own["entropy"], own["effective_keys"], own["top"] = entropy, effective_keys, top
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON, named as in a row. A number that overflowed is None."""
