@@ -160,13 +160,31 @@ class Traffic:
         """Their rows. Three or more partitions in one millisecond are taken to be interleaved."""
         rows = np.flatnonzero(chosen)
         rows = rows[np.lexsort((self._partitions[rows], self._times[rows]))]
+        moments, crowded, starts, sizes = self._moments(rows)
+        within = (np.arange(len(rows)) - starts + 0.5) / sizes
+        return rows[np.lexsort((within * crowded[moments], moments))]
+
+    def _with_runs_begun(self, rows: Integers) -> Integers:
+        """librdkafka scatters records until it has a connection, and sticks from then on.
+
+        So in the last crowded millisecond, the busiest partition's records may be one run.
+        """
+        moments, crowded, _, sizes = self._moments(rows)
+        largest = np.zeros(len(crowded), np.int64)
+        np.maximum.at(largest, moments, sizes)
+        last = crowded & ~np.append(crowded[1:], False)
+        return rows[np.lexsort((last[moments] & (sizes == largest[moments]), moments))]
+
+    def _moments(self, rows: Integers) -> tuple[Integers, NDArray[np.bool_], Integers, Integers]:
+        """Each row's millisecond, by rank, and which of those have three or more partitions.
+
+        Then the first place and the number of the rows that share its millisecond and partition.
+        """
         _, moments = np.unique(self._times[rows], return_inverse=True)
         cells, starts, cell, sizes = np.unique(
             moments * self._count + self._partitions[rows], True, True, True
         )
-        crowded = np.bincount(cells // self._count)[moments] >= 3
-        within = (np.arange(len(rows)) - starts[cell] + 0.5) / sizes[cell]
-        return rows[np.lexsort((within * crowded, moments))]
+        return moments, np.bincount(cells // self._count) >= 3, starts[cell], sizes[cell]
 
     def _may_be_sticky(self, rows: Integers, busiest: int) -> bool:
         """Sticky producers favour a partition for a while, and slow ones for the whole span."""
@@ -180,6 +198,7 @@ class Traffic:
         """The lengths of the runs of keyless records in one partition. Very long ones are cut."""
         if not len(rows):
             return rows
+        rows = self._with_runs_begun(rows)
         starts = np.flatnonzero(np.diff(self._partitions[rows], prepend=-1))
         lengths, times = np.diff(starts, append=len(rows)), self._times[rows]
         pieces = np.minimum(

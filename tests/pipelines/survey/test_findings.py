@@ -10,7 +10,7 @@ HOUR = 3_600_000
 
 
 def kinds(keys, homes, partitions, millis=HOUR):
-    times = np.linspace(0, millis, len(homes)).astype(np.int64)
+    times = np.linspace(0, millis, len(homes), endpoint=False).astype(np.int64)
     ends = {("t", p): int(n) for p, n in enumerate(np.bincount(homes, minlength=partitions))}
     stretch = Stretch(0, HOUR, dict.fromkeys(ends, 0), ends)
     records = pa.table({"partition": homes, "timestamp": times, "size": [100] * len(homes)})
@@ -30,6 +30,20 @@ def test_healthy_topics_have_no_finding(partitions):
         for stick, millis in ((1, HOUR), (160, HOUR), (5000, 10), (500, 100)):
             homes = random.integers(partitions, size=size)[np.arange(size) // stick]
             assert not kinds(None, homes, partitions, millis)
+
+
+@pytest.mark.parametrize("millis", [1, 4, 30])
+def test_producer_that_scatters_records_until_it_has_connected_is_healthy(millis):
+    random = np.random.default_rng(millis)
+    for scattered in range(50, 5000, 50):
+        homes = np.where(np.arange(5000) < scattered, random.integers(5, size=5000), 0)
+        assert not kinds(None, homes, 5, millis), scattered
+
+
+@pytest.mark.parametrize("millis", [2, 4, 30])
+def test_burst_that_favours_a_partition_throughout_is_uneven(millis):
+    numbers = np.arange(5000)
+    assert kinds(None, np.where(numbers % 2, 3, numbers % 5), 5, millis) == ["uneven_partitions"]
 
 
 def test_keys_that_moved_to_added_partitions_are_not_split():
