@@ -3,15 +3,13 @@
 import codecs
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import pyarrow as pa
 
 from beam_moments.pipelines.files.streams import Stream
-from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array
+from beam_moments.transforms.decoding.columns.buffers import Integers, all_utf8, binary_array
 from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.errors import RunError
 
@@ -37,14 +35,27 @@ _ESCAPED = re.compile("[\udc80-\udcff]+")
 class Block:
     text: bytes
     lines: int
+    highest_byte: int
     # A guess about its encoding. Blocks are read ahead, so whoever uses one passes this on.
     warning: str | None = None
 
     @classmethod
     def of(cls, text: bytes, warning: str | None = None) -> Self:
+        lines = highest = 0
         # In pieces that fit the processor's cache.
-        pieces = np.array_split(np.frombuffer(text, np.uint8), len(text) // 2**19 + 1)
-        return cls(text, sum(int(np.count_nonzero(it == ord("\n"))) for it in pieces), warning)
+        for piece in np.array_split(np.frombuffer(text, np.uint8), len(text) // 2**18 + 1):
+            lines += int(np.count_nonzero(piece == ord("\n")))
+            highest = max(highest, int(piece.max(initial=0)))
+        return cls(text, lines, highest, warning)
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether some line is `unreadable`."""
+        return self.highest_byte >= TOO_LONG[0]
+
+    def marked_positions(self) -> Integers:
+        data = np.frombuffer(self.text if self.is_marked else b"", np.uint8)
+        return np.flatnonzero(data >= TOO_LONG[0])
 
     def announce(self, notices: Notices) -> None:
         if self.warning:
@@ -53,16 +64,19 @@ class Block:
 
 def blocks_of(stream: Stream, encoding: str | None) -> Iterator[Block]:
     encoding = _marked_encoding(stream.head) or encoding or _wide_encoding(stream.head)
+    # Once glibc has seen so large a block freed, it keeps the freed blocks for the next ones. Until
+    # then it returns each to the system, and asks for it again page by page. See mallopt(3).
+    np.empty(4 * BLOCK_BYTES, np.uint8)
     line = 1
     for text in _whole_lines(_with_plain_line_ends(_as_utf8(stream, encoding))):
-        warning = None
-        if not text.isascii():
+        block, warning = Block.of(text), None
+        if block.highest_byte > 127:
             # Files that were joined have byte-order marks further on too.
             if codecs.BOM_UTF8[:1] in text:
                 text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
             if encoding is None:
                 text, warning = _mend_legacy_bytes(text, stream.name, line)
-        block = Block.of(text, warning)
+            block = block if text is block.text else Block.of(text, warning)
         line += block.lines
         yield block
 
@@ -80,12 +94,6 @@ def unreadable(text: bytes) -> str | None:
     if _MISENCODED in text:
         return "bytes that are not text in the file's encoding; check --encoding"
     return None
-
-
-def marked_positions(text: bytes) -> Integers:
-    """Where the text has something that could not be read."""
-    data = np.frombuffer(text if unreadable(text) else b"", np.uint8)
-    return np.flatnonzero(data >= TOO_LONG[0])
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -162,8 +170,7 @@ def _mend_legacy_bytes(block: bytes, name: str, first_line: int) -> tuple[bytes,
     mark = TOO_LONG if block.startswith(TOO_LONG) else b""
     text = block[len(mark) :]
     # Arrow's check is quicker than Python's, and lets other threads run.
-    with suppress(pa.ArrowInvalid):
-        binary_array(np.array([0, len(text)]), text).cast(pa.string())
+    if all_utf8(binary_array(np.array([0, len(text)]), text)):
         return block, None
     escaped = text.decode(errors="surrogateescape")
     line = first_line + _ESCAPED.split(escaped, maxsplit=1)[0].count("\n")

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_moments.transforms.decoding.assembly import Records
-from beam_moments.transforms.decoding.columns.buffers import offsets_and_bytes
+from beam_moments.transforms.decoding.columns.buffers import bytes_of, offsets_and_bytes
 from beam_moments.transforms.decoding.columns.values import is_utf8
 from beam_moments.transforms.decoding.notices import Notices, quoted
 from beam_moments.transforms.decoding.selection import Selection, parts_of
@@ -35,9 +35,9 @@ def warn_of_lookalikes(records: Records, selection: Selection, notices: Notices)
 
 
 def _first_with_spaces(keys: pa.Array) -> int | None:
-    offsets, data = offsets_and_bytes(keys)
-    if data.min(initial=255) > ord(" "):
+    if bytes_of(keys).min(initial=255) > ord(" "):
         return None
+    offsets, data = offsets_and_bytes(keys)
     spaced = data.take(offsets[:-1], mode="clip") == ord(" ")
     spaced |= data.take(offsets[1:] - 1, mode="clip") == ord(" ")
     rows = np.flatnonzero(spaced & (np.diff(offsets) > 0))[:_CHECKED_PER_BATCH].tolist()
@@ -45,9 +45,9 @@ def _first_with_spaces(keys: pa.Array) -> int | None:
 
 
 def _first_decomposed(keys: pa.Array) -> int | None:
-    offsets, data = offsets_and_bytes(keys)
-    if data.max(initial=0) < _COMBINING:
+    if bytes_of(keys).max(initial=0) < _COMBINING:
         return None
+    offsets, data = offsets_and_bytes(keys)
     positions = np.flatnonzero(data == _COMBINING)[:_CHECKED_PER_BATCH]
     rows: list[int] = (np.searchsorted(offsets, positions, side="right") - 1).tolist()
     for row in rows:

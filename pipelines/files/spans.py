@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from beam_moments.pipelines.files.lines import Block, marked_positions
+from beam_moments.pipelines.files.lines import Block
 from beam_moments.transforms.decoding.columns.spans import ODD, Bytes, Positions, Spans
 
 
@@ -21,7 +21,7 @@ class Scan:
 
     @classmethod
     def of(cls, block: Block, spans: Spans) -> Self:
-        marks = marked_positions(block.text)
+        marks = block.marked_positions()
         spans.kinds[np.searchsorted(spans.offsets, marks, side="right") - 1] = ODD
         return cls(block, spans.offsets, spans.kinds, spans.values())
 

@@ -40,6 +40,19 @@ def test_help_imports_neither_beam_nor_numba():
     assert not imported & {"apache_beam", "numba", "numpy", "confluent_kafka"}
 
 
+def test_a_scan_with_its_kernels_cached_does_not_import_the_compiler(tmp_path):
+    path = tmp_path / "keys.csv"
+    path.write_text("key\n" + "".join(f"k{number}\n" for number in range(100_000)))
+    python = [sys.executable, "-X", "importtime", "-m", "beam_moments.pipelines"]
+    for _ in range(2):
+        done = subprocess.run(
+            [*python, "scan", path, "--field", "key"], capture_output=True, text=True, check=True
+        )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "numba" in imported
+    assert "numba.cpython.unicode" not in imported
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_has_help(capfd, name):
     assert "--config" in command(capfd, name, "--help").stdout

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from beam_moments.transforms.decoding.arrow_paths import follow_column
 from beam_moments.transforms.decoding.assembly import Assembler, Records
 from beam_moments.transforms.decoding.columns.buffers import (
+    bytes_of,
     keep_where,
     list_offsets,
     mask_of,
-    offsets_and_bytes,
 )
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import ABSENT
@@ -131,7 +131,7 @@ class KafkaDecoder:
         sizes, values = _sizes(batch), batch.column("value").cast(pa.binary())
         # Looking for the name is far quicker than decoding every value.
         name = _SIZE.encode()
-        if self._own_sizes is None or name not in offsets_and_bytes(values)[1].tobytes():
+        if self._own_sizes is None or name not in bytes_of(values).tobytes():
             return Column(sizes)
         rows = np.flatnonzero(mask_of(pc.match_substring(values, name)))
         found, _ = self._own_sizes.values(values.take(rows), _topics(batch.take(rows)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from beam_moments.transforms.rows.parts import Part
-from beam_moments.transforms.rows.window_sketches import WindowSketches
+from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
 from beam_moments.transforms.windows.slicing import Grid, Windows
 
 Window = tuple[int, WindowSketches]
@@ -38,9 +38,7 @@ def _sliding(parts: Iterator[Part], grid: Grid) -> Iterator[Window]:
         first = first if reaching or part is None else part[0].start
         block = range(first, first + length * grid.period, grid.period)
         while part and part[0].start <= block[-1]:
-            ends, sketches = part
-            if (held := reaching.setdefault(ends, sketches)) is not sketches:
-                held.merge(sketches)
+            merge_into(reaching, *part)
             part = next(parts, None)
         yield from _halving(block, reaching.items(), None)
         first = block.stop
@@ -68,7 +66,7 @@ def _halving(
             yield block.start, common
     elif others or common is not None:
         if common is not None:
-            common.settle()
+            common.settle(finished=False)
         half = len(block) // 2
         yield from _halving(block[:half], others, common and common.copy())
         yield from _halving(block[half:], others, common)

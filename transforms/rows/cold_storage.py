@@ -19,7 +19,7 @@ from beam_moments.transforms.windows.gathering import Gatherer, Stretches
 from beam_moments.transforms.windows.slicing import AFTER_ALL, Windows
 
 # Reading back holds one block of each lot of records. So the first lot is cut into this many, and
-# each later one into one more: a thousand lots then hold as much memory as two.
+# each later one into one more: that memory then grows only with the logarithm of the lots.
 _BLOCKS = 256
 _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _ALONE = pa.ipc.IpcReadOptions(use_threads=False)

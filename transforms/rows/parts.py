@@ -5,8 +5,9 @@ A record is sketched once, into one part, however many sliding windows it is in.
 
 import heapq
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import pyarrow as pa
 
@@ -73,10 +74,20 @@ class Leaving:
 
 def _sketched(records: Stretches, counting: Counting) -> Iterator[Part]:
     while records:
-        some, records = records.split_small(*_AT_ONCE)
-        sketches = [WindowSketches(counting.max_groups) for _ in range(len(some))]
-        count_apart(sketches, some.sizes, some.batch, counting)
-        yield from zip(some.ends(), sketches, strict=True)
+        parts, records = _count_some(
+            records, counting, lambda _: WindowSketches(counting.max_groups)
+        )
+        yield from parts
+
+
+def _count_some(
+    records: Stretches, counting: Counting, sketches_for: Callable[[range], WindowSketches]
+) -> tuple[list[Part], Stretches]:
+    """The parts of the first few stretches, and the other records."""
+    some, rest = records.split_small(*_AT_ONCE)
+    parts = [(ends, sketches_for(ends)) for ends in some.ends()]
+    count_apart([sketches for _, sketches in parts], some.sizes, some.batch, counting)
+    return parts, rest
 
 
 class Parts:
@@ -90,6 +101,8 @@ class Parts:
         self._held: OrderedDict[range, tuple[WindowSketches, int]] = OrderedDict()
         self._bytes = 0
         self._uncut = Gatherer(grid) if grid else None
+        # No record has yet gone back to a window that the input had left behind.
+        self._in_order = True
 
     def count(self, piece: Slice) -> None:
         if piece.uncut and self._uncut:
@@ -97,6 +110,7 @@ class Parts:
             return
         ends = piece.ends or only(WHOLE_RUN)
         if piece.batch is not None:
+            self._finish_what_is_left_behind(ends)
             self._count(ends, piece.batch)
         if piece.gaps or piece.batch is None:
             coverage = Coverage(piece.gaps, cut_short=piece.batch is None and piece.ends is None)
@@ -134,6 +148,22 @@ class Parts:
     def _has_room(self) -> bool:
         return self._bytes <= 0.75 * _WARM_BYTES
 
+    def _finish_what_is_left_behind(self, coming: range) -> None:
+        """In sorted input a window's tables can go early, and the next window reuses their memory.
+
+        Sliding windows are left alone: they pool the tables of their parts.
+        """
+        if not self._in_order or len(coming) > 1:
+            return
+        recent = list(islice(reversed(self._held), _ALWAYS_WARM))
+        if coming in self._held:
+            self._in_order = coming in recent
+        elif len(recent) == _ALWAYS_WARM:
+            sketches, size = self._held[recent[-1]]
+            sketches.settle(finished=len(recent[-1]) == 1)
+            self._held[recent[-1]] = sketches, sketches.nbytes
+            self._bytes += sketches.nbytes - size
+
     def _count(self, ends: range, batch: pa.RecordBatch) -> None:
         for shared in map(only, ends) if self._one_pass else [ends]:
             sketches = self._take_or_make(shared)
@@ -147,19 +177,20 @@ class Parts:
         rests = []
         for records in gathered:
             if self._one_pass:
-                check_open_windows(len(set(records.firsts.tolist())))
-            while records and self._one_pass:
-                some, records = records.split(1)
-                self._count(next(some.ends()), some.batch)
+                self._count_each_window(records)
+                continue
             while records and self._has_room:
-                some, records = records.split_small(*_AT_ONCE)
-                ends = list(some.ends())
-                sketches = list(map(self._take_or_make, ends))
-                count_apart(sketches, some.sizes, some.batch, self._counting)
-                for part in zip(ends, sketches, strict=True):
+                parts, records = _count_some(records, self._counting, self._take_or_make)
+                for part in parts:
                     self._put(*part)
             rests += [records] if records else []
         return rests
+
+    def _count_each_window(self, records: Stretches) -> None:
+        check_open_windows(len(set(records.firsts.tolist())))
+        while records:
+            some, records = records.split(1)
+            self._count(next(some.ends()), some.batch)
 
     def _take_or_make(self, ends: range) -> WindowSketches:
         return self._take(ends) or WindowSketches(self._counting.max_groups)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -32,6 +32,8 @@ from beam_moments.transforms.sketches.hashing.keys import hash_keys
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
 _NO_RANKS = np.empty(0, np.int64)
 _NAME_BYTES = 200
+
+_Key = TypeVar("_Key")
 
 
 class ProfileShape(NamedTuple):
@@ -124,12 +126,13 @@ class WindowSketches:
         self._cutoff = min(self._cutoff, other._cutoff)
         self._evict(_NO_RANKS)
 
-    def settle(self) -> None:
-        """Does now the work that each of several copies would otherwise repeat."""
+    def settle(self, *, finished: bool) -> None:
+        """Does now the work that each copy, or each row, would otherwise have to."""
+        self._nbytes = 0
         for group in self.groups.values():
             for each in group.sketches:
                 if isinstance(each.sketch, Profile):
-                    each.sketch._settle()
+                    each.sketch._settle(finished=finished)
 
     def copy(self) -> "WindowSketches":
         twin = WindowSketches(self._max_groups, partial=self.partial)
@@ -195,6 +198,12 @@ class WindowSketches:
         if ours is not group:
             for sketch, theirs in zip(ours.sketches, group.sketches, strict=True):
                 sketch.merge(theirs)
+
+
+def merge_into(held: dict[_Key, WindowSketches], key: _Key, sketches: WindowSketches) -> None:
+    """`held` takes over the sketches."""
+    if (ours := held.setdefault(key, sketches)) is not sketches:
+        ours.merge(sketches)
 
 
 def count_apart(

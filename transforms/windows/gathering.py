@@ -7,7 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from beam_moments.transforms.windows.slicing import Times, Windows, edges_of, rising_order, times_of
+from beam_moments.transforms.windows.slicing import (
+    Times,
+    Windows,
+    edges_of,
+    rising_order,
+    times_of,
+    window_labels,
+)
 
 MOST_BYTES = 16 * 2**20
 
@@ -25,9 +32,7 @@ class Stretches:
 
     @classmethod
     def of(cls, batch: pa.RecordBatch, grid: Windows) -> "Stretches":
-        times = times_of(batch)
-        # Neither index falls as time rises, so their sum names the pair.
-        labels = grid.first_ending_after(times) + grid.last_holding(times)
+        labels = window_labels(times_of(batch), grid)
         if (order := rising_order(labels)) is not None:
             batch, labels = batch.take(order), labels[order]
         edges = edges_of(labels)

@@ -173,7 +173,9 @@ def slice_batch(
         return Chunk([Slice(batch, gaps=gaps)], read=batch.num_rows)
     times, readable = readable_times(batch, timing.grid, latest)
     marks = watermarks(times, readable) if watermarks else None
-    keep = readable & (times >= timing.since) & (times < timing.until)
+    keep = readable
+    if (timing.since, timing.until) != (BEFORE_ALL, AFTER_ALL):
+        keep = readable & (times >= timing.since) & (times < timing.until)
 
     chunk = Chunk(outside=int(np.count_nonzero(readable)) - int(np.count_nonzero(keep)))
     chunk.read = batch.num_rows - chunk.outside
@@ -209,10 +211,9 @@ def _by_windows(
         yield Slice(batch, grid.ends(*windows), high, gaps=gaps)
         return
 
-    first, last = grid.first_ending_after(times), grid.last_holding(times)
-    # Neither index falls as time rises, so their sum names the pair.
-    labels, missed = first + last, None
+    labels, missed = window_labels(times, grid), None
     if marks is not None:
+        first, last = grid.first_ending_after(times), grid.last_holding(times)
         missed = np.clip(grid.first_ending_after(marks) - first, 0, last - first + 1)
         labels = labels * (MAX_SLIDES + 2) + missed
     order = rising_order(labels)
@@ -223,9 +224,18 @@ def _by_windows(
     batch = batch if order is None else batch.take(order)
     for begin, end in pairwise(edges.tolist()):
         at = begin if order is None else order[begin]
-        late = 0 if missed is None else missed.item(at)
-        ends = grid.ends(first.item(at) + late, last.item(at))
-        yield Slice(batch.slice(begin, end - begin), ends, times.item(at), bool(late), gaps)
+        time, late = times.item(at), 0 if missed is None else missed.item(at)
+        ends = grid.ends(grid.first_ending_after(time) + late, grid.last_holding(time))
+        yield Slice(batch.slice(begin, end - begin), ends, time, bool(late), gaps)
+
+
+def window_labels(times: Times, grid: Windows) -> Times:
+    """Numbers that rise with the times, and are equal where those share all their windows."""
+    last = grid.last_holding(times)
+    if isinstance(grid, Grid) and grid.size % grid.period:
+        # Neither index falls as time rises, so their sum names the pair.
+        return last + grid.first_ending_after(times)
+    return last
 
 
 def rising_order(labels: Times) -> Times | None:

@@ -51,9 +51,10 @@ class ParquetRows(Source):
         batches = self._batches(fields.columns, [at for at, rows in enumerate(sizes) if rows])
         with closing(map_ahead(_decoded, batches, min(self._reading.threads, 2))) as ahead:
             for batch in ahead:
-                absent = Column(pa.nulls(batch.num_rows, pa.binary()))
-                columns = dict.fromkeys(fields.unknown, absent) | fields.read(batch)
-                yield Records(columns, row_places(self._name, "row", done))
+                absent = {
+                    name: Column(pa.nulls(batch.num_rows, pa.binary())) for name in fields.unknown
+                }
+                yield Records(absent | fields.read(batch), row_places(self._name, "row", done))
                 done += batch.num_rows
                 if self._reading.on_bytes is not None:
                     share = self._unreported * done // max(total, done, 1)

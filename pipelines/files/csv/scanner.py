@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.pipelines.files.csv.header import Header
-from beam_moments.pipelines.files.lines import MAX_RECORD_BYTES, Block, unreadable
+from beam_moments.pipelines.files.lines import MAX_RECORD_BYTES, Block
 from beam_moments.pipelines.files.spans import Scan
 from beam_moments.transforms.decoding.columns.spans import (
     BLANK,
@@ -22,6 +22,7 @@ from beam_moments.transforms.decoding.columns.spans import (
     at,
 )
 from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.machine.words import RUN, bytes_before
 
 # A further kind of line: it goes on with a quoted cell of the plain row above.
 CONTINUED = 3
@@ -62,7 +63,7 @@ class Scanner:
         """Without `joins_lines`, a row of several lines is odd."""
         header, syntax = self._header, self._header.syntax
         joins_lines &= len(block.text) <= MAX_RECORD_BYTES and not header.has_directives
-        joins_lines &= not unreadable(block.text)
+        joins_lines &= not block.is_marked
         quote = ord(syntax.quote) if syntax.quote else NO_BYTE
         escape = ord("\\") if syntax.backslashes else NO_BYTE
         spans = Spans(block.text, block.lines, self._fields, quote, escape)
@@ -96,6 +97,17 @@ def _split(
     could_be_name, names, name_offsets = header
     offsets, kinds, starts, ends = found
     name_count = len(name_offsets) - 1
+    address = np.intp(data.ctypes.data)
+
+    def passed(i: int, stops: tuple[int, ...]) -> int:
+        """Skips what surely is none of these bytes."""
+        while i + RUN <= len(data):
+            plain = bytes_before(address + i, stops, 0)
+            i += plain
+            if plain < RUN:
+                break
+        return i
+
     i = line = 0
     while line < len(kinds):
         kind, cells, hits, remark, last_line = PLAIN, 0, 0, 0, line
@@ -112,6 +124,7 @@ def _split(
             if data[at(j)] == quote:
                 start, i, needless = j, j + 1, True
                 while True:
+                    i = passed(i, (quote, escape, delimiter, _NEWLINE))
                     byte = data[at(i)]
                     if byte == _NEWLINE:
                         if not joins_lines or cells >= width or last_line + 1 == len(kinds):
@@ -137,7 +150,7 @@ def _split(
                     kind = ODD
                     break
             else:
-                i, needless = j, False
+                i, needless = passed(j, (delimiter, _NEWLINE)), False
                 while data[at(i)] != delimiter and data[at(i)] != _NEWLINE:
                     i += 1
                 first, last, end = j, i, i

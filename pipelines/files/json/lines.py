@@ -79,7 +79,7 @@ def _decode(scan: Scan, rows: Integers, fields: JsonFields) -> dict[str, Column]
     together = rows[-1] - rows[0] + 1 == len(rows)
     values, faults = fields.read(lines.slice(rows[0], len(rows)) if together else lines.take(rows))
     columns = {path: Column.of_values(each, faults) for path, each in values.items()}
-    if unreadable(scan.block.text):
+    if scan.block.is_marked:
         for path, column in columns.items():
             reasons = {
                 row: unreadable(scan.line(rows[row])) or why for row, why in column.faults.items()

@@ -15,7 +15,7 @@ from beam_moments.transforms.rows.adding_up import windows_of
 from beam_moments.transforms.rows.cold_storage import ColdStorage
 from beam_moments.transforms.rows.parts import Leaving, check_open_windows
 from beam_moments.transforms.rows.row import Row
-from beam_moments.transforms.rows.window_sketches import WindowSketches
+from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
@@ -72,8 +72,7 @@ class SourceRun:
             firsts = (ends.start for records in leaving.records for ends in records.ends())
             check_open_windows(len({*self.windows, *firsts}))
         for end, sketches in windows_of(leaving.in_order(self._counting), self._grid):
-            if (held := self.windows.setdefault(end, sketches)) is not sketches:
-                held.merge(sketches)
+            merge_into(self.windows, end, sketches)
             self.changed.add(end)
 
     def advance(self, steps: Mapping[int, Step]) -> Iterator[Row]:

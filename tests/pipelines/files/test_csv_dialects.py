@@ -187,6 +187,21 @@ def test_the_scanner_splits_as_the_grammar_does(syntax):
         assert [cell or b"" for cell in found] == syntax.split(text, 0, 2)[0]
 
 
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_cells_of_every_length_are_read_as_the_csv_module_wrote_them(read, quoting):
+    keys = [
+        "a" * before + mark + "é" * after
+        for before in range(1, 36)
+        for mark in ("", '"', '""', ",", "\n", "\0")
+        for after in (0, 1, 8, 17)
+    ]
+    text = io.StringIO()
+    rows = [("key", "other")] + [("x", "y")] * 1000 + list(zip(keys, reversed(keys), strict=True))
+    csv.writer(text, quoting=quoting, lineterminator="\n").writerows(rows)
+    batches = read(text.getvalue(), "key", "other")
+    assert [keys_of(batches, n)[1000:] for n in (0, 1)] == [keys, keys[::-1]]
+
+
 def test_rows_of_several_lines_read_the_same_with_and_without_the_scanner(read, monkeypatch):
     generator = random.Random(1)
     junk = "".join(generator.choices(["a", ",", '"', "\n", ',"', '"\n', '\\"'], k=12_000))

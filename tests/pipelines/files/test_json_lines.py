@@ -1,3 +1,4 @@
+import json
 import random
 
 import numpy as np
@@ -28,6 +29,18 @@ CLEAN = '{"user": "José"}\n{"user": 7}\n{"page": "x"}\n'
 )
 def test_a_resaved_file_gives_the_clean_result(read, content):
     assert keys_of(read(content, "user")) == ["José", "7", MISSING]
+
+
+def test_strings_of_every_length_are_read_whole(read):
+    keys = [
+        "a" * before + mark + "é" * after
+        for before in range(1, 36)
+        for mark in ("", '"', "\\", "\n", " ")
+        for after in (0, 1, 8, 17)
+    ]
+    text = "".join(json.dumps({"x": key, "k": key}, ensure_ascii=False) + "\n" for key in keys)
+    assert keys_of(read(text, "k")) == keys
+    assert keys_of(read(text + f'{{"k": "{"a" * 20}\t{"a" * 20}"}}', "k"))[-1] == UNDECODABLE
 
 
 def test_bad_lines_are_counted_even_the_first(read, caplog):

@@ -34,6 +34,18 @@ def test_the_quick_way_agrees_with_the_layouts_on_whole_and_damaged_times(monkey
     assert quick == read(pa.array([None, *taken]))
 
 
+def test_a_time_is_not_taken_for_the_one_before_it(monkeypatch):
+    first = TIMES[0]
+    pairs = [
+        pa.array([first, first[:at] + other + first[at + 1 :]])
+        for at in range(len(first))
+        for other in "019x"
+    ]
+    slow = list(map(read, pairs))
+    monkeypatch.setattr(common, "_WORTHWHILE_VALUES", 1)
+    assert list(map(read, pairs)) == slow
+
+
 @pytest.mark.parametrize("first", [1_700_000_000, 1_700_000_000_123_456, 10**12 - 5, 20240101, -5])
 def test_many_integers_read_as_few_do(first):
     values = pa.array([None, *range(first, first + 2500)])

@@ -133,3 +133,35 @@ def test_estimated_sliding_windows_have_every_record_and_bounds_that_hold():
         assert row.top
         assert all(top.lower <= exact[top.key.encode()] <= top.upper for top in row.top)
     assert end == 79
+
+
+SMALL = Counting(1, False, (), 10, ProfileShape(1024, 64))
+
+
+def counted_in_turn(ends):
+    """Gives each window in turn 6,000 keys. Returns the parts and the exact counts."""
+    held, exact = Parts(SMALL, Grid(1, 1)), defaultdict(Counter)
+    for turn, end in enumerate(ends):
+        keys = zipf(0.7, 100_000, 6000, seed=turn).astype(bytes).tolist()
+        held.count(Slice(pa.record_batch({key_column(0): keys}), range(end, end + 1)))
+        exact[end].update(keys)
+    return held.take_all().parts, exact
+
+
+def test_sorted_input_frees_the_tables_of_earlier_windows_and_gives_the_same_rows(monkeypatch):
+    ends = [end for end in range(1, 9) for _ in range(1 + end % 2)]
+    early, _ = counted_in_turn(ends)
+    monkeypatch.setattr(parts, "_ALWAYS_WARM", 100)
+    late, _ = counted_in_turn(ends[:1])
+    assert max(sketches.nbytes for _, sketches in early[1:4:2]) < late[0][1].nbytes / 4
+    late, _ = counted_in_turn(ends)
+    assert rows(windows_of(early, None), None) == rows(windows_of(late, None), None)
+
+
+def test_input_that_goes_back_keeps_its_tables_from_then_on_and_loses_no_record():
+    held, exact = counted_in_turn([1, 2, 3, 4, 5, 1, 6, 7, 8, 9, 10])
+    sizes = {ends.start: sketches.nbytes for ends, sketches in held}
+    assert sizes[6] == pytest.approx(sizes[10], rel=0.1)
+    for end, row in rows(windows_of(held, None), None):
+        assert row.estimates["f1"].value == row.records == exact[end].total()
+        assert all(top.lower <= exact[end][top.key.encode()] <= top.upper for top in row.top)

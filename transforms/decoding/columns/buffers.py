@@ -19,17 +19,33 @@ def mask_of(flags: pa.Array) -> Mask:
 
 
 def flags_of(mask: Mask) -> pa.Array:
-    """As `pa.array`, which takes twenty times as long."""
+    """As `pa.array`, which packs the bits one by one."""
     bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
     return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
 
 
 def offsets_and_bytes(text: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     """Value i of a binary array is `data[offsets[i] : offsets[i + 1]]`, and offsets start at 0."""
-    _, offset_buffer, data_buffer = text.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int32, len(text) + 1, 4 * text.offset)
-    data = np.frombuffer(data_buffer or b"", np.uint8)
-    return offsets - offsets[0], data[offsets[0] : offsets[-1]]
+    offsets = _stored_offsets(text)
+    return offsets - offsets[0], bytes_of(text)
+
+
+def bytes_of(text: pa.Array) -> NDArray[np.uint8]:
+    """Those of all the values of a binary array, end to end."""
+    offsets = _stored_offsets(text)
+    return np.frombuffer(text.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def _stored_offsets(text: pa.Array) -> NDArray[np.int32]:
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
+
+
+def all_utf8(values: pa.Array) -> bool:
+    try:
+        values.cast(pa.string())
+    except pa.ArrowInvalid:
+        return False
+    return True
 
 
 def binary_array(offsets: NDArray[np.integer[Any]], data: bytes) -> pa.Array:

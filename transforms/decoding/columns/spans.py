@@ -12,6 +12,7 @@ from beam_moments.transforms.decoding.columns.buffers import Integers
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.machine.words import RUN, bytes_before, copy_run
 
 Bytes = NDArray[np.uint8]
 Positions = NDArray[np.int32]
@@ -43,7 +44,8 @@ class Spans:
         values = []
         for starts, ends in zip(self.starts, self.ends, strict=True):
             sizes = ends - starts
-            offsets, text = np.zeros(len(sizes) + 1, np.int32), np.empty(sizes.sum(), np.uint8)
+            offsets = np.zeros(len(sizes) + 1, np.int32)
+            text = np.empty(sizes.sum() + RUN, np.uint8)
             _gather(self.data, starts, ends, *self._quoting, offsets, text)
             valid = None if sizes.all() else pa.py_buffer(np.packbits(sizes > 0, bitorder="little"))
             buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(text)]
@@ -83,24 +85,26 @@ def _gather(
     offsets: Positions,
     text: Bytes,
 ) -> None:
-    size = 0
+    """A run may be copied past its value's end, so `text` has room for one more."""
+    source, target, size = np.intp(data.ctypes.data), np.intp(text.ctypes.data), 0
     for line in range(len(starts)):
         i, end = np.int64(starts[line]), np.int64(ends[line])
-        if i < end and data[at(i)] == quote:
-            i += 1
-            while i < end - 1:
-                byte = data[at(i)]
-                if byte == quote or byte == escape:
-                    following = data[at(i + 1)]
-                    if following == quote or following == escape:
-                        byte = following
-                        i += 1
-                text[at(size)] = byte
-                size += 1
-                i += 1
-        else:
-            while i < end:
-                text[at(size)] = data[at(i)]
-                size += 1
-                i += 1
+        quoted = i < end and data[at(i)] == quote
+        i, end = i + quoted, end - quoted
+        while i < end:
+            if i + RUN <= len(data):
+                plain = bytes_before(source + i, (quote, escape), 0) if quoted else RUN
+                copy_run(target + size, source + i)
+                plain = min(plain, int(end - i))
+                i, size = i + plain, size + plain
+                if plain:
+                    continue
+            byte = data[at(i)]
+            if quoted and (byte == quote or byte == escape):
+                following = data[at(i + 1)]
+                if following == quote or following == escape:
+                    byte = following
+                    i += 1
+            text[at(size)] = byte
+            i, size = i + 1, size + 1
         offsets[line + 1] = size

@@ -11,9 +11,9 @@ from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueErr
 from beam_moments.transforms.decoding.columns.buffers import (
     Floats,
     Mask,
+    bytes_of,
     keep_where,
     mask_of,
-    offsets_and_bytes,
 )
 from beam_moments.transforms.decoding.columns.values import as_text
 
@@ -90,7 +90,7 @@ class SpreadsheetNumbers(PlainNumbers):
                 pass
             else:
                 undecided = self._mark is None and not self._convention.shows(".")
-                if undecided and ord(".") in offsets_and_bytes(text)[1]:
+                if undecided and ord(".") in bytes_of(text):
                     self._choose_marks(text)
                 return numbers
         text = _trimmed(text)

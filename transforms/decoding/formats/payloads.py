@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 
 from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
+    all_utf8,
+    bytes_of,
     keep_where,
     mask_of,
     offsets_and_bytes,
@@ -112,11 +114,11 @@ class PayloadReader:
         self._unscanned -= 1
         if len(payloads) < _WORTH_SCANNING or not self._scanner.paths or self._seen.unseen:
             return None
-        if self._unscanned >= 0 or offsets_and_bytes(payloads)[1][:1].tobytes() != b"{":
+        if self._unscanned >= 0 or bytes_of(payloads)[:1].tobytes() != b"{":
             return None
         spans = self._scanner.of_records(payloads)
         rows, odd_rows = np.arange(len(payloads)), np.flatnonzero(spans.kinds != PLAIN)
-        if 2 * len(odd_rows) > len(rows) or not all(map(_is_text, values := spans.values())):
+        if 2 * len(odd_rows) > len(rows) or not all(map(all_utf8, values := spans.values())):
             self._unscanned = _PAUSED_BATCHES
             return None
         odd = {}
@@ -128,7 +130,7 @@ class PayloadReader:
         }
 
     def _read_text(self, payloads: pa.Array) -> Column:
-        if _is_text(payloads):
+        if all_utf8(payloads):
             return Column(payloads)
         valid = np.array([each is None or is_utf8(each) for each in payloads.to_pylist()])
         reason = f"the {self._side} is not UTF-8; --{self._side}-format bytes takes any bytes"
@@ -231,14 +233,6 @@ class PayloadReader:
                     except Exception:  # noqa: BLE001  On damaged bytes, fastavro raises anything.
                         result.faults[row] = f"does not fit its {schema.format} schema, {schema_id}"
         return result
-
-
-def _is_text(values: pa.Array) -> bool:
-    try:
-        values.cast(pa.string())
-    except pa.ArrowInvalid:
-        return False
-    return True
 
 
 def _by_schema(

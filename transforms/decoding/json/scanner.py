@@ -23,15 +23,13 @@ from beam_moments.transforms.decoding.columns.spans import (
     Spans,
     at,
 )
-from beam_moments.transforms.sketches.hashing.families import count_trailing_zeros
 from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import load_word
+from beam_moments.transforms.sketches.machine.words import RUN, bytes_before
 
 _NEWLINE, _SPACE, _TAB, _FORM_FEED, _QUOTE, _BACKSLASH, _COMMA, _COLON = b'\n \t\f"\\,:'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _U = b"-+.09eu"
 _TRUE, _FALSE, _NULL = (int.from_bytes(word, "big") for word in (b"true", b"false", b"null"))
-_ONES = np.uint64(0x0101010101010101)
 _MAX_DEPTH = 64
 _MAX_NUMBER_BYTES = 40
 _MAX_DOTS = 8
@@ -108,18 +106,6 @@ class Scanner:
 
 
 @kernel
-def _plain_bytes(word: np.uint64) -> int:
-    """How many of these eight come before a quote, a backslash or a control character.
-
-    Subtracting from a byte sets its top bit if it was less. The lowest such bit is never false.
-    """
-    quotes, backslashes = word ^ _ONES * np.uint64(_QUOTE), word ^ _ONES * np.uint64(_BACKSLASH)
-    less = (quotes - _ONES) | (backslashes - _ONES) | (word - _ONES * np.uint64(_SPACE))
-    zeros: int = count_trailing_zeros(less & ~word & _ONES * np.uint64(0x80))
-    return zeros >> 3
-
-
-@kernel
 def _find(
     data: Bytes,
     roles: Bytes,
@@ -152,10 +138,10 @@ def _find(
             if byte == _QUOTE:
                 i += 1
                 while True:
-                    while i + 8 <= len(data):
-                        plain = _plain_bytes(load_word(address + i))
+                    while i + RUN <= len(data):
+                        plain = bytes_before(address + i, (_QUOTE, _BACKSLASH), _SPACE)
                         i += plain
-                        if plain < 8:
+                        if plain < RUN:
                             break
                     while roles[data[at(i)]] & _IN_STRING:
                         i += 1

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, offsets_and_bytes
 from beam_moments.transforms.decoding.times.digits import DAY, MONTH_STARTS
 from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.machine.words import load_word
 
 # Fewer values than this are not worth loading compiled code for.
 _WORTHWHILE_VALUES = 2000
@@ -74,7 +75,9 @@ def _read(
     def pair(i: int) -> int:
         return 10 * digit(i) + digit(i + 1)
 
-    counts = 0
+    counts, address = 0, np.intp(data.ctypes.data)
+    # Most times are in the same minute as the one before. No minute is written with zero bytes.
+    last_written, last_minute = (np.uint64(0), np.uint64(0)), 0
     for row in range(len(millis)):
         i, end = int(offsets[row]), int(offsets[row + 1])
         if i == end:
@@ -95,22 +98,28 @@ def _read(
                 return -1
             counts += 1
         else:
-            if end - i < 19 or data[_at(i + 7)] != _MINUS:
+            if end - i < 19 or data[_at(i + 16)] != _COLON:
                 return -1
-            if data[_at(i + 13)] != _COLON or data[_at(i + 16)] != _COLON:
+            written = load_word(address + i), load_word(address + i + 8)
+            if written[0] != last_written[0] or written[1] != last_written[1]:
+                if data[_at(i + 7)] != _MINUS or data[_at(i + 13)] != _COLON:
+                    return -1
+                if data[_at(i + 10)] != _T and data[_at(i + 10)] != _SPACE:
+                    return -1
+                year, month, day = 100 * pair(i) + pair(i + 2), pair(i + 5), pair(i + 8)
+                hour, minute = pair(i + 11), pair(i + 14)
+                if not (year >= 0 and 1 <= month <= 12 and day >= 1):
+                    return -1
+                day += month_starts[_at(year * 12 + month - 1)] - 1
+                if day >= month_starts[_at(year * 12 + month)]:
+                    return -1
+                if not (0 <= hour < 24 and 0 <= minute < 60):
+                    return -1
+                last_written, last_minute = written, day * DAY + (hour * 60 + minute) * 60_000
+            second = pair(i + 17)
+            if not 0 <= second < 60:
                 return -1
-            if data[_at(i + 10)] != _T and data[_at(i + 10)] != _SPACE:
-                return -1
-            year, month, day = 100 * pair(i) + pair(i + 2), pair(i + 5), pair(i + 8)
-            hour, minute, second = pair(i + 11), pair(i + 14), pair(i + 17)
-            if not (year >= 0 and 1 <= month <= 12 and day >= 1):
-                return -1
-            if not (0 <= hour < 24 and 0 <= minute < 60 and 0 <= second < 60):
-                return -1
-            day += month_starts[_at(year * 12 + month - 1)] - 1
-            if day >= month_starts[_at(year * 12 + month)]:
-                return -1
-            time, i = day * DAY + ((hour * 60 + minute) * 60 + second) * 1000, i + 19
+            time, i = last_minute + second * 1000, i + 19
         if i + 1 < end and data[_at(i)] == _POINT and digit(i + 1) >= 0:
             i, start = i + 1, i + 1
             while i < end and digit(i) >= 0:

@@ -13,6 +13,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
     Mask,
     binary_array,
+    bytes_of,
     mask_of,
     offsets_and_bytes,
 )
@@ -125,7 +126,7 @@ class TimeReader:
         for shape, start, end in zip(shapes.dictionary.to_pylist(), [0, *ends], ends, strict=False):
             if len(shape) <= MAX_TIME_BYTES and (layout := layout_of(shape, self._format)):
                 rows = order[start:end]
-                alike = data if len(rows) == len(text) else offsets_and_bytes(text.take(rows))[1]
+                alike = data if len(rows) == len(text) else bytes_of(text.take(rows))
                 yield rows, Digits(alike.reshape(len(rows), -1), shape, layout)
 
     def _observe(self, groups: list[tuple[Integers, Digits]]) -> None:
@@ -235,6 +236,6 @@ def _ticks_to_millis(values: pa.Array) -> Integers:
 
 
 def _mark_out_of_range(millis: Integers, faults: NDArray[np.uint8]) -> None:
-    outside = (millis < FIRST_TIME) | (millis > LAST_TIME)
-    if outside.any():
+    if millis.min(initial=0) < FIRST_TIME or millis.max(initial=0) > LAST_TIME:
+        outside = (millis < FIRST_TIME) | (millis > LAST_TIME)
         faults[outside & (faults == TimeFault.NONE)] = TimeFault.OUT_OF_RANGE

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.base import DEFAULT_SEED, check_count, check_size
 from beam_moments.transforms.sketches.counting.small_start import SmallStart
-from beam_moments.transforms.sketches.hashing.families import count_trailing_zeros
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
@@ -26,6 +25,7 @@ from beam_moments.transforms.sketches.intervals.sizing import (
 )
 from beam_moments.transforms.sketches.machine.jit import kernel
 from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.machine.words import count_trailing_zeros
 
 _FEWEST_REGISTERS = 16
 _LONGEST_TABLE = 4096

@@ -21,12 +21,13 @@ from beam_moments.transforms.sketches.counting.bit_matrix_format import (
     write_matrix,
 )
 from beam_moments.transforms.sketches.counting.small_start import FEW_KEYS, SmallStart
-from beam_moments.transforms.sketches.hashing.families import GOLDEN_GAMMA, mix, wide_product
+from beam_moments.transforms.sketches.hashing.families import GOLDEN_GAMMA, mix
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.machine.jit import kernel
 from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.machine.words import wide_product
 
 Elements = NDArray[np.uint64]
 

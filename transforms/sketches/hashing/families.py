@@ -8,15 +8,11 @@ The kernels take and return uint64. Pass nothing else: numba turns uint64 mixed 
 a float or a signed number.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.machine.words import count_trailing_zeros, wide_product
 
 FIELD_BITS = 61
 PRIME = np.uint64(2**FIELD_BITS - 1)
@@ -48,29 +44,6 @@ def mix(state: np.uint64) -> np.uint64:
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
-
-
-def _wide_product(_typing_context: Any, _a: Any, _b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, wide = ir.IntType(64), ir.IntType(128)
-        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
-        high = builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), word)
-        low = builder.trunc(product, word)
-        return context.make_tuple(builder, signature.return_type, (high, low))
-
-    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
-
-
-def _count_trailing_zeros(_typing_context: Any, _word: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
-
-    return types.int64(types.uint64), generate
-
-
-# Single machine instructions that numba does not offer. They can be called only from kernels.
-wide_product = intrinsic(_wide_product)  # (high word, low word) of a × b
-count_trailing_zeros = intrinsic(_count_trailing_zeros)  # 64 for zero
 
 
 @kernel

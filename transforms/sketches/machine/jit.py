@@ -25,6 +25,7 @@ def kernel(function: _Function) -> _Function:
 
     The code is cached in NUMBA_CACHE_DIR, beside the source or in the user's cache folder,
     whichever is first found writable. Where none is, each process compiles for itself.
+    Loading a kernel that allocates an array imports much of numba, so callers pass theirs in.
     """
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
     compiled._cache = _KernelCache(function)

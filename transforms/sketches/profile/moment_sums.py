@@ -57,8 +57,9 @@ class KeySums:
         room = len(hashes)
         steps = _Steps(np.empty(room, np.int64), np.empty(room), np.empty(room), np.empty(room))
         repeats, self._sure = np.empty(room), np.empty(len(self._sure_counts.value), np.int64)
+        scratch = edges.copy(), np.full((len(rungs), _SHARED_COUNTS), -1)
         count, keys = _climb(
-            hashes, lower, upper, edges, self._rates, sure, *steps, repeats, self._sure
+            hashes, lower, upper, edges, self._rates, sure, scratch, *steps, repeats, self._sure
         )
         self._steps = _Steps._make(part[:count] for part in steps)
         # How many keys each term stands for.
@@ -130,6 +131,7 @@ def _climb(
     edges: NDArray[np.int64],
     rates: Floats,
     sure: NDArray[np.bool_],
+    scratch: tuple[NDArray[np.int64], NDArray[np.int64]],
     keys: NDArray[np.int64],
     before: Floats,
     after: Floats,
@@ -141,9 +143,8 @@ def _climb(
 
     Fills the arrays from `keys` on. Returns how many steps, and how many terms, there are.
     """
-    lists, places = len(edges) - 1, edges.copy()
-    # For each rung and small count, the term of the keys whose only step is to there.
-    shared = np.full((lists, _SHARED_COUNTS), -1)
+    # For each rung and small count, `shared` has the term of the keys whose only step is to there.
+    lists, (places, shared) = len(edges) - 1, scratch
     steps = terms = sures = 0
     while True:
         least, any_left = np.uint64(0), False

@@ -165,9 +165,12 @@ class Profile(Sketch[Report]):
             table.clear()
             position = table.add(keys, amounts, position)
 
-    def _settle(self) -> None:
-        """Spares each copy the summarising of a large table, if there is a summary already."""
-        if self._summary is not None and self._table.size > 2 * self.sample:
+    def _settle(self, *, finished: bool) -> None:
+        """Summarises a large table now, so that copies need not, and frees its memory.
+
+        The first summary loosens the bounds on what comes later, so it waits until `finished`.
+        """
+        if (finished or self._summary is not None) and self._table.size > 2 * self.sample:
             self._summary, self._table = self._summarised(), FewKeys()
 
     def _merge(self, other: Self) -> None:
