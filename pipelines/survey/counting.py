@@ -23,4 +23,4 @@ def count_rows(batches: Iterable[pa.RecordBatch], fields: Sequence[str], top: in
     for batch in batches:
         sketches.add(batch, counting)
     builder = RowBuilder("", tuple(fields), None, None, None, _CONFIDENCE, top, False)
-    return builder.rows_in(None, sketches)
+    return list(builder.rows_in(None, sketches))

@@ -1,11 +1,12 @@
 """Turns a finished window into rows."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, to_datetime
-from beam_moments.transforms.rows.window_sketches import WindowSketches
+from beam_moments.transforms.rows.window_sketches import Group, WindowSketches
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.coverage import WHOLE, Coverage, Span
 from beam_moments.transforms.windows.slicing import Windows, span_of
@@ -26,40 +27,39 @@ class RowBuilder:
 
     def rows(self, end: int, sketches: WindowSketches, coverage: Coverage = WHOLE) -> list[Row]:
         """`end` is ignored without windows."""
-        return self.rows_in(span_of(self.grid, end), sketches, coverage)
+        return list(self.rows_in(span_of(self.grid, end), sketches, coverage))
 
     def rows_in(
         self, span: Span, sketches: WindowSketches, coverage: Coverage = WHOLE
-    ) -> list[Row]:
+    ) -> Iterator[Row]:
+        """One at a time, since many rows at once keep the garbage collector busy."""
         if sketches.overflowed:
             _warn_of_overflow()
         start, end = (None, None) if span is None else map(to_datetime, span)
         partial = sketches.partial or coverage.is_partial(span)
-        groups = list(sketches.groups.values())
-        if len(groups) > 1:
-            groups.sort(key=lambda group: _natural(group.name))
-        return [
-            group.sketches[index].to_row(
-                source=self.source,
-                field=field,
-                group=group.name if self.by else None,
-                window_start=start,
-                window_end=end,
-                partial=partial,
-                confidence=self.confidence,
-                top=self.top,
-                keep_sketches=self.keep_sketches,
-                by=self.by,
-                weight=self.weight,
-                calendar=self.grid if isinstance(self.grid, Calendar) else None,
-            )
-            for index, field in enumerate(self.fields)
-            for group in groups
-        ]
+        calendar = self.grid if isinstance(self.grid, Calendar) else None
+        groups = sorted(sketches.groups.values(), key=_natural)
+        for index, field in enumerate(self.fields):
+            for group in groups:
+                yield group.sketches[index].to_row(
+                    source=self.source,
+                    field=field,
+                    group=group.name if self.by else None,
+                    window_start=start,
+                    window_end=end,
+                    partial=partial,
+                    confidence=self.confidence,
+                    top=self.top,
+                    keep_sketches=self.keep_sketches,
+                    by=self.by,
+                    weight=self.weight,
+                    calendar=calendar,
+                )
 
 
-def _natural(name: str) -> tuple[bool, int, str]:
+def _natural(group: Group) -> tuple[bool, int, str]:
     """Partition 2 comes before partition 10, and the special groups last."""
+    name = group.name
     return name.startswith("("), len(name) if name.isdigit() else 1000, name
 
 

@@ -134,7 +134,7 @@ class RowSketch:
         sketch, estimators, records, missing, undecodable, bad_weight, net = stored
         return cls(
             from_bytes(sketch),
-            {name: from_bytes(data) for name, data in estimators.items()},
+            {name: from_bytes(data) for name, data in estimators.items()} if estimators else {},
             records,
             missing,
             undecodable,
@@ -163,7 +163,7 @@ class RowSketch:
             sketch.top = top
             if (sizes := ProfileSizes(sketch.sample, sketch.heavy)) != _USUAL_SIZES:
                 profile = sizes
-            estimates = vars(sketch.estimate(confidence))
+            estimates = vars(sketch.estimate(confidence)).copy()
             hottest = [TopKey(k.key, k.count, k.lower, k.upper) for k in estimates.pop("top")]
         else:
             estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}

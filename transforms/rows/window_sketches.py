@@ -152,8 +152,10 @@ class WindowSketches:
         stored = msgspec.msgpack.decode(data, type=_Stored)
         window = cls(stored.max_groups, partial=stored.partial)
         window._cutoff = stored.cutoff
-        for rank, name, sketches in stored.groups:
-            window.groups[rank] = Group(name, [RowSketch.from_stored(s) for s in sketches])
+        stored.groups.reverse()
+        while stored.groups:  # Each is freed as soon as it has been read.
+            rank, name, sketches = stored.groups.pop()
+            window.groups[rank] = Group(name, list(map(RowSketch.from_stored, sketches)))
         return window
 
     def _group(self, rank: int, name: str, counting: Counting) -> Group:

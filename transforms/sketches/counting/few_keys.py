@@ -42,6 +42,10 @@ class FewKeys(dict[int, Entry]):
             size += _ENTRY_BYTES + len(entry[2])
         return size
 
+    def counts(self) -> tuple[int, ...]:
+        """In rising order."""
+        return tuple(sorted([entry[0] for entry in self.values()]))
+
     def add(self, keys: Keys, weights: Floats | None) -> bool:
         """Counts all of the keys or, if they might not fit, none."""
         if len(self) + len(keys.hashes) > MOST_KEYS:

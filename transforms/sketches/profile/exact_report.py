@@ -1,10 +1,9 @@
 """A Profile's answers while it knows every key's count."""
 
 import math
-from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -19,8 +18,11 @@ from beam_moments.transforms.sketches.profile.report import Report, TopKey
 # Higher powers are taken in floating point: their digits would run into millions.
 _MAX_INTEGER_ORDER = 1024
 
+_Answers = tuple[Estimate, Estimate, Estimate, Estimate, Estimate, Estimate, Estimate]
+_exactly = Estimate.exactly
 
-class _Histogram(ABC):
+
+class _Histogram:
     """Few different counts occur among many keys, so sums run over those."""
 
     _keys: int
@@ -30,55 +32,55 @@ class _Histogram(ABC):
     _values: list[float]
     _repeats: list[int]
 
-    def report(self, confidence: float, top: int) -> Report:
-        keys, f1, values = self._keys, self._f1, self._values
-        f2: float = 0
-        f3: float = 0
-        entropy = effective_keys = 0.0
-        if not self._integers:
-            shares = self._floats() / f1
-            entropy = self._sum(shares * (math.log2(f1) - np.log2(self._floats())))
-            effective_keys = min(1 / self._sum(shares**2), float(keys))
-            second, third = self.moment(2, confidence), self.moment(3, confidence)
-        else:
-            bits = math.log2(f1 or 1)
-            for count, repeats in zip(values, self._repeats, strict=True):
+    def answers(self) -> _Answers:
+        """In the order of a Report."""
+        keys, f1 = self._keys, self._f1
+        if self._integers:
+            f2: float = 0
+            f3: float = 0
+            entropy, bits = 0.0, math.log2(f1 or 1)
+            for count, repeats in zip(self._values, self._repeats, strict=True):
                 f2 += repeats * count * count
                 f3 += repeats * count * count * count
                 entropy += count / f1 * (bits - math.log2(count)) * repeats
             effective_keys = f1 * f1 / (f2 or 1)
-            second, third = Estimate(f2, f2, f2, True), Estimate(f3, f3, f3, True)
-        largest = values[-1] if keys else 0
-        entropy = min(max(0.0, entropy), math.log2(keys or 1))
-        return Report(
-            Estimate(keys, keys, keys, True),
-            Estimate(f1, f1, f1, True),
+            second, third = _exactly(f2), _exactly(f3)
+        else:
+            shares = self._floats() / f1
+            entropy = self._sum(shares * (math.log2(f1) - np.log2(self._floats())))
+            effective_keys = min(1 / self._sum(shares**2), float(keys))
+            second, third = self._power_sum(2), self._power_sum(3)
+        return (
+            _exactly(keys),
+            _exactly(f1),
             second,
             third,
-            Estimate(largest, largest, largest, True),
-            Estimate(entropy, entropy, entropy, True),
-            Estimate(effective_keys, effective_keys, effective_keys, True),
-            [TopKey(key, -less, -less, -less) for less, key in sorted(self._busiest(top))],
+            _exactly(self._values[-1] if keys else 0),
+            _exactly(min(max(0.0, entropy), math.log2(keys or 1))),
+            _exactly(effective_keys),
         )
 
     def moment(self, k: float, confidence: float) -> Estimate:
         if k == 0:
-            return Estimate.exactly(self._keys)
+            return _exactly(self._keys)
         if k == 1:
-            return Estimate.exactly(self._f1)
+            return _exactly(self._f1)
         if k == math.inf:
-            return Estimate.exactly(max(self._values, default=0))
+            return _exactly(max(self._values, default=0))
         if self._integers and k % 1 == 0 and k <= _MAX_INTEGER_ORDER:
             return self.sum_over_keys(lambda count: count ** int(k), confidence)
+        return self._power_sum(k)
+
+    def _power_sum(self, k: float) -> Estimate:
         with np.errstate(over="ignore"):
             total = self._sum(self._floats() ** k)
         if total == math.inf:
             return Estimate(total, float(np.finfo(float).max), total)
-        return Estimate.exactly(total)
+        return _exactly(total)
 
     def sum_over_keys(self, g: Callable[[float], float], confidence: float) -> Estimate:
         pairs = zip(self._values, self._repeats, strict=True)
-        return Estimate.exactly(sum(g(count) * keys for count, keys in pairs))
+        return _exactly(sum(g(count) * keys for count, keys in pairs))
 
     def _floats(self) -> Floats:
         return self._arrays[0]
@@ -90,25 +92,32 @@ class _Histogram(ABC):
     def _arrays(self) -> tuple[Floats, Floats]:
         return np.array(self._values, np.float64), np.array(self._repeats, np.float64)
 
-    @abstractmethod
-    def _busiest(self, wanted: int) -> list[tuple[float, str]]:
-        """Counts, negated, and keys. Ties for the last places go by hash, and not by arrival."""
-
 
 class FewAnswers(_Histogram):
     _integers = True
 
-    def __init__(self, few: FewKeys) -> None:
-        self._few, self._keys = few, len(few)
-        counts: list[float] = [entry[0] for entry in few.values()]
-        self._f1, self._values = sum(counts), sorted(set(counts))
+    def __init__(self, counts: tuple[float, ...]) -> None:
+        self._keys, self._f1, self._values = len(counts), sum(counts), sorted(set(counts))
         self._repeats = list(map(counts.count, self._values))
 
-    def _busiest(self, wanted: int) -> list[tuple[float, str]]:
-        entries: Iterable[tuple[int, Entry]] = self._few.items()
-        if self._keys > wanted:
-            entries = sorted(entries, key=lambda item: (-item[1][0], item[0]))[:wanted]
-        return [(-count, label_text(head, text, at)) for at, (count, head, text) in entries]
+
+def report_of_few(few: FewKeys, top: int) -> Report:
+    entries: Iterable[tuple[int, Entry]] = few.items()
+    if len(few) > top:
+        entries = sorted(entries, key=lambda item: (-item[1][0], item[0]))[:top]
+    busiest = [(-count, label_text(head, text, at)) for at, (count, head, text) in entries]
+    return _report(_answers_of_few(few.counts()), busiest)
+
+
+@lru_cache(maxsize=1024)
+def _answers_of_few(counts: tuple[float, ...]) -> _Answers:
+    """Tiny windows and groups come in great numbers, and with few patterns of counts."""
+    return FewAnswers(counts).answers()
+
+
+def _report(answers: _Answers, busiest: Sequence[tuple[float, str]]) -> Report:
+    """The keys come after their counts, negated. Ties for the last places have gone by hash."""
+    return Report(*answers, [TopKey(key, -less, -less, -less) for less, key in sorted(busiest)])
 
 
 class ExactAnswers(_Histogram):
@@ -125,6 +134,9 @@ class ExactAnswers(_Histogram):
             self._values, self._repeats = values.tolist(), repeats.tolist()
             if whole.integers:
                 self._values = list(map(int, self._values))
+
+    def report(self, confidence: float, top: int) -> Report:
+        return _report(self.answers(), self._busiest(top))
 
     def count(self, row: int) -> float:
         count: float = self._counts.item(row)

@@ -41,7 +41,11 @@ from beam_moments.transforms.sketches.profile.digest import (
     level_bounds,
 )
 from beam_moments.transforms.sketches.profile.estimated_report import EstimatedAnswers
-from beam_moments.transforms.sketches.profile.exact_report import ExactAnswers, FewAnswers
+from beam_moments.transforms.sketches.profile.exact_report import (
+    ExactAnswers,
+    FewAnswers,
+    report_of_few,
+)
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.report import Report
 
@@ -183,11 +187,16 @@ class Profile(Sketch[Report]):
             self._add(*other._table.records())
 
     def _estimate(self, confidence: float) -> Report:
-        return self._answers().report(confidence, self._top)
+        if self._summary is None and isinstance(self._table, FewKeys):
+            return report_of_few(self._table, self._top)
+        return self._answers_of_many().report(confidence, self._top)
 
     def _answers(self) -> FewAnswers | ExactAnswers | EstimatedAnswers:
         if self._summary is None and isinstance(self._table, FewKeys):
-            return FewAnswers(self._table)
+            return FewAnswers(self._table.counts())
+        return self._answers_of_many()
+
+    def _answers_of_many(self) -> ExactAnswers | EstimatedAnswers:
         finished = self._finished()
         return (
             EstimatedAnswers(finished) if isinstance(finished, Digest) else ExactAnswers(finished)
