@@ -27,6 +27,8 @@ LAST_TIME = 253_402_300_799_999  # the end of 9999
 MAX_SLIDES = 1_000
 # A slice has a fixed cost, about that of sketching this many records. A few are always worth it.
 _WORTHWHILE_RECORDS, _FEW_SLICES = 2048, 8
+# numpy sorts numbers below this by their digits, in linear time.
+_RADIX_SPAN = 2**16
 
 _Time = TypeVar("_Time", int, Times)
 
@@ -243,10 +245,10 @@ def rising_order(labels: Times) -> Times | None:
     if not (labels[1:] < labels[:-1]).any():
         return None
     bits, least = len(labels).bit_length(), int(labels.min())
-    if int(labels.max()) - least >= 2 ** (63 - bits):
-        return np.argsort(labels, kind="stable")
-    # Sorting the labels with their positions below them is several times as fast.
-    packed = labels - least
+    packed, span = labels - least, int(labels.max()) - least
+    if not _RADIX_SPAN <= span < 2 ** (63 - bits):
+        return np.argsort(packed.astype(np.min_scalar_type(span)), kind="stable")
+    # Sorting wide labels with their positions below them is several times as fast.
     packed <<= bits
     packed += np.arange(len(labels))
     packed.sort()

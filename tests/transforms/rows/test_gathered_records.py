@@ -160,7 +160,7 @@ def test_too_many_windows_for_one_pass_are_refused_before_any_is_sketched(monkey
         scanned(events(TIMES["sorted"]), Grid(1, 1), counting=SAMPLING)
 
 
-@pytest.mark.parametrize("spread", [5, 2**40, 2**61])
+@pytest.mark.parametrize("spread", [5, 200, 2**15, 2**16, 2**40, 2**61])
 def test_labels_are_put_in_order_and_equal_ones_keep_theirs(spread):
     labels = RANDOM.choice(RANDOM.integers(-spread, spread, 30), 500)
     assert rising_order(labels).tolist() == sorted(range(500), key=labels.item)

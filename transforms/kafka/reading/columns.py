@@ -26,9 +26,9 @@ def integers(read: Callable[[Any], Any], messages: Sequence[Any]) -> Any:
 
 
 def _timestamps(messages: Sequence[Any]) -> pa.Array:
-    # This is a third quicker than any way through numpy.
+    # This is a third quicker than any way through numpy, and "n" is quicker to pack than "q".
     millis = [message.timestamp()[1] for message in messages]
-    packed = struct.pack(f"{len(millis)}q", *millis)
+    packed = struct.pack(f"{len(millis)}n", *millis)
     # Kafka writes -1 where the producer gave no time.
     if _NO_TIME in packed:
         times = np.frombuffer(packed, np.int64)
