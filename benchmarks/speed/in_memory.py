@@ -113,6 +113,8 @@ def profile_ratios(records: int, rounds: int) -> Iterator[Result]:
 
 
 def distinct_counter_ratios(records: int, rounds: int) -> Iterator[Result]:
+    """For each pair, the worse shape first."""
+    results = defaultdict(list)
     for shape, ids in (("all distinct", np.arange(records)), ("Zipf", data.zipf_ids(records))):
         arrow = data.as_keys(ids)
         listed = arrow.to_pylist()
@@ -138,7 +140,9 @@ def distinct_counter_ratios(records: int, rounds: int) -> Iterator[Result]:
             ("KmvFn", "Beam's `ApproximateUniqueCombineFn`"),
         ]:
             # The first round loads the kernels.
-            yield speed_ratio(f"`{a}` ÷ {b}, {shape}", rates[a][1:], rates[b][1:])
+            results[a, b].append(speed_ratio(f"`{a}` ÷ {b}, {shape}", rates[a][1:], rates[b][1:]))
+    for found in results.values():
+        yield from worst_first(found)
 
 
 def measure(records: int, rounds: int) -> Iterator[Result]:
