@@ -7,7 +7,10 @@ import sys
 import pytest
 
 WAITS = """
+import signal, sys
 from beam_moments.pipelines.terminal.stopping import on_hangup, stop_on_signals
+# Otherwise this is inherited from whatever started the tests.
+signal.signal(signal.SIGHUP, signal.SIG_IGN if sys.argv[1] == "nohup" else signal.SIG_DFL)
 with stop_on_signals() as stop, on_hangup(lambda: print("hangup", flush=True)):
     print("ready", flush=True)
     while not stop.wait(0.05):
@@ -15,10 +18,13 @@ with stop_on_signals() as stop, on_hangup(lambda: print("hangup", flush=True)):
 """
 
 
-@pytest.mark.parametrize(("closed", "status"), [(False, 0), (True, 128 + signal.SIGHUP)])
-def test_sighup_ends_a_process_only_if_its_terminal_has_closed(closed, status):
+@pytest.mark.parametrize(
+    ("started", "closed", "status"),
+    [("plainly", False, 0), ("plainly", True, 128 + signal.SIGHUP), ("nohup", True, 0)],
+)
+def test_sighup_ends_a_process_only_if_its_terminal_has_closed(started, closed, status):
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-c", WAITS]
+    command = [sys.executable, "-c", WAITS, started]
     with subprocess.Popen(command, stdin=theirs, stdout=subprocess.PIPE, text=True) as process:
         os.close(theirs)
         assert process.stdout.readline() == "ready\n"
@@ -30,4 +36,4 @@ def test_sighup_ends_a_process_only_if_its_terminal_has_closed(closed, status):
             process.terminate()
     if not closed:
         os.close(ours)
-    assert (answer, process.returncode) == ("" if closed else "hangup\n", status)
+    assert (answer, process.returncode) == ("" if status else "hangup\n", status)
