@@ -10,7 +10,14 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, Uuid
+from confluent_kafka import (
+    OFFSET_INVALID,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    Uuid,
+)
 from confluent_kafka.admin import OffsetSpec
 
 from tests.simulation.fake_clock import FakeClock
@@ -76,6 +83,9 @@ class FakeCluster:
         self.has_ids, self.frozen, self.fetch_error = True, False, None
         # The seconds that an admin request takes, and the records that a partition gives at once.
         self.delay, self.fetch_size = 0.002, 1000
+        # The real client's races after an assignment: a fetch that is answered before any seek,
+        # and so many seeks that come before the partition is started.
+        self.fetches_at_once, self.early_seeks = False, 0
         self.requests, self._numbers = Counter(), itertools.count(1)
 
     def create(self, topic, partitions, policy="delete"):
@@ -166,6 +176,8 @@ class _Admin:
 class _Consumer:
     def __init__(self, cluster):
         self._cluster, self._positions, self._at_end = cluster, {}, set()
+        # Refusals that wait to be consumed, whatever becomes of their partition.
+        self._refusals, self._early_seeks = [], 0
 
     def incremental_assign(self, starts):
         # As with the real client, an epoch is checked only after a seek or a record.
@@ -173,11 +185,19 @@ class _Consumer:
         assert not positions.keys() & self._positions.keys()
         self._positions |= positions
         self._at_end = {each for each in self._at_end if each[0] not in positions}
+        self._early_seeks = self._cluster.early_seeks
+        if self._cluster.fetches_at_once:
+            self._refuse(positions)
 
     def seek(self, at):
+        self._early_seeks -= 1
+        if self._early_seeks >= 0 or (at.topic, at.partition) not in self._positions:
+            raise _error(KafkaError._STATE)
         self._positions[at.topic, at.partition] = at.offset, at.leader_epoch
 
     def incremental_unassign(self, partitions):
+        if self._cluster.fetches_at_once:
+            self._refuse(list(self._positions))
         for at in partitions:
             self._positions.pop((at.topic, at.partition), None)
 
@@ -191,8 +211,31 @@ class _Consumer:
         cluster = self._cluster
         # Longer than asked for, which makes the simulation quicker.
         cluster.clock.sleep(0.25)
-        keys = [] if cluster.frozen else list(self._positions)
-        return [message for key in keys for message in self._fetch(key)]
+        self._refuse(list(self._positions))
+        refusals, self._refusals = self._refusals, []
+        keys = filter(self._answers, list(self._positions))
+        return refusals + [message for key in keys for message in self._fetch(key)]
+
+    def _answers(self, key):
+        log = self._cluster.log(*key)
+        return log is not None and log.online and not self._cluster.frozen
+
+    def _refuse(self, keys):
+        for key in filter(self._answers, keys):
+            if key[0] in self._cluster.unreadable or self._cluster.fetch_error:
+                continue
+            log, (offset, epoch) = self._cluster.log(*key), self._positions[key]
+            ends = log.epoch_ends
+            if epoch is not None and epoch < len(ends) and ends[epoch] < offset:
+                text = f"log truncation detected at {offset}: broker end offset is {ends[epoch]}"
+                offset = OFFSET_INVALID
+            elif not log.first <= offset <= log.end:
+                text = "Broker: Offset out of range"
+            else:
+                continue
+            del self._positions[key]
+            error = KafkaError(KafkaError._AUTO_OFFSET_RESET, text)
+            self._refusals.append(Message(*key, offset, error=error))
 
     def _fetch(self, key):
         log, (offset, epoch) = self._cluster.log(*key), self._positions[key]
@@ -200,24 +243,12 @@ class _Consumer:
         def event(code, text, at=offset):
             return Message(*key, at, error=KafkaError(code, text))
 
-        if log is None or not log.online:
-            return []
         if key[0] in self._cluster.unreadable:
             return [event(KafkaError.TOPIC_AUTHORIZATION_FAILED, "Topic authorization failed")]
         if error := self._cluster.fetch_error:
             return [
                 event(KafkaError.UNKNOWN, f"Fetch failed at {offset} (leader epoch 0): {error}")
             ]
-        ends = log.epoch_ends
-        if epoch is not None and epoch < len(ends) and ends[epoch] < offset:
-            del self._positions[key]
-            text = (
-                f"Partition log truncation detected at {offset}: broker end offset is {ends[epoch]}"
-            )
-            return [event(KafkaError._AUTO_OFFSET_RESET, text)]
-        if not log.first <= offset <= log.end:
-            del self._positions[key]
-            return [event(KafkaError._AUTO_OFFSET_RESET, "Broker: Offset out of range")]
         waiting = [record for record in log.records if offset <= record.offset < log.committed]
         records = waiting[: self._cluster.fetch_size]
         messages = [

@@ -40,6 +40,7 @@ class World:
         cluster.create("a", chance.randint(1, 3))
         cluster.create("b", chance.randint(1, 2), "compact")
         cluster.fetch_size = chance.choice([3, 1000])
+        cluster.fetches_at_once, cluster.early_seeks = seed % 4 > 1, seed % 5
         self.each = seed % 2 == 1
         self.monitor = Monitor(cluster, *(["^[abc]"] if self.each else "ab"), state=folder)
         # By source and window: the keys ever written, and those of them that an election took back.

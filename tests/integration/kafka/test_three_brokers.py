@@ -4,6 +4,10 @@ from contextlib import closing
 
 import pytest
 
+from beam_moments.transforms.kafka.client.settings import ClientSettings
+from beam_moments.transforms.kafka.reading.planning import plan
+from beam_moments.transforms.kafka.reading.reader import KafkaReader, SharedReader
+from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
 from tests import cli
 from tests.exact_rows import final, tally, totals
 from tests.integration.servers.kafka_cluster import ThreeBrokers
@@ -114,3 +118,40 @@ def test_after_an_unclean_election_reading_resumes_where_the_logs_diverged(clust
     # The running one may find the log cut before any record replaces the lost ones, and then has
     # nothing to tell how far they reached.
     assert counts[2:] == [(6, False)] * 2
+
+
+def test_each_cut_is_found_once_though_the_client_races_with_every_assignment(cluster, caplog):
+    topic, partitions = "raced", range(3)
+    cluster.create(topic, 3, [[2, 3]] * 3)
+    send(cluster, topic, 0, partitions)
+    cluster.kill(3)
+    send(cluster, topic, 1, partitions)
+    spec = ReadSpec((topic,), ClientSettings(cluster.brokers), ("key",), live=Liveness())
+
+    def offsets(progress):
+        return [cursor.offset for cursor in progress.cursors]
+
+    with closing(KafkaReader(spec, plan(spec))) as first:
+        cli.wait_until(lambda: first.poll() and offsets(first.progress) == [12] * 3)
+    cluster.kill(2)
+    cluster.start(3)
+    for partition in partitions:
+        cluster.elect_uncleanly(topic, partition)
+    # Two logs stay shorter than what was read, and one grows past it again.
+    for partition, count in enumerate((1, 2, 9)):
+        cluster.send_keys(topic, "z" * count, YESTERDAY + HOUR, partition)
+
+    with closing(SharedReader(spec)) as reader:
+        for _ in range(10):
+            caplog.clear()
+            reader.add({topic: first.progress})
+            progress, chunks = reader.sources[topic].progress, []
+            cli.wait_until(
+                lambda progress=progress, chunks=chunks: (
+                    chunks.extend(reader.poll().values()) or offsets(progress) == [7, 8, 15]
+                )
+            )
+            reader.remove([topic])
+            assert sum(chunk.read for chunk in chunks) == 12
+            assert caplog.text.count("resuming at") == 3
+            assert caplog.text.count("the log was truncated to offset 6") == 3

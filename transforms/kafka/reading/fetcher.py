@@ -1,7 +1,6 @@
 """Fetches records from given offsets, and says how far each partition has come."""
 
 import copy
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -23,6 +22,7 @@ from beam_moments.transforms.kafka.reading.columns import (
     integers,
     read_columns,
 )
+from beam_moments.transforms.kafka.reading.positions import OUT_OF_RANGE, seek
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.windows.slicing import edges_of
@@ -36,7 +36,6 @@ _BATCH_BYTES = 8 * 2**20
 # Asking about more topics one by one could take longer than the client does by itself.
 _ASKED_TOPICS = 4
 
-_OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 # After these the client would skip records, or try the same ones for ever.
 _UNREADABLE = (
     KafkaError._BAD_COMPRESSION,
@@ -46,9 +45,6 @@ _UNREADABLE = (
     KafkaError.MSG_SIZE_TOO_LARGE,
     KafkaError.UNSUPPORTED_COMPRESSION_TYPE,
 )
-
-# The client gives the offset at which the logs diverge only in its message.
-_DIVERGED = re.compile(r"log truncation detected at .*broker end offset is (\d+)")
 
 
 @dataclass
@@ -61,8 +57,8 @@ class Fetched:
     offsets: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     # By slot, the next offset and the last epoch of each partition that has moved.
     reached: dict[int, tuple[int, int | None]] = field(default_factory=dict)
-    # Slots whose offset the broker no longer has, each with the offset from which its log differs
-    # from what was read, if it does. They stall until `assign` is called again.
+    # Slots that the broker has refused, each with the offset, if the client says. They stall until
+    # `assign` is called again. A refusal outlives an `assign`, so it may be of an earlier cursor.
     out_of_range: dict[int, int | None] = field(default_factory=dict)
     # Errors after which the client tries again by itself.
     errors: dict[Partition, str] = field(default_factory=dict)
@@ -113,19 +109,11 @@ class Fetcher:
             self._consumer.incremental_unassign(stops)
         self._sources |= {name: list(map(copy.copy, new)) for name, new in sources.items() if new}
         self._index()
-        starts = [
-            TopicPartition(*c.key, c.offset, leader_epoch=-1 if c.epoch is None else c.epoch)
-            for cursors in sources.values()
-            for c in cursors
-            if not c.finished
-        ]
+        starts = [c for cursors in sources.values() for c in cursors if not c.finished]
         if starts:
-            self._consumer.incremental_assign(starts)
-        for start in starts:
-            if start.leader_epoch is not None:
-                # A seek has the client ask the broker whether its log still leads up to here.
-                with suppress(KafkaException):
-                    self._consumer.seek(start)
+            self._consumer.incremental_assign([TopicPartition(*c.key, c.offset) for c in starts])
+        # One that fails has been refused, which the next fetch says.
+        seek(self._consumer, (c for c in starts if c.epoch is not None), self._clock)
         if len(new := {start.topic for start in starts} - known) <= _ASKED_TOPICS:
             # The client looks for the leaders of new topics only once a second.
             with suppress(KafkaException):
@@ -288,9 +276,8 @@ class Fetcher:
         if error.code() == KafkaError._PARTITION_EOF:
             # The only way past trailing transaction markers, aborted records and compacted gaps.
             self._move(slot, event.offset(), self._cursors[slot].epoch, fetched)
-        elif error.code() in _OUT_OF_RANGE:
-            diverged = _DIVERGED.search(error.str())
-            fetched[name].out_of_range[at] = int(diverged[1]) if diverged else None
+        elif error.code() in OUT_OF_RANGE:
+            fetched[name].out_of_range[at] = event.offset()
         elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             fetched[name].failure = not_authorised(topic)
         elif error.code() in _UNREADABLE:

@@ -240,7 +240,7 @@ class SourceReader:
             # A cursor that cannot be moved now is then reported again.
             self.rewind = set()
             with suppress(*SOURCE_ERRORS):
-                chunk.lost = self._repairs.find_offsets(fetched.out_of_range)
+                chunk.lost = self._repairs.find_offsets(fetched)
         return chunk
 
     def _hear_ends(self, news: News) -> None:

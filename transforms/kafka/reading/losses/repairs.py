@@ -8,7 +8,9 @@ from contextlib import suppress
 from beam_moments.transforms.kafka.client.cluster import Cluster, Topic
 from beam_moments.transforms.kafka.client.partitions import Partition, name_partitions
 from beam_moments.transforms.kafka.errors import DecodeLaterError, KafkaAccessError
+from beam_moments.transforms.kafka.reading.fetcher import Fetched
 from beam_moments.transforms.kafka.reading.peeking import first_times, last_times
+from beam_moments.transforms.kafka.reading.positions import refusals
 from beam_moments.transforms.kafka.reading.progress import Cursor, Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
@@ -65,24 +67,30 @@ class Repairs:
             progress.cursors += added
         return {cursor.topic for cursor in added}
 
-    def find_offsets(self, out_of_range: Mapping[int, int | None]) -> int:
+    def find_offsets(self, fetched: Fetched) -> int:
         """Moves cursors whose offsets are gone to what remains. Returns how many were deleted.
 
         If the brokers do not answer, it raises before it has changed anything.
         """
-        spec, cursors = self._spec, [self._progress.cursors[slot] for slot in out_of_range]
-        keys = [cursor.key for cursor in cursors]
-        firsts, ends = self._cluster.first_offsets(keys), self._cluster.end_offsets(keys)
-        diverged = zip(cursors, out_of_range.values(), strict=True)
-        cuts = {cursor.key: min(at, cursor.offset) for cursor, at in diverged if at is not None}
+        spec, suspects = self._spec, {s: self._progress.cursors[s] for s in fetched.out_of_range}
+        keys = [cursor.key for cursor in suspects.values()]
+        # A refusal may be out of date, or not say where the logs diverge, so we ask again.
+        refused = refusals(spec, list(suspects.values()), self._cluster.end_offsets(keys))
+        for slot, cursor in suspects.items():
+            if fetched.out_of_range[slot] == cursor.offset and slot not in fetched.reached:
+                # This very offset was gone, even if the log has since grown past it again.
+                refused.setdefault(cursor.key, None)
+        cursors = [cursor for cursor in suspects.values() if cursor.key in refused]
+        firsts, ends = self._cluster.first_offsets(refused), self._cluster.end_offsets(refused)
+        cuts = {c.key: min(at, c.offset) for c in cursors if (at := refused[c.key]) is not None}
         resumes = {
             c.key: max(cuts.get(c.key, min(c.offset, ends[c.key])), firsts[c.key]) for c in cursors
         }
         after = first_times(spec, resumes, ends) if spec.timing.grid else {}
         before = last_times(spec, firsts, cuts) if spec.timing.grid else {}
         lost = 0
-        for cursor, key in zip(cursors, keys, strict=True):
-            now = spec.clock.now()
+        for cursor in cursors:
+            key, now = cursor.key, spec.clock.now()
             times = [cursor.newest, after.get(key, now)]
             deleted = max(resumes[key] - cuts.get(key, cursor.offset), 0)
             if key in cuts:
