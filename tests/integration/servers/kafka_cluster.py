@@ -3,7 +3,7 @@
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-from confluent_kafka import ElectionType, TopicPartition
+from confluent_kafka import ElectionType, KafkaException, TopicPartition
 
 from tests.cli import wait_until
 from tests.integration.servers.broker import Administered
@@ -60,20 +60,20 @@ class ThreeBrokers(Administered):
     def kill(self, node):
         """Returns once the cluster has given the broker up."""
         self.servers[node].kill()
-        wait_until(lambda: node not in self.admin.list_topics(timeout=30).brokers)
+        wait_until(lambda: node not in self._metadata().brokers)
 
     def start(self, node):
         self.servers[node].start()
-        wait_until(lambda: node in self.admin.list_topics(timeout=30).brokers)
+        wait_until(lambda: node in self._metadata().brokers)
 
     def revive(self):
         for server in self.servers.values():
             if server.process.poll() is not None:
                 server.start()
-        wait_until(lambda: len(self.admin.list_topics(timeout=30).brokers) == 3)
+        wait_until(lambda: len(self._metadata().brokers) == 3)
 
     def leader(self, topic, partition):
-        return self.admin.list_topics(topic, timeout=30).topics[topic].partitions[partition].leader
+        return self._metadata(topic).topics[topic].partitions[partition].leader
 
     def elect_uncleanly(self, topic, partition):
         self.admin.elect_leaders(ElectionType.UNCLEAN, [TopicPartition(topic, partition)]).result(
@@ -84,3 +84,13 @@ class ThreeBrokers(Administered):
     def close(self):
         for server in self.servers.values():
             server.kill()
+
+    def _metadata(self, topic=None):
+        def ask():
+            try:
+                return self.admin.list_topics(topic, timeout=3)
+            except KafkaException:
+                # The client does not take a request that it gave to a dying broker to another.
+                return None
+
+        return wait_until(ask)
