@@ -1,5 +1,6 @@
 """Leaders that die, partitions without one, and logs that lose their tail."""
 
+import time
 from contextlib import closing
 
 import pytest
@@ -32,9 +33,9 @@ def watching(cluster, topic, *more):
 
 
 def send(cluster, topic, minute, partitions):
-    time = YESTERDAY + minute * MINUTE
+    stamp = YESTERDAY + minute * MINUTE
     cluster.send(
-        topic, ({"key": k, "timestamp": time, "partition": p} for p in partitions for k in T)
+        topic, ({"key": k, "timestamp": stamp, "partition": p} for p in partitions for k in T)
     )
 
 
@@ -144,6 +145,8 @@ def test_each_cut_is_found_once_though_the_client_races_with_every_assignment(cl
     with closing(SharedReader(spec)) as reader:
         for _ in range(10):
             caplog.clear()
+            # The next fetch is sent at once only if the last one has been answered.
+            time.sleep(0.3)
             reader.add({topic: first.progress})
             progress, chunks = reader.sources[topic].progress, []
             cli.wait_until(
