@@ -73,14 +73,9 @@ class Repairs:
         If the brokers do not answer, it raises before it has changed anything.
         """
         spec, suspects = self._spec, {s: self._progress.cursors[s] for s in fetched.out_of_range}
-        keys = [cursor.key for cursor in suspects.values()]
-        # A refusal may be out of date, or not say where the logs diverge, so we ask again.
-        refused = refusals(spec, list(suspects.values()), self._cluster.end_offsets(keys))
-        for slot, cursor in suspects.items():
-            if fetched.out_of_range[slot] == cursor.offset and slot not in fetched.reached:
-                # This very offset was gone, even if the log has since grown past it again.
-                refused.setdefault(cursor.key, None)
+        refused = self._confirm(suspects, fetched)
         cursors = [cursor for cursor in suspects.values() if cursor.key in refused]
+        # Confirming may take seconds, so the ends from before it would be out of date.
         firsts, ends = self._cluster.first_offsets(refused), self._cluster.end_offsets(refused)
         cuts = {c.key: min(at, c.offset) for c in cursors if (at := refused[c.key]) is not None}
         resumes = {
@@ -115,6 +110,18 @@ class Repairs:
             cursor.offset, cursor.epoch = resumes[key], None
             cursor.end = None if cursor.end is None else min(cursor.end, ends[key])
         return lost
+
+    def _confirm(
+        self, suspects: Mapping[int, Cursor], fetched: Fetched
+    ) -> dict[Partition, int | None]:
+        """Asks again, since a refusal may be out of date, or not say where the logs diverge."""
+        cursors = list(suspects.values())
+        refused = refusals(self._spec, cursors, self._cluster.end_offsets(c.key for c in cursors))
+        for slot, cursor in suspects.items():
+            if fetched.out_of_range[slot] == cursor.offset and slot not in fetched.reached:
+                # This very offset was gone, even if the log has since grown past it again.
+                refused.setdefault(cursor.key, None)
+        return refused
 
     def _give_up(self, cursors: list[Cursor], caught_up_at: Mapping[Partition, int]) -> None:
         now = self._spec.clock.now()

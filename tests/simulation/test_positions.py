@@ -9,12 +9,6 @@ from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
 from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
 from tests.simulation.fake_clock import START
-from tests.simulation.fake_cluster import FakeCluster
-
-
-@pytest.fixture
-def cluster():
-    return FakeCluster()
 
 
 def spec_for(cluster, **more):
