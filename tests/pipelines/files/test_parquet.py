@@ -2,6 +2,7 @@ import gzip
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 
+import duckdb
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
@@ -12,6 +13,8 @@ from beam_moments.transforms.errors import RunError, UsageError
 from tests.pipelines.files.writing import parquet
 from tests.transforms.decoding.batches import MISSING, column_of, keys_of
 
+# Only Arrow's own writers store its schema. Without one, the reader chooses the types.
+ANY_WRITER = pytest.mark.parametrize("store_schema", [True, False], ids=["arrow", "other"])
 MOMENT = datetime(2024, 1, 2, 3, 4, 5, 120_000, UTC)
 TEXTS = [
     *[(42, kind, "42") for kind in (pa.int8(), pa.int64(), pa.float32(), pa.float64())],
@@ -43,14 +46,28 @@ def test_every_type_has_the_text_that_other_formats_give(read):
     assert [keys_of(batches, n) for n in range(len(TEXTS))] == [[t, MISSING] for *_, t in TEXTS]
 
 
-def test_paths_reach_into_structs_lists_and_maps(read):
+@pytest.mark.parametrize(
+    "kind",
+    [pa.string(), pa.large_string(), pa.large_binary(), pa.dictionary(pa.int8(), pa.utf8())],
+    ids=str,
+)
+@ANY_WRITER
+def test_a_suspect_key_is_pointed_out_whatever_the_type_of_text(read, caplog, kind, store_schema):
+    content = parquet({"k": pa.array(["ann", "ann "], kind)}, store_schema=store_schema)
+    assert keys_of(read(content, "k")) == ["ann", "ann "]
+    assert "row 2: 'ann ' in 'k' starts or ends with a space" in caplog.text
+
+
+@ANY_WRITER
+def test_paths_reach_into_structs_lists_and_maps(read, store_schema):
     content = parquet(
         {
             "geo": [{"city": "Oslo", "zip": 1}, None],
             "geo.zip": [2, 3],
             "tags": [["a", "b"], []],
             "labels": pa.array([{"app": "x"}, {}], pa.map_(pa.string(), pa.string())),
-        }
+        },
+        store_schema=store_schema,
     )
     batches = read(content, "Geo.City", "geo.zip", "tags.1", "labels.app")
     expected = [["Oslo", MISSING], ["2", "3"], ["b", MISSING], ["x", MISSING]]
@@ -59,6 +76,20 @@ def test_paths_reach_into_structs_lists_and_maps(read):
     for field in ("geo.town", "labels.team"):
         with pytest.raises(UsageError, match=r"Fields seen: geo\.city"):
             read(content, field)
+
+
+def test_duckdb_s_kinds_of_text_are_read_at_any_depth(read, tmp_path):
+    duckdb.execute(
+        f"""COPY (SELECT 'é' s, 'b'::BLOB b, 'x'::ENUM('x') e, '{{"a":1}}'::JSON j, ['p'] l,
+        {{'n': 'q'}} r, MAP {{'k': 'v'}} m, '2024-01-02 03:04:05.12' t, '1.5' w)
+        TO '{tmp_path / "duck.parquet"}'"""
+    )
+    expected = {"s": "é", "b": "b", "e": "x", "j": '{"a":1}', "j.a": "1", "l": '["p"]'}
+    expected |= {"l.0": "p", "r": '{"n":"q"}', "r.n": "q", "m": '{"k":"v"}', "m.k": "v"}
+    batches = read((tmp_path / "duck.parquet").read_bytes(), *expected, weight="w", time_field="t")
+    assert {name: keys_of(batches, n)[0] for n, name in enumerate(expected)} == expected
+    assert column_of(batches, "timestamp") == [1_704_164_645_120]
+    assert column_of(batches, "weight") == [1.5]
 
 
 def test_typed_times_and_weights_are_used_also_in_a_compressed_file(read):
@@ -98,11 +129,15 @@ LONG = ["x" * 4000 + str(number) for number in range(20)]
     ],
     ids=["dictionary", "shared starts", "struct", "list", "map"],
 )
-def test_few_long_values_repeated_come_in_small_batches(read, monkeypatch, wrap, field, options):
+@ANY_WRITER
+def test_few_long_values_repeated_come_in_small_batches(
+    read, monkeypatch, wrap, field, options, store_schema
+):
     monkeypatch.setattr(parquet_reader, "_BATCH_BYTES", 200_000)
     keys = [None] * 100 + LONG * 25
     kind = pa.map_(pa.string(), pa.string()) if wrap("x") == [("name", "x")] else None
-    batches = read(parquet({"k": pa.array(map(wrap, keys), kind)}, **options), field)
+    column = pa.array(map(wrap, keys), kind)
+    batches = read(parquet({"k": column}, store_schema=store_schema, **options), field)
     assert keys_of(batches) == [key or MISSING for key in keys]
     assert max(batch.nbytes for batch in batches) < 400_000
 

@@ -66,7 +66,9 @@ class Column:
         is_extension = isinstance(values.type, pa.BaseExtensionType) and values.type != pa.uuid()
         if is_extension or pa.types.is_nested(values.type):
             return cls.of_values(to_python(values), {})
-        return cls(values)
+        # Whatever reads a column's bytes expects 32-bit offsets.
+        is_large = values.type in (pa.large_string(), pa.large_binary())
+        return cls(as_text(values) if is_large else values)
 
     @classmethod
     def of_elements(cls, offsets: Integers, elements: Self, faults: Mapping[int, str]) -> Self:
