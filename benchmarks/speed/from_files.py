@@ -9,6 +9,7 @@ from pathlib import Path
 import duckdb
 import numpy as np
 import pyarrow as pa
+from pyarrow.parquet import ParquetFile
 
 from benchmarks.speed import data
 from benchmarks.speed.processes import timed
@@ -49,8 +50,17 @@ def _duckdb(path: Path, threads: int) -> tuple[float, float]:
         return time.perf_counter() - began, distinct
 
 
+def _decoding(path: Path) -> float:
+    """The seconds that Arrow takes over the two columns, before a scan can do anything."""
+    began = time.perf_counter()
+    with ParquetFile(path, pre_buffer=False, binary_type=pa.large_binary()) as file:
+        for _ in file.iter_batches(columns=["time", "user"], use_threads=False):
+            pass
+    return time.perf_counter() - began
+
+
 def measure(records: int, rounds: int) -> Iterator[Result]:
-    ours, theirs = defaultdict(list), defaultdict(list)
+    ours, theirs, shares = defaultdict(list), defaultdict(list), []
     with tempfile.TemporaryDirectory() as folder:
         tiny, full = _write(Path(folder), 1_000), _write(Path(folder), records)
         for name in _FORMATS:
@@ -63,6 +73,8 @@ def measure(records: int, rounds: int) -> Iterator[Result]:
                     seconds, distinct = _duckdb(full[name], threads)
                     theirs[name, threads].append(records / seconds)
                     agree("F0", estimate, distinct, 0.03)
+                    if (name, threads) == ("Parquet", 1):
+                        shares.append(_decoding(full[name]) / seconds)
     yield from worst_first(
         speed_ratio(
             f"`scan` ÷ DuckDB, {name}, {threads} thread{'s' * (threads > 1)}",
@@ -71,3 +83,4 @@ def measure(records: int, rounds: int) -> Iterator[Result]:
         )
         for (name, threads), rates in ours.items()
     )
+    yield Result("the time of Arrow's Parquet decoding alone ÷ DuckDB's whole, 1 thread", shares)

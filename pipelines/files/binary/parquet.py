@@ -116,6 +116,8 @@ def _open(source: Any, **options: Any) -> ParquetFile:
         buffer_size=_READ_BUFFER_BYTES,
         pre_buffer=False,
         page_checksum_verification=True,
+        # Arrow decodes text faster into this type, even counting the cast back.
+        binary_type=pa.large_binary(),
         # Spark's 96-bit times overflow as nanoseconds after the year 2262.
         coerce_int96_timestamp_unit="us",
         **options,
