@@ -21,6 +21,7 @@ from beam_moments.transforms.decoding.decoded import (
     key_column,
     outcome_column,
 )
+from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.estimator_choice import EstimatorChoice
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
 from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
@@ -140,6 +141,7 @@ class WindowSketches:
         twin.groups = {rank: group.copy() for rank, group in self.groups.items()}
         return twin
 
+    @collector_paused()
     def to_bytes(self) -> bytes:
         groups = [
             (rank, group.name, [sketch.stored() for sketch in group.sketches])
@@ -148,6 +150,7 @@ class WindowSketches:
         return msgspec.msgpack.encode(_Stored(self._max_groups, self._cutoff, self.partial, groups))
 
     @classmethod
+    @collector_paused()
     def from_bytes(cls, data: bytes) -> "WindowSketches":
         stored = msgspec.msgpack.decode(data, type=_Stored)
         window = cls(stored.max_groups, partial=stored.partial)
@@ -208,6 +211,7 @@ def merge_into(held: dict[_Key, WindowSketches], key: _Key, sketches: WindowSket
         ours.merge(sketches)
 
 
+@collector_paused()
 def count_apart(
     windows: Sequence[WindowSketches],
     sizes: Sequence[int] | NDArray[np.int64],

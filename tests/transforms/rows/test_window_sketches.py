@@ -1,6 +1,8 @@
+import gc
 from collections import Counter
 
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -60,3 +62,16 @@ def test_groups_that_would_look_alike_get_different_names():
     )
     assert len(found) == 8
     assert {"(missing)", "\\x28missing)", "\\x28other)", "", "\\xff"} < found.keys()
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_found_also_after_an_error(running):
+    try:
+        gc.enable() if running else gc.disable()
+        stored = summarise([b"a", b"b"], 10).to_bytes()
+        assert counts(WindowSketches.from_bytes(stored)) == {"a": 1, "b": 1}
+        with pytest.raises(ValueError, match="checksum"):
+            WindowSketches.from_bytes(stored.replace(b"profile", b"profilf"))
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()
