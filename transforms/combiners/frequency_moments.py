@@ -10,7 +10,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.transforms.combiners.accumulator import Accumulator
 from beam_moments.transforms.combiners.coders import SketchCoder
 from beam_moments.transforms.combiners.combine_fn import MergeFn, MergeOnceFn, SketchFn
-from beam_moments.transforms.combiners.merge_partials import MergePartials
+from beam_moments.transforms.combiners.merge_partials import MergePartials, merges_all_at_once
 from beam_moments.transforms.combiners.named_fns import AmsSamplerFn, ProfileFn
 from beam_moments.transforms.combiners.partials import (
     GatherBundle,
@@ -49,11 +49,14 @@ class _Moments(beam.PTransform):
         group = beam.typehints.trivial_inference.key_value_types(pairs.element_type)[0]
         answer = fn.get_type_hints().simple_output_type(self.label)
         sketch = beam.ParDo(_SketchBundle(fn, windowing))
+        partials = pairs | "Sketch" >> sketch.with_output_types(beam.typehints.Tuple[group, Sketch])
+        if merges_all_at_once(partials) and not merges_again(windowing):
+            return partials | MergePartials(_Answer(fn).with_output_types(answer), SketchCoder())
+
         merge = MergeFn() if merges_again(windowing) else MergeOnceFn()
         read = beam.MapTuple(lambda key, merged: (key, fn.extract_output(Accumulator(merged))))
         return (
-            pairs
-            | "Sketch" >> sketch.with_output_types(beam.typehints.Tuple[group, Sketch])
+            partials
             | MergePartials(merge.with_output_types(Sketch), SketchCoder())
             | "Estimate" >> read.with_output_types(beam.typehints.Tuple[group, answer])
         )
@@ -122,6 +125,20 @@ class _SketchBundle(GatherBundle):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         self._fn.waiting.flush()
         yield from self._partials.take_all(lambda group, held: [(group, held.sketch)])
+
+
+class _Answer(MergeOnceFn):
+    """Merges and answers in one step, since every step is paid for by each tiny group."""
+
+    def __init__(self, fn: SketchFn) -> None:
+        super().__init__()
+        self._fn = fn
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return self._fn.extract_output(Accumulator(accumulator))
+
+    def apply(self, sketches: Iterable[Sketch[Any]]) -> Any:
+        return self.extract_output(self.merge_accumulators(sketches))
 
 
 def _checked_pair(element: Any) -> Any:

@@ -29,7 +29,7 @@ class MergePartials(beam.PTransform):
             merge = beam.ParDo(merge_on_arrival(self._fn, self._coder))
             pair = _pair_type(partials)
             partials |= "MergeOnArrival" >> merge.with_input_types(pair).with_output_types(pair)
-        elif _is_batch(partials) and partials.windowing.triggerfn == DefaultTrigger():
+        elif merges_all_at_once(partials):
             return partials | "Merge" >> _CombineAfterShuffle(self._fn)
         return partials | "Merge" >> beam.CombinePerKey(self._fn)
 
@@ -59,6 +59,10 @@ def _pair_type(partials: beam.PCollection) -> Any:
 
 def _is_batch(partials: beam.PCollection) -> bool:
     return partials.is_bounded and not partials.pipeline.options.view_as(StandardOptions).streaming
+
+
+def merges_all_at_once(partials: beam.PCollection) -> bool:
+    return _is_batch(partials) and partials.windowing.triggerfn == DefaultTrigger()
 
 
 def merges_on_arrival(partials: beam.PCollection) -> bool:
