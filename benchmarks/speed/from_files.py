@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow.parquet import ParquetFile
 
 from benchmarks.speed import data
-from benchmarks.speed.processes import timed
+from benchmarks.speed.processes import PRODUCT, after_start_up
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 
@@ -37,10 +37,12 @@ def _write(folder: Path, records: int) -> dict[str, Path]:
     return paths
 
 
-def _scan(path: Path, threads: int) -> tuple[float, float]:
+def _scan(tiny: Path, full: Path, threads: int) -> tuple[float, float]:
     hours = "--field", "user", "--time-field", "time", "--window", "1h"
-    done = timed([*cli.COMMAND, "scan", path, *hours, "--workers", threads, "--json"])
-    return done.seconds, sum(row["estimates"]["f0"]["value"] for row in cli.rows_of(done.output))
+    seconds, output = after_start_up(
+        PRODUCT, lambda path: ["scan", path, *hours, "--workers", threads, "--json"], tiny, full
+    )
+    return seconds, sum(row["estimates"]["f0"]["value"] for row in cli.rows_of(output))
 
 
 def _duckdb(path: Path, threads: int) -> tuple[float, float]:
@@ -64,12 +66,12 @@ def measure(records: int, rounds: int) -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
         tiny, full = _write(Path(folder), 1_000), _write(Path(folder), records)
         for name in _FORMATS:
-            _scan(full[name], 2)  # Unmeasured: this fills the cache of compiled kernels.
+            # Unmeasured: this fills the cache of compiled kernels.
+            _scan(tiny[name], full[name], 2)
             for _ in range(rounds):
-                start_up, _ = _scan(tiny[name], 1)
                 for threads in _THREADS:
-                    seconds, estimate = _scan(full[name], threads)
-                    ours[name, threads].append(records / (seconds - start_up))
+                    seconds, estimate = _scan(tiny[name], full[name], threads)
+                    ours[name, threads].append(records / seconds)
                     seconds, distinct = _duckdb(full[name], threads)
                     theirs[name, threads].append(records / seconds)
                     agree("F0", estimate, distinct, 0.03)

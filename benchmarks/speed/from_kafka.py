@@ -1,7 +1,6 @@
 """The command line beside hand-written consumers, each a process of its own, on a real broker."""
 
 import os
-import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -13,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.speed import data
-from benchmarks.speed.processes import Run, timed
+from benchmarks.speed.processes import PRODUCT, after_start_up, timed
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 from tests.integration.servers.broker import Broker
@@ -38,55 +37,44 @@ def make_topic(
     return Topic(name, records, sum(len(np.unique(part)) for part in np.split(ids, data.MINUTES)))
 
 
-def ours(
-    broker: Broker, command: str, *arguments: object, check_f0: bool = True
-) -> Callable[[Topic], Run]:
-    def run(topic: Topic) -> Run:
-        with tempfile.TemporaryDirectory() as state:
-            more = ["--from", "earliest", "--to", "latest", "--state", state] * (command == "watch")
-            done = timed(
-                [
-                    *cli.COMMAND,
-                    command,
-                    topic.name,
-                    "-b",
-                    broker.brokers,
-                    "--json",
-                    *arguments,
-                    *more,
-                ]
-            )
-        rows = cli.rows_of(done.output)
-        agree("F1", sum(row["estimates"]["f1"]["value"] for row in rows), topic.records)
+# From a tiny topic and a full one, the records a second after start-up.
+Side = Callable[[Topic, Topic], float]
+
+
+def ours(broker: Broker, command: str, *flags: object, check_f0: bool = True) -> Side:
+    def rate(tiny: Topic, full: Topic) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+
+            def arguments(topic: Topic) -> list[object]:
+                backlog = "--from", "earliest", "--to", "latest"
+                more = [*backlog, "--state", tempfile.mkdtemp(dir=folder)] * (command == "watch")
+                return [command, topic.name, "-b", broker.brokers, "--json", *flags, *more]
+
+            seconds, output = after_start_up(PRODUCT, arguments, tiny, full)
+        rows = cli.rows_of(output)
+        agree("F1", sum(row["estimates"]["f1"]["value"] for row in rows), full.records)
         if check_f0:
-            agree("F0", sum(row["estimates"]["f0"]["value"] for row in rows), topic.distinct, 0.03)
-        return done
+            agree("F0", sum(row["estimates"]["f0"]["value"] for row in rows), full.distinct, 0.03)
+        return full.records / seconds
 
-    return run
+    return rate
 
 
-def peer(broker: Broker, name: str) -> Callable[[Topic], Run]:
-    def run(topic: Topic) -> Run:
-        done = timed(
-            [
-                sys.executable,
-                "-m",
-                "benchmarks.speed.peers",
-                name,
-                broker.brokers,
-                topic.name,
-                topic.records,
-            ]
-        )
-        truth = topic.records if name.startswith("bare") else topic.distinct
-        agree(name, int(done.output), truth)
-        return done
+def peer(broker: Broker, name: str) -> Side:
+    def arguments(topic: Topic) -> list[object]:
+        return [name, broker.brokers, topic.name, topic.records]
 
-    return run
+    def rate(tiny: Topic, full: Topic) -> float:
+        seconds, output = after_start_up("benchmarks.speed.peers", arguments, tiny, full)
+        agree(name, int(output), full.records if name.startswith("bare") else full.distinct)
+        return full.records / seconds
+
+    return rate
 
 
 def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterator[Result]:
     tiny, usual = make_topic(broker, _TINY), make_topic(broker, records)
+    least = make_topic(broker, data.MINUTES)
     shapes = {
         "Zipf 1.1": usual,
         "Zipf 0.8": make_topic(broker, records, 0.8),
@@ -107,19 +95,16 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         "groups": ours(broker, "scan", *minutes, "--field", "user", "--by", "site", check_f0=False),
     }
     # Unmeasured: this warms the broker and fills the cache of compiled kernels.
-    sides["json"](usual)
-    start_up, rates = defaultdict(list), defaultdict(list)
+    sides["json"](tiny, usual)
+    start_up, rates = [], defaultdict(list)
     for turn in range(rounds):
-        # The sides that only the usual shape has would take a quarter of the time in every round.
-        running = for_all_shapes if turn else sides
-        for name, side in running.items():
-            # With groups, even a tiny topic has rows to write, which are no part of starting up.
-            start_up[name].append(start_up["json"][-1] if name == "groups" else side(tiny).seconds)
+        short = [*cli.COMMAND, "scan", tiny.name, "-b", broker.brokers, "--json", *minutes]
+        start_up.append(timed(short).seconds)
         for topic in shapes.values():
-            for name, side in (running if topic is usual else for_all_shapes).items():
-                rates[name, topic].append(
-                    topic.records / (side(topic).seconds - start_up[name][-1])
-                )
+            # The sides that only the usual shape has would take a quarter of every round's time.
+            for name, side in (sides if topic is usual and not turn else for_all_shapes).items():
+                # With groups, the tiny topic has 1,000 rows to write, which is not start-up.
+                rates[name, topic].append(side(least if name == "groups" else tiny, topic))
 
     for work, a, b in [
         ("`scan` of keys ÷ the bare loop", "scan", "bare"),
@@ -136,7 +121,7 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         ("`--workers 2` ÷ one", "workers", "scan"),
     ]:
         yield speed_ratio(work, rates[a, usual][:1], rates[b, usual][:1])
-    yield Result("start-up: a `scan` of 1,000 records", start_up["scan"], " s")
+    yield Result("start-up: a `scan` of 1,000 records", start_up, " s")
     if flink:
         with tempfile.TemporaryDirectory() as folder, closing(Flink(Path(folder))) as cluster:
             on_flink = [_flink_rate(broker, cluster, usual) for _ in range(rounds + 1)][1:]

@@ -1,10 +1,17 @@
 """Runs a command, and notes its time and memory."""
 
+import json
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
+
+_Input = TypeVar("_Input")
+
+PRODUCT = "beam_moments.pipelines"
 
 # A child starts with its parent's peak memory on record, so a small one stands between.
 _REPORT_USAGE = """
@@ -34,3 +41,19 @@ def timed(command: list[object]) -> Run:
         output.seek(0)
         cpu, kilobytes = usage.read().split()
         return Run(seconds, float(cpu), 1024 * int(kilobytes), output.read().decode())
+
+
+def after_start_up(
+    module: str, arguments: Callable[[_Input], list[object]], tiny: _Input, full: _Input
+) -> tuple[float, str]:
+    """The seconds that a program takes longer on `full` than on `tiny`, and what it prints.
+
+    Both follow an unmeasured run on `tiny` in the same process. Imports vary by more than a
+    file takes to scan, so the difference between two processes would be mostly noise.
+    """
+    runs = json.dumps([list(map(str, arguments(each))) for each in (tiny, tiny, full)])
+    done = timed([sys.executable, "-m", "benchmarks.speed.warm", module, runs])
+    _, (fixed, _), (seconds, output) = json.loads(done.output)
+    if seconds <= fixed:
+        raise SystemExit("the input is too small to time: raise --records")
+    return seconds - fixed, output
