@@ -146,6 +146,5 @@ def distinct_counter_ratios(records: int, rounds: int) -> Iterator[Result]:
 
 
 def measure(records: int, rounds: int) -> Iterator[Result]:
-    # Eighteen cases against a slow peer would take most of the benchmark's time in more rounds.
-    yield from profile_ratios(records, min(rounds, 3))
+    yield from profile_ratios(records, rounds)
     yield from distinct_counter_ratios(records, rounds)
