@@ -20,7 +20,7 @@ Floats = NDArray[np.float64]
 # Counters are listed one by one while fewer than one in this many is in use.
 _SPARSENESS = 8
 # A long sum is kept in this many parts, so that one addition need not wait for the last.
-_LANES = 16
+_LANES = 64
 
 
 @kernel
@@ -59,11 +59,21 @@ def _add_all(values: Floats, residues: Floats, more: Floats, their: Floats, sign
         values[i], residues[i] = two_sum(value, rest + lost)
 
 
+@kernel
+def _add_in_turn(values: Floats, residues: Floats, amounts: Floats) -> None:
+    """Deals the amounts out to the counters, a round at a time, which takes vector instructions."""
+    for start in range(0, len(amounts), len(values)):
+        dealt = amounts[start : start + len(values)]
+        for i in range(len(dealt)):
+            value, lost = two_sum(values[i], dealt[i])
+            values[i], residues[i] = two_sum(value, residues[i] + lost)
+
+
 def precise_sum(*arrays: Floats) -> tuple[float, float]:
     """The sum of all the elements, as a value and a residue."""
     lanes, total = np.zeros((2, _LANES)), np.zeros(2)
     for amounts in arrays:
-        add_at(lanes[0], lanes[1], np.arange(len(amounts)) & (_LANES - 1), amounts)
+        _add_in_turn(lanes[0], lanes[1], amounts)
     add_at(total[:1], total[1:], np.zeros(lanes.size, np.int64), lanes.ravel())
     value, residue = total.tolist()
     return value + residue, residue - ((value + residue) - value)

@@ -123,6 +123,14 @@ def test_a_precise_sum_is_good_to_30_digits(amounts):
     assert abs(sum(map(Fraction, total)) - exact) <= exact / 10**30
 
 
+@pytest.mark.parametrize("length", [63, 64, 65, 10_001])
+def test_so_is_a_long_one_of_several_arrays(length):
+    amounts = np.random.default_rng(1).lognormal(5, 4, length)
+    parts = amounts, amounts[::3]
+    exact = sum(map(Fraction, np.concatenate(parts)))
+    assert abs(sum(map(Fraction, precise_sum(*parts))) - exact) <= exact / 10**30
+
+
 @pytest.mark.parametrize(
     ("counts", "width"),
     [
