@@ -7,7 +7,8 @@ import sys
 import threading
 import time
 
-COMMAND = [sys.executable, "-m", "beam_moments.pipelines"]
+MODULE = "beam_moments.pipelines"
+COMMAND = [sys.executable, "-m", MODULE]
 
 
 def run(*arguments, status=0, timeout=240, **options):

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow.parquet import ParquetFile
 
 from benchmarks.speed import data
-from benchmarks.speed.processes import PRODUCT, after_start_up
+from benchmarks.speed.processes import after_start_up
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 
@@ -40,7 +40,7 @@ def _write(folder: Path, records: int) -> dict[str, Path]:
 def _scan(tiny: Path, full: Path, threads: int) -> tuple[float, float]:
     hours = "--field", "user", "--time-field", "time", "--window", "1h"
     seconds, output = after_start_up(
-        PRODUCT, lambda path: ["scan", path, *hours, "--workers", threads, "--json"], tiny, full
+        cli.MODULE, lambda path: ["scan", path, *hours, "--workers", threads, "--json"], tiny, full
     )
     return seconds, sum(row["estimates"]["f0"]["value"] for row in cli.rows_of(output))
 

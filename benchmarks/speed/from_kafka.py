@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.speed import data
-from benchmarks.speed.processes import PRODUCT, after_start_up, timed
+from benchmarks.speed.processes import after_start_up, timed
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 from tests.integration.servers.broker import Broker
@@ -50,7 +50,7 @@ def ours(broker: Broker, command: str, *flags: object, check_f0: bool = True) ->
                 more = [*backlog, "--state", tempfile.mkdtemp(dir=folder)] * (command == "watch")
                 return [command, topic.name, "-b", broker.brokers, "--json", *flags, *more]
 
-            seconds, output = after_start_up(PRODUCT, arguments, tiny, full)
+            seconds, output = after_start_up(cli.MODULE, arguments, tiny, full)
         rows = cli.rows_of(output)
         agree("F1", sum(row["estimates"]["f1"]["value"] for row in rows), full.records)
         if check_f0:

@@ -11,8 +11,6 @@ from typing import TypeVar
 
 _Input = TypeVar("_Input")
 
-PRODUCT = "beam_moments.pipelines"
-
 # A child starts with its parent's peak memory on record, so a small one stands between.
 _REPORT_USAGE = """
 import os, sys

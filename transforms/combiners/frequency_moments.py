@@ -137,9 +137,6 @@ class _Answer(MergeOnceFn):
     def extract_output(self, accumulator: Any) -> Any:
         return self._fn.extract_output(Accumulator(accumulator))
 
-    def apply(self, sketches: Iterable[Sketch[Any]]) -> Any:
-        return self.extract_output(self.merge_accumulators(sketches))
-
 
 def _checked_pair(element: Any) -> Any:
     # A frame unpacks as the names of its columns.

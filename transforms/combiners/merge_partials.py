@@ -17,6 +17,7 @@ class MergePartials(beam.PTransform):
     The inputs, accumulators and outputs of `fn` are of one type, which `coder` encodes; an
     accumulator may also be None. A streaming portable runner such as Flink holds every input of
     a combine until the window ends, so there the partials are first merged as they arrive.
+    Only where `merges_all_at_once` may the outputs be of another type.
     """
 
     def __init__(self, fn: beam.CombineFn, coder: beam.coders.Coder) -> None:

@@ -74,7 +74,7 @@ def precise_sum(*arrays: Floats) -> tuple[float, float]:
     lanes, total = np.zeros((2, _LANES)), np.zeros(2)
     for amounts in arrays:
         _add_in_turn(lanes[0], lanes[1], amounts)
-    add_at(total[:1], total[1:], np.zeros(lanes.size, np.int64), lanes.ravel())
+    _add_in_turn(total[:1], total[1:], lanes.ravel())
     value, residue = total.tolist()
     return value + residue, residue - ((value + residue) - value)
 
