@@ -103,7 +103,8 @@ class History:
                 number = start // length | _LONGEST_LIFE
                 slim = msgspec.structs.replace(row, sketch=None, estimator_sketches=None)
                 sql.execute(
-                    "insert into rows values (?, ?, ?, ?, ?, ?) on conflict do update "
+                    "insert into rows values (?, ?, ?, ?, ?, ?) "
+                    'on conflict (stream, start, "group") do update '
                     "set partial = excluded.partial, json = excluded.json "
                     "where partial or not excluded.partial",
                     (
