@@ -12,7 +12,9 @@ def collector_paused() -> Iterator[None]:
     A higher threshold would outlast the work, and the process is the user's.
     """
     was_running = gc.isenabled()
-    gc.disable()
+    # Only a thread that will turn it on again may turn it off.
+    if was_running:
+        gc.disable()
     try:
         yield
     finally:
