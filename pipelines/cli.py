@@ -13,7 +13,7 @@ import typer
 from beam_moments.pipelines.settings.config_file import build_options
 from beam_moments.pipelines.settings.options import OPTIONS, Option
 from beam_moments.pipelines.terminal.text import report_error, set_log_format, start_logging
-from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
 
 # For each command: what it does, and what its arguments are.
@@ -46,8 +46,11 @@ def main(arguments: list[str] | None = None) -> None:
     # Loading Beam and numba makes half a million objects that all stay, so collecting is in vain.
     gc.set_threshold(50_000)
     start_logging()
+    application = _application(tuple(arguments[split + 1 :]))
     try:
-        _application(tuple(arguments[split + 1 :]))(arguments[:split], prog_name="beam-moments")
+        # For the files that Beam and other libraries write.
+        with needing_room():
+            application(arguments[:split], prog_name="beam-moments")
     except (UsageError, KafkaSettingsError) as error:
         report_error(str(error))
         sys.exit(2)

@@ -8,7 +8,6 @@ from rich.cells import cell_len
 from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.changes.detector import Replay
 from beam_moments.pipelines.changes.usual import FIRST_WINDOWS
-from beam_moments.pipelines.outputs.row_files import reporting
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import read_rows
 from beam_moments.pipelines.terminal.names import padded, shown
@@ -26,9 +25,7 @@ def run(options: Options) -> None:
         raise UsageError("these rows have no windows, so nothing can change: scan with --window")
     changes = replay.changes(options.sensitivity)
     lines = [change.to_json().decode() for change in changes] if options.json else _table(changes)
-    with reporting("standard output"):
-        sys.stdout.writelines(f"{line}\n" for line in lines)
-        sys.stdout.flush()
+    sys.stdout.write("".join(f"{line}\n" for line in lines))
     readings = [each for readings in replay.series.values() for each in readings.values()]
     say(
         f"{len(changes):,} {'change' if len(changes) == 1 else 'changes'} "

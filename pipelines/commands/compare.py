@@ -50,7 +50,7 @@ def run(options: Options) -> None:
     if options.json:
         sys.stdout.buffer.write(msgspec.json.encode(found) + b"\n")
     else:
-        print("\n".join(line.rstrip() for line in _report(found)))
+        sys.stdout.write("".join(f"{line.rstrip()}\n" for line in _report(found)))
 
 
 def _report(found: Difference) -> Iterator[str]:

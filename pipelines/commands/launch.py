@@ -15,6 +15,7 @@ from beam_moments.pipelines.outputs.destinations import Write, open_outputs
 from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.text import announce
+from beam_moments.transforms.errors import temporary_folder
 
 # A scan uses neither, and is not to wait while they load.
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ def run_topics(
     topics = make_topics(options, job, live=live)
     execution, serving = options.execution, options.serving
     destinations = replace(options.destinations, tabled_source=only)
+    # Beam needs one for every pipeline.
+    temporary_folder()
     if direct := execution.runner == "direct":
         import_beam()
     spec = topics.read_spec(job)
@@ -104,6 +107,7 @@ def run_files(options: Options, stop: threading.Event) -> None:
     job = make_job(options, topics=False)
     execution, destinations = options.execution, options.destinations
     paths = expand_paths(options.sources)
+    temporary_folder()
     if direct := execution.runner == "direct":
         import_beam()
     with open_outputs(destinations, paths, topics=direct) as outputs:

@@ -27,7 +27,7 @@ from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.errors import RunError, UsageError, writing_temporary_files
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
@@ -138,10 +138,11 @@ def _rereadable(path: str, stack: ExitStack) -> str:
     """Files are read twice, to find the fields and to count them, so a pipe is copied first."""
     if path != STANDARD_INPUT and Path(path).is_file():
         return path
-    copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
     piped = nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else Path(path).open("rb")  # noqa: SIM115
-    with piped as pipe, copy.open("wb") as file:
-        shutil.copyfileobj(pipe, file)
+    with piped as pipe, writing_temporary_files():
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
+        with copy.open("wb") as file:
+            shutil.copyfileobj(pipe, file)
     return str(copy)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from beam_moments.pipelines.outputs.row_files import appending, replacing, reporting
+from beam_moments.pipelines.outputs.row_files import appending, replacing
 from beam_moments.pipelines.outputs.table import Table
 from beam_moments.pipelines.settings.choices import Destinations
 from beam_moments.transforms.errors import UsageError
@@ -77,8 +77,7 @@ def open_outputs(
         names = destinations.local
         writers += [stack.enter_context(_file(Path(n), append)) for n in names if n != "-"]
         if "-" in names:
-            show = _print_json if destinations.json else _table(destinations)
-            writers.append(reporting("standard output")(show))
+            writers.append(_print_json if destinations.json else _table(destinations))
         yield Outputs(writers)
 
 

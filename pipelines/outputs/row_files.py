@@ -10,7 +10,8 @@ from typing import BinaryIO
 import msgspec
 
 from beam_moments.pipelines.terminal.stopping import on_hangup
-from beam_moments.transforms.errors import RunError
+from beam_moments.pipelines.terminal.streams import write_all
+from beam_moments.transforms.errors import writing_to
 
 _ROW_START = b'{"schema":'
 
@@ -18,14 +19,17 @@ _ROW_START = b'{"schema":'
 @contextmanager
 def replacing(path: Path) -> Iterator[Callable[[bytes], None]]:
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    with reporting(path):
+    with writing_to(path):
         file = draft.open("wb", buffering=0)
     try:
-        with file:
-            yield reporting(path)(partial(_write, file))
-        with reporting(path):
+        yield writing_to(path)(partial(write_all, file.fileno()))
+        with writing_to(path):
+            # A network disk may say only now that it is full.
+            file.close()
             draft.replace(path)
     finally:
+        with suppress(OSError):
+            file.close()
         draft.unlink(missing_ok=True)
 
 
@@ -38,21 +42,10 @@ def appending(path: Path) -> Iterator[Callable[[bytes], None]]:
         with suppress(OSError):
             path.open("ab").close()
 
-    append = reporting(path)(partial(_append, path))
+    append = writing_to(path)(partial(_append, path))
     with on_hangup(create):
         append(b"")
         yield append
-
-
-@contextmanager
-def reporting(path: Path | str) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:
-        # As after `| head`. The command line ends quietly.
-        raise
-    except OSError as error:
-        raise RunError(f"cannot write rows to {path}: {error.strerror or error}") from None
 
 
 def _append(path: Path, data: bytes) -> None:
@@ -61,7 +54,7 @@ def _append(path: Path, data: bytes) -> None:
         with path.open("a+b", buffering=0) as file:
             _end_last_line(file)
             is_new = not file.seek(0, os.SEEK_END)
-            _write(file, data)
+            write_all(file.fileno(), data)
             if not data:
                 return
             os.fsync(file.fileno())
@@ -70,12 +63,6 @@ def _append(path: Path, data: bytes) -> None:
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                     return
-
-
-def _write(file: BinaryIO, data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        rest = rest[file.write(rest) :]
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Rows as a table of 100 columns, printed as they come."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 
 from rich.cells import cell_len
@@ -53,7 +54,7 @@ class Table:
                 Text("\n").join(Text(text.rstrip(), style) for text, style in lines)
             )
         else:
-            print("\n".join(text.rstrip() for text, _ in lines), flush=True)
+            sys.stdout.write("".join(f"{text.rstrip()}\n" for text, _ in lines))
 
     def _header(self, row: Row) -> list[tuple[str, str]]:
         per, times = _windows(row)

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from beam_moments.pipelines.changes.change import Series
-from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.rows.row import Row, to_millis
 
 MAX_BYTES = 256 << 20
@@ -36,8 +36,9 @@ class Database:
     def __init__(self, folder: str, name: str, tables: str) -> None:
         self._path, self._lock = Path(folder, name), threading.Lock()
         try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-            self._path.touch()
+            with needing_room(self._path):
+                Path(folder).mkdir(parents=True, exist_ok=True)
+                self._path.touch()
         except OSError as error:
             raise UsageError(f"cannot use {folder} as the state folder: {error.strerror}") from None
         self._connection = sqlite3.connect(self._path, timeout=0, check_same_thread=False)
@@ -58,7 +59,7 @@ class Database:
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            with self._lock, self._connection:
+            with needing_room(self._path), self._lock, self._connection:
                 yield self._connection
         except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:

@@ -15,7 +15,7 @@ from typing import IO, NamedTuple
 
 import msgspec
 
-from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.errors import RunError, writing_temporary_files
 from beam_moments.transforms.rows.row import Identity, Row
 from beam_moments.transforms.rows.row_sketch import RowSketch
 
@@ -95,15 +95,9 @@ class Shelf:
 
     def _store(self, place: str, row: Row) -> Shelved:
         data = row.to_json()
-        try:
-            offset = self._file.tell()
-            self._file.write(data)
-            self._file.flush()
-        except OSError as error:
-            raise RunError(
-                f"Cannot set the sketches aside in {tempfile.gettempdir()}: {error.strerror}. "
-                "Point TMPDIR at a folder with room."
-            ) from None
+        offset = self._file.tell()
+        self._file.write(data)
+        self._file.flush()
         # An empty sketch stands for one that is on disk.
         sketch = None if row.sketch is None else b""
         outline = msgspec.structs.replace(
@@ -130,7 +124,7 @@ def _check_made_alike(first: str, by: str | None, weight: str | None, place: str
 
 @contextmanager
 def shelve(rows: Iterable[tuple[str, Row]]) -> Iterator[Shelf]:
-    with tempfile.TemporaryFile() as file:
+    with writing_temporary_files(), tempfile.TemporaryFile() as file:
         yield Shelf(file, rows)
 
 

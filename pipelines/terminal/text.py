@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.terminal.names import printable
+from beam_moments.pipelines.terminal.streams import guard_streams
 
 _DEBUG = "BEAM_MOMENTS_DEBUG"
 # Holds plain, timed or json. It is in the environment so that worker processes inherit it.
@@ -109,9 +110,7 @@ def start_logging() -> None:
     """Shows our own messages. Beam's are shown only when BEAM_MOMENTS_DEBUG is set."""
     if multiprocessing.parent_process() is None:
         os.environ.pop(_FORM, None)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    guard_streams()
     handler = _Handler()
     for name, level in (("beam_moments", logging.INFO), ("librdkafka", logging.DEBUG)):
         logger = logging.getLogger(name)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.errors import RunError, writing_temporary_files
 from beam_moments.transforms.rows.adding_up import Window, windows_of
 from beam_moments.transforms.rows.parts import Leaving, Part, Parts, first_end
 from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
@@ -131,10 +131,10 @@ def _open() -> sqlite3.Connection:
 @contextmanager
 def _reporting() -> Iterator[None]:
     try:
-        yield
-    except (sqlite3.Error, OSError) as error:
+        with writing_temporary_files():
+            yield
+    except sqlite3.Error as error:
         raise RunError(
-            f"cannot set finished windows aside in {tempfile.gettempdir()}: "
-            f"{getattr(error, 'strerror', error)}. Point TMPDIR at a folder with more room, or use "
-            "a longer --window or a smaller --profile."
+            f"cannot set finished windows aside in {tempfile.gettempdir()}: {error}. "
+            "Use a longer --window or a smaller --profile."
         ) from None

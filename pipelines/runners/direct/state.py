@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.errors import RunError, UsageError, needing_room, writing_to
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.rows.window_sketches import WindowSketches
 
@@ -52,7 +52,8 @@ class StateFolder:
         # What of each source's progress is worth a save, as last noted.
         self._positions: dict[str, object] = {}
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            with needing_room(folder):
+                self._folder.mkdir(parents=True, exist_ok=True)
             self._handle = os.open(self._folder, os.O_RDONLY)
         except OSError as error:
             raise UsageError(f"cannot use {folder} as the state folder: {error.strerror}") from None
@@ -127,7 +128,7 @@ class StateFolder:
         else:
             version, body = _EACH, msgspec.msgpack.encode(_Body(self._settings, sources))
         draft = self._file.with_suffix(".tmp")
-        try:
+        with writing_to(self._file):
             with draft.open("wb") as file:
                 file.write(_HEADER.pack(_MAGIC, version, zlib.crc32(body)))
                 file.write(body)
@@ -135,8 +136,6 @@ class StateFolder:
                 os.fsync(file.fileno())
             draft.replace(self._file)
             os.fsync(self._handle)
-        except OSError as error:
-            raise RunError(f"cannot save state in {self._folder}: {error.strerror}") from None
 
     def close(self) -> None:
         os.close(self._handle)

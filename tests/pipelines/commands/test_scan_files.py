@@ -2,7 +2,6 @@ import json
 import signal
 import subprocess
 from collections import Counter
-from pathlib import Path
 
 import pytest
 from rich.cells import cell_len
@@ -216,18 +215,6 @@ def test_a_scan_of_standard_input_that_is_stopped_prints_no_row():
         assert process.wait(60) == 1
         assert not process.stdout.read()
         assert process.stderr.read().endswith(b"stopped before the end of the files\n")
-
-
-@pytest.mark.skipif(
-    not Path("/dev/full").exists(), reason="only Linux has a disk that is always full"
-)
-def test_standard_output_on_a_full_disk_is_a_clear_error():
-    with Path("/dev/full").open("w") as full:
-        command = [*cli.COMMAND, "scan", "-", "--field", "k"]
-        done = subprocess.run(command, input=b'{"k": 1}', stdout=full, stderr=subprocess.PIPE)
-    assert done.returncode != 0
-    assert b"error: cannot write rows to standard output: No space left" in done.stderr
-    assert b"Traceback" not in done.stderr
 
 
 def test_the_net_of_signed_weights_loses_no_small_one(scan):

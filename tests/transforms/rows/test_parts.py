@@ -116,7 +116,7 @@ def test_a_full_disk_is_one_line_with_the_remedy_and_leaves_no_file(monkeypatch,
     monkeypatch.setattr(parts, "_WARM_BYTES", 0)
     monkeypatch.setattr(cold_storage, "_open", nearly_full)
     pieces = (piece(b"a" * 200, range(end, end + 1)) for end in range(500))
-    with pytest.raises(RunError, match=f"aside in {tmp_path}: .* full. Point TMPDIR"):
+    with pytest.raises(RunError, match=f"in {tmp_path}: .* full. Free some space .* TMPDIR"):
         through_storage(pieces, Grid(1, 1))
 
 
