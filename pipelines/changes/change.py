@@ -63,6 +63,3 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
         plain: dict[str, Any] = msgspec.to_builtins(self)
         source, field, group = plain.pop("series")[:3]
         return {"schema": _SCHEMA, "source": source, "field": field, "group": group, **plain}
-
-    def to_json(self) -> bytes:
-        return msgspec.json.encode(self.to_dict())

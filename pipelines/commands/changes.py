@@ -8,6 +8,7 @@ from rich.cells import cell_len
 from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.changes.detector import Replay
 from beam_moments.pipelines.changes.usual import FIRST_WINDOWS
+from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import read_rows
 from beam_moments.pipelines.terminal.names import padded, shown
@@ -24,8 +25,10 @@ def run(options: Options) -> None:
     if replay.windowless and not replay.series:
         raise UsageError("these rows have no windows, so nothing can change: scan with --window")
     changes = replay.changes(options.sensitivity)
-    lines = [change.to_json().decode() for change in changes] if options.json else _table(changes)
-    sys.stdout.write("".join(f"{line}\n" for line in lines))
+    if options.json:
+        print_json(change.to_dict() for change in changes)
+    else:
+        sys.stdout.write("".join(f"{line}\n" for line in _table(changes)))
     readings = [each for readings in replay.series.values() for each in readings.values()]
     say(
         f"{len(changes):,} {'change' if len(changes) == 1 else 'changes'} "

@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator
 
-import msgspec
 from rich.cells import cell_len
 
+from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.comparing import Difference, Moved, Side, difference, read_side
 from beam_moments.pipelines.stored.reading import read_rows
@@ -48,7 +48,7 @@ def run(options: Options) -> None:
     )
     found = difference(a, b, options.confidence, options.top)
     if options.json:
-        sys.stdout.buffer.write(msgspec.json.encode(found) + b"\n")
+        print_json([found])
     else:
         sys.stdout.write("".join(f"{line.rstrip()}\n" for line in _report(found)))
 

@@ -1,7 +1,6 @@
 """The plan command: what each estimator takes to meet an error and a risk."""
 
 import math
-import sys
 from statistics import NormalDist
 from typing import Any
 
@@ -11,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from beam_moments.pipelines.jobs.from_options import profile_shape
+from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.sketches import Profile
@@ -45,7 +45,7 @@ def run(options: Options) -> None:
     profile = _profile_plan(options)
     if options.json:
         plans += [profile] if options.profile else []
-        sys.stdout.write(msgspec.json.Encoder().encode_lines(plans).decode())
+        print_json(plans)
     else:
         _show(plans, options)
         _show_profile(profile, options)

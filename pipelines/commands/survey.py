@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 
-import msgspec
 import pyarrow as pa
 
 from beam_moments.pipelines.files.paths import STANDARD_INPUT
 from beam_moments.pipelines.files.reading import expand_paths, read_files
 from beam_moments.pipelines.jobs.from_options import make_file_format, moment_of
+from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
@@ -23,6 +23,7 @@ from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
 from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_line
 from beam_moments.pipelines.terminal.meter import Meter
+from beam_moments.pipelines.terminal.names import printable
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
@@ -73,7 +74,7 @@ def _survey_topics(options: Options) -> None:
             meter.show(records, len(lines) / len(topics))
     lines.sort(key=lambda line: line.rank)
     if options.json:
-        _print_json(lines)
+        print_json(lines)
     else:
         print_topics(lines, _span(options))
     if all(line.standing == UNREADABLE for line in lines):
@@ -96,9 +97,9 @@ def _survey_fields(options: Options) -> None:
     if not lines:
         raise RunError(f"{' '.join(sources)} has no records with fields")
     if options.json:
-        _print_json(lines)
+        print_json(lines)
     else:
-        print_fields(lines, " ".join(sources))
+        print_fields(lines, printable(" ".join(sources)))
 
 
 def _of_topic(options: Options) -> list[FieldLine]:
@@ -175,8 +176,3 @@ def _span(options: Options) -> str:
         return "all time"
     is_age = start[0].isdigit() and start[-1].islower()
     return f"the last {start}" if is_age else f"the time from {start}"
-
-
-def _print_json(lines: Sequence[msgspec.Struct]) -> None:
-    for line in lines:
-        print(msgspec.json.encode(line).decode())

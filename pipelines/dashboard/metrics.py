@@ -3,8 +3,10 @@
 import hashlib
 import heapq
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -21,6 +23,7 @@ from beam_moments.pipelines.dashboard.history import (
 )
 from beam_moments.pipelines.jobs.status import OUTCOMES, Status
 from beam_moments.pipelines.settings.option_values import duration_text
+from beam_moments.pipelines.terminal.names import printable
 from beam_moments.transforms.rows.row import Row, RowEstimate
 
 MAX_GROUPS = 50
@@ -34,6 +37,8 @@ LEAST_HOT_SHARE = 0.01
 MAX_LABEL = 200
 # To Prometheus an empty label is no label.
 _EMPTY = "(empty)"
+# Text that spells what `_label` makes of another.
+_LOOKALIKE = re.compile(r"\(empty\)|(\(empty\)|.*[\\…].*)#[0-9a-f]{16}", re.DOTALL)
 
 _ESTIMATES = {
     "f0": "Distinct keys (F0)",
@@ -108,15 +113,18 @@ class _Samples(Collector):
             yield family
 
 
+@lru_cache
 def _label(text: str) -> str:
     """Different texts give different labels: one that cannot stand as it is ends in its hash."""
-    if len(text) <= MAX_LABEL and text != _EMPTY:
+    # The format has its own escape for a line break.
+    spelled = "\n".join(map(printable, text.split("\n")))
+    if len(text) <= MAX_LABEL and spelled == text and not _LOOKALIKE.fullmatch(text):
         return text or _EMPTY
     tag = "#" + hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).hexdigest()
-    if text == _EMPTY:
-        return text + tag
+    if len(spelled + tag) <= MAX_LABEL:
+        return spelled + tag
     half = (MAX_LABEL - len(tag) - 1) // 2
-    return f"{text[:half]}…{text[-half:]}{tag}"
+    return f"{spelled[:half]}…{spelled[-half:]}{tag}"
 
 
 def _add_window(samples: _Samples, history: History, groups: int, *, name_zone: bool) -> None:

@@ -22,6 +22,7 @@ from beam_moments.pipelines.dashboard.access import TOKEN_VARIABLE, Access
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
 from beam_moments.pipelines.settings.choices import Serving
+from beam_moments.pipelines.terminal.names import printable, printable_json
 from beam_moments.transforms.errors import RunError
 
 DEFAULT_ROWS = 1000
@@ -86,6 +87,10 @@ class _Reply(NamedTuple):
     body: bytes
     content_type: str = _TEXT
     status: HTTPStatus = HTTPStatus.OK
+
+
+def _json(body: bytes) -> _Reply:
+    return _Reply(printable_json(body), _JSON)
 
 
 def _refusal(status: HTTPStatus, reason: str) -> _Reply:
@@ -176,11 +181,11 @@ class _Handler(BaseHTTPRequestHandler):
                 return _rows(board, query)
             case "/changes":
                 changes = [change.to_dict() for change in board.alerts.changes()]
-                return _Reply(msgspec.json.encode(changes), _JSON)
+                return _json(msgspec.json.encode(changes))
             case "/page/pulse":
-                return _Reply(msgspec.json.encode(view.pulse(board, query.get("source"))), _JSON)
+                return _json(msgspec.json.encode(view.pulse(board, query.get("source"))))
             case "/page/view":
-                return _Reply(msgspec.json.encode(view.view(board, query)), _JSON)
+                return _json(msgspec.json.encode(view.view(board, query)))
         if file := self.server.files.get(path):
             return _Reply(file.read_bytes(), _TYPES[file.suffix])
         return _refusal(
@@ -193,7 +198,7 @@ def _health(board: Board, *, with_cause: bool) -> _Reply:
     found = trouble(board)
     if found is None:
         return _Reply(b"ok\n")
-    text = "\n".join(found.sentences) if with_cause else f"{found.title}."
+    text = "\n".join(map(printable, found.sentences)) if with_cause else f"{found.title}."
     return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, text)
 
 
@@ -214,4 +219,4 @@ def _rows(board: Board, query: Mapping[str, str]) -> _Reply:
         if query.get("group") in (None, group)
     ]
     entries.sort(key=lambda entry: entry.reading.end)
-    return _Reply(b"[%s]\n" % b",\n".join(entry.json for entry in entries[-int(limit) :]), _JSON)
+    return _json(b"[%s]\n" % b",\n".join(entry.json for entry in entries[-int(limit) :]))

@@ -1,6 +1,5 @@
 """Where rows go. `write` returns only once they are delivered, so progress can then be saved."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -8,9 +7,11 @@ from pathlib import Path
 
 import msgspec
 
+from beam_moments.pipelines.outputs.json_lines import json_lines, print_json
 from beam_moments.pipelines.outputs.row_files import appending, replacing
 from beam_moments.pipelines.outputs.table import Table
 from beam_moments.pipelines.settings.choices import Destinations
+from beam_moments.pipelines.terminal.names import printable_json
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.rows.row import Row
@@ -42,7 +43,7 @@ class Outputs:
 
 def to_message(row: Row) -> tuple[bytes, bytes]:
     """Keyed by identity, so that compaction keeps the last copy of each row."""
-    return msgspec.json.encode(row.identity), row.to_json()
+    return msgspec.json.encode(row.identity), printable_json(row.to_json())
 
 
 def _check(destinations: Destinations, sources: Sequence[str]) -> None:
@@ -77,12 +78,8 @@ def open_outputs(
         names = destinations.local
         writers += [stack.enter_context(_file(Path(n), append)) for n in names if n != "-"]
         if "-" in names:
-            writers.append(_print_json if destinations.json else _table(destinations))
+            writers.append(print_json if destinations.json else _table(destinations))
         yield Outputs(writers)
-
-
-def _lines(rows: Sequence[Row]) -> bytes:
-    return b"".join(row.to_json() + b"\n" for row in rows)
 
 
 def _table(destinations: Destinations) -> Write:
@@ -93,11 +90,6 @@ def _table(destinations: Destinations) -> Write:
             table.write(shown)
 
     return write
-
-
-def _print_json(rows: Sequence[Row]) -> None:
-    sys.stdout.buffer.write(_lines(rows))
-    sys.stdout.buffer.flush()
 
 
 class _Topic:
@@ -117,4 +109,4 @@ class _Topic:
 @contextmanager
 def _file(path: Path, append: bool) -> Iterator[Write]:
     with (appending if append else replacing)(path) as write:
-        yield lambda rows: write(_lines(rows))
+        yield lambda rows: write(json_lines(rows))

@@ -4,6 +4,7 @@ What is shown depends on the text alone, so a key looks the same in every row. T
 the same rules, in dashboard/static/names.js.
 """
 
+import json
 import re
 import unicodedata
 import zlib
@@ -22,14 +23,26 @@ _LOOKALIKE = re.compile(
     r'\\([nrt]|x([0-289a][0-9a-f]|7f)|u[0-9a-f]{4}|U[0-9a-f]{8})|#[0-9a-z]{6}$|^(""|\(empty\))$'
     "|[A-Za-z][\u0370-\u052f]|[\u0370-\u052f][A-Za-z]"
 )
+_PLAIN_ASCII = bytes(range(0x7F))
 _DIGITS = "0123456789abcdefghijklmnopqrstuvwxyz"
 
 
 def printable(text: str) -> str:
-    """Spells out control characters, which could otherwise move the cursor or reorder a line."""
-    if text.isprintable():
+    """Spells out the characters that could move the cursor, reorder a line or go unseen."""
+    if _is_plain(text):
         return text
-    return "".join(c if c.isprintable() else _escaped(c) for c in text)
+    return "".join(c if _is_plain(c) else _escaped(c) for c in text)
+
+
+def printable_json(data: bytes) -> bytes:
+    """Returns the same JSON, with an escape for each character that `printable` would spell out.
+
+    An encoder has already escaped those below the space.
+    """
+    others = set(data.translate(None, _PLAIN_ASCII).decode())
+    if unseen := "".join(sorted(c for c in others if not _is_plain(c))):
+        return re.sub(f"[{unseen}]", lambda c: json.dumps(c[0])[1:-1], data.decode()).encode()
+    return data
 
 
 def shown(text: str, width: int) -> str:
@@ -60,9 +73,12 @@ def fitted(text: str, width: int) -> str:
     return padded(shown(text, width), width)
 
 
+def _is_plain(text: str) -> bool:
+    return text.isprintable() and not _BLANK.search(text)
+
+
 def _spelled(text: str) -> str:
-    text = _BLANK.sub(lambda blank: _escaped(blank[0]), printable(text))
-    return _UNSEEN_SPACE.sub(r"\\x20", text)
+    return _UNSEEN_SPACE.sub(r"\\x20", printable(text))
 
 
 def _escaped(character: str) -> str:

@@ -2,6 +2,7 @@ import math
 import re
 
 import msgspec
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from beam_moments.pipelines.dashboard.board import Board
@@ -101,6 +102,20 @@ def test_no_two_keys_or_groups_share_a_series():
     labels = values(keys["hot_key_ratio"], "key")
     assert len(labels) == len(LOOKALIKES)
     assert max(map(len, labels)) <= MAX_LABEL
+
+
+@pytest.mark.parametrize("text", ["a\x9b", "\x1b" * 100, "x" * 300, "(empty)"])
+def test_a_key_that_spells_the_label_of_another_has_its_own_series(text):
+    (label,) = values(scrape(row(0, {text: 9}))["hot_key_ratio"], "key")
+    labels = values(scrape(row(0, {text: 6, label: 4}))["hot_key_ratio"], "key")
+    assert sorted(labels.values()) == [0.4, 0.6]
+    assert labels[label] == 0.6
+    assert max(map(len, labels)) <= MAX_LABEL
+
+
+@pytest.mark.parametrize("text", ["日本 語 ", r"C:\x9b", "order#0123456789abcdef", "é" * MAX_LABEL])
+def test_ordinary_text_is_its_own_label(text):
+    assert values(scrape(row(0, {text: 9}))["hot_key_ratio"], "key") == {text: 1}
 
 
 def test_keys_that_a_stored_row_cut_short_alike_have_a_series_each():

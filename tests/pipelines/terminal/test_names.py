@@ -1,9 +1,12 @@
+import json
+
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
-from beam_moments.pipelines.terminal.names import fitted, shown
+from beam_moments.pipelines.terminal.names import fitted, printable_json, shown
 from tests.pipelines.dashboard.sample_rows import LOOKALIKES
 
 
@@ -38,3 +41,15 @@ def test_text_that_spells_the_shortened_form_of_another_differs_from_it():
 def test_any_text_fills_its_cells_exactly(text, width):
     assert cell_len(fitted(text, width)) == width
     assert fitted(text, width).isprintable()
+
+
+@given(st.text())
+def test_json_is_printable_and_parses_to_the_same_values(text):
+    data = printable_json(msgspec.json.encode({text: f"\\{text}"}))
+    assert data.decode().isprintable()
+    assert json.loads(data) == {text: f"\\{text}"}
+
+
+def test_json_of_ordinary_text_stays_as_it_is():
+    data = '{"key":"Москва 日本語 🙂"}\n{}\n'.encode()
+    assert printable_json(data) == data
