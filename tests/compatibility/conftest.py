@@ -1,9 +1,14 @@
-from pathlib import Path
-
 import pytest
+
+from tests.compatibility import releases
+
+
+@pytest.fixture(params=releases.RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
 def samples():
-    """What the released commit wrote. The integration tests put fresh, larger ones in its place."""
-    return Path(__file__).with_name("samples")
+    """Reads what a release wrote. The integration tests put fresh, larger samples in its place."""
+    return releases.frozen

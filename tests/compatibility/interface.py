@@ -1,6 +1,12 @@
-"""Describes a signature or an option as plain values, alike in the released commit and here."""
+"""Describes signatures, options and schemas as plain values, alike in a release and here."""
 
 import inspect
+import re
+
+import apache_beam as beam
+from apache_beam.typehints.schemas import schema_from_element_type
+
+from beam_moments import transforms
 
 
 def parameters_of(value):
@@ -20,3 +26,19 @@ def describe_option(option):
         "key": option.key,
         "default": repr(option.default),
     }
+
+
+def row_schema():
+    """Each field of the Beam schema that `Of` outputs, less the random ids of nested schemas."""
+    records = beam.Pipeline("FnApiRunner") | beam.Create([{"user": "a"}])
+    rows = records | transforms.FrequencyMoments.Of("user")
+    fields = schema_from_element_type(rows.element_type).fields
+    return [" ".join(re.sub(r'\bid: ".*"', "", str(field)).split()) for field in fields]
+
+
+def field_names(value, path=""):
+    """The path of every field in this JSON."""
+    if isinstance(value, list):
+        return {name for item in value for name in field_names(item, path)}
+    fields = value.items() if isinstance(value, dict) else ()
+    return {path}.union(*(field_names(inner, f"{path}.{name}") for name, inner in fields))

@@ -1,6 +1,6 @@
 """Builds streaming jobs without running them, and reads off what a Flink savepoint depends on.
 
-It uses public names only, so that it runs under the released commit too.
+It uses public names only, so that it runs under each release too.
 """
 
 import re
@@ -16,49 +16,77 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import FixedWindows
 
 import beam_moments.transforms as bm
+from tests.compatibility.releases import FIRST, SECOND
 
 _FUSED = ("beam:transform:pardo:v1", "beam:transform:window_into:v1")
 _tapped = []
 
 
-def _monitor(*more, command, topic, brokers, live):
+def _monitor(options, live_options="", *, command, topic, brokers, live):
     built = []
 
     def run(pipeline):
         built.append(pipeline)
         sys.exit(0)
 
-    arguments = ["watch" if live else "scan", topic, "-b", brokers, "--from", "earliest", *more]
+    arguments = ["watch" if live else "scan", topic, "-b", brokers, "--from", "earliest"]
+    arguments += ["--runner", "flink", "--output", f"kafka:{topic}-rows", *options.split()]
     with mock.patch.object(beam.Pipeline, "run", run):
-        command(*arguments, "--runner", "flink", "--output", f"kafka:{topic}-rows")
+        command(*arguments, *live_options.split() * live)
     return built[0]
 
 
-def _library(element, step, *, command, topic, brokers, live):
-    options = ["--runner=FlinkRunner", "--streaming"] if live else ["--runner=FnApiRunner"]
-    pipeline = beam.Pipeline(options=PipelineOptions(options))
-    read = bm.ReadKafkaBatches(topic, brokers, window=FixedWindows(60), start="earliest")
-    pipeline | read | "Keys" >> beam.Map(element) | step()
+def _library(*branches, seconds=60, live_options="", command, topic, brokers, live):
+    options = f"--runner=FlinkRunner --streaming {live_options}" if live else "--runner=FnApiRunner"
+    pipeline = beam.Pipeline(options=PipelineOptions(options.split()))
+    read = bm.ReadKafkaBatches(topic, brokers, window=FixedWindows(seconds), start="earliest")
+    batches = pipeline | read
+    for branch in branches:
+        branch(batches)
     return pipeline
 
 
+def _globally(batches):
+    batches | "Keys" >> beam.Map(lambda batch: batch["key"]) | bm.FrequencyMoments.Globally()
+
+
+def _per_key(batches):
+    batches | "Pairs" >> beam.Map(lambda batch: ("g", batch["key"])) | bm.FrequencyMoments.PerKey()
+
+
+def _ams_moment(batches):
+    batches | "Sampled" >> beam.Map(lambda batch: batch["key"]) | bm.AmsMoment(order=2)
+
+
+def _of(batches):
+    batches | bm.DecodeFields("@key") | bm.FrequencyMoments.Of("@key")
+
+
+def _last(batches):
+    """Its timer's id counts every step of the branches before it, even those after their merges."""
+    batches | "Last keys" >> beam.Map(lambda batch: batch["key"]) | "Last" >> bm.AmsMoment()
+
+
+_SLIDING = "--window 1m --every 20s --by @partition --estimator kmv --workers 2"
+# Either means that the job has state to keep, however short its windows are.
+_CHECKPOINTED, _RESTORED = "--checkpointing_interval=1000", "--savepoint_path=saved"
+
+# Each with the first release that has it.
 JOBS = {
-    "monitor": partial(_monitor, "--window", "1m"),
-    "monitor-sliding-groups": partial(
-        _monitor,
-        "--every",
-        "20s",
-        "--by",
-        "@partition",
-        "--estimator",
-        "kmv",
-        "--workers",
-        "2",
-        "--window",
-        "1m",
-    ),
-    "globally": partial(_library, lambda batch: batch["key"], bm.FrequencyMoments.Globally),
-    "per-key": partial(_library, lambda batch: ("g", batch["key"]), bm.FrequencyMoments.PerKey),
+    "monitor": (FIRST, partial(_monitor, "--window 1m")),
+    "monitor-sliding-groups": (FIRST, partial(_monitor, _SLIDING)),
+    "monitor-1s-checkpointed": (FIRST, partial(_monitor, "--window 1s", f"-- {_CHECKPOINTED}")),
+    # With an end, it has no checkpoints by default.
+    "monitor-1s-restored": (FIRST, partial(_monitor, "--window 1s", f"--to latest -- {_RESTORED}")),
+    "monitor-each": (SECOND, partial(_monitor, "--window 1m --each")),
+    "globally": (FIRST, partial(_library, _globally)),
+    "per-key": (FIRST, partial(_library, _per_key)),
+    "ams-moment": (FIRST, partial(_library, _ams_moment)),
+    "of": (SECOND, partial(_library, _of)),
+    "of-1s-checkpointed": (SECOND, partial(_library, _of, seconds=1, live_options=_CHECKPOINTED)),
+    "of-1s-restored": (SECOND, partial(_library, _of, seconds=1, live_options=_RESTORED)),
+    "side-by-side": (FIRST, partial(_library, _globally, _per_key, _ams_moment, _last)),
+    "side-by-side-of": (SECOND, partial(_library, _of, _last)),
 }
 
 
@@ -78,11 +106,14 @@ def merge_step(pipeline):
 
 
 def partials(bounded):
-    """Runs a bounded job, and returns each (key, partial, window) that reaches its merge."""
+    """Runs a bounded job, and returns each (key, partial, window) of its merge's first window."""
     _tapped.clear()
     merge_step(bounded).inputs[0] | "Tap" >> beam.Map(_tap)
     FnApiRunner().run_pipeline(bounded, PipelineOptions([])).wait_until_finish()
-    return sorted(_tapped, key=lambda found: found[2].start)
+    first = min(window.start for *_, window in _tapped)
+    held = [found for found in _tapped if found[2].start == first]
+    # Only AmsMoment has several, each a (shard, sampler).
+    return held if len(held) == 1 else sorted(held, key=lambda found: found[1][0])
 
 
 def _tap(element, window=beam.DoFn.WindowParam):
@@ -130,7 +161,7 @@ class Graph:
         """Those of the values that rest in the merge's state."""
         (step,) = (t for t in self._leaves.values() if self._do_fn(t).state_specs)
         (grouping,) = (
-            t for t in self._leaves.values() if t.unique_name.endswith("Merge/GroupByKey")
+            t for t in self._leaves.values() if re.search("Merge/.*GroupByKey$", t.unique_name)
         )
         fn, coders = self._do_fn(step), PipelineContext(self._parts).coders
         timer = self._parts.coders[fn.timer_family_specs["ts-window_end"].timer_family_coder_id]

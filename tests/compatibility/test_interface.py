@@ -1,12 +1,14 @@
-"""Programs, command lines and config files written for the released commit are still accepted."""
+"""Programs, command lines and config files written for a release are still accepted."""
 
-import json
 from importlib import import_module
 from operator import attrgetter
 
+import pytest
+
 from beam_moments import transforms
 from beam_moments.pipelines.settings.options import OPTIONS
-from tests.compatibility.interface import describe_option, parameters_of
+from tests.compatibility.interface import describe_option, parameters_of, row_schema
+from tests.compatibility.releases import SECOND, releases_since
 from tests.pipelines.in_process import command
 
 
@@ -26,16 +28,21 @@ def accepts(now, then):
     )
 
 
-def test_public_names_take_the_same_arguments(samples):
+def test_public_names_take_the_same_arguments(samples, release):
     sketches = import_module("beam_moments.transforms.sketches")
     changed = {}
-    for path, then in json.loads((samples / "interface.json").read_text())["names"].items():
+    for path, then in samples(release, "interface")["names"].items():
         module = sketches if path.startswith("sketches.") else transforms
         assert path.removeprefix("sketches.").partition(".")[0] in module.__all__
         value = attrgetter(path)(transforms)
         if then is not None and not accepts(now := parameters_of(value), then):
             changed[path] = then, now
     assert not changed
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_a_moments_row_keeps_its_schema(samples, release):
+    assert row_schema() == samples(release, "interface")["schema"]
 
 
 def test_a_signature_may_only_grow():
@@ -51,20 +58,20 @@ def test_a_signature_may_only_grow():
         assert not accepts(now, then), now
 
 
-def test_flags_keep_their_commands_short_forms_keys_and_defaults(samples):
+def test_flags_keep_their_commands_short_forms_keys_and_defaults(samples, release):
     today = {option.flag: describe_option(option) for option in OPTIONS}
-    for flag, then in json.loads((samples / "interface.json").read_text())["options"].items():
+    for flag, then in samples(release, "interface")["options"].items():
         now = today[flag]
         assert set(then.pop("commands").split()) <= set(now["commands"].split()), flag
         for part, value in then.items():
             assert now[part] == value or (part, value) == ("short", None), flag
 
 
-def test_a_config_file_may_hold_every_released_key(samples, capfd, tmp_path):
-    options = json.loads((samples / "interface.json").read_text())["options"].values()
+def test_a_config_file_may_hold_every_released_key(samples, release, capfd, tmp_path):
+    options = samples(release, "interface")["options"].values()
     # plan reads its own keys, and checks that it knows the others.
-    lines = [
-        f"{o['key']} = {o['default'].lower() if 'plan' in o['commands'] else '[]'}" for o in options
-    ]
+    values = {o["key"]: o["default"].lower() if "plan" in o["commands"] else "[]" for o in options}
+    # TOML has no None, so a key whose default is that is left out.
+    lines = [f"{key} = {value}" for key, value in values.items() if value != "none"]
     (tmp_path / "all.toml").write_text("\n".join([*lines, "sources = []", "beam-args = []"]))
     assert "kmv" in command(capfd, "plan", "--config", tmp_path / "all.toml").stdout

@@ -1,23 +1,26 @@
-"""Rows and state folders of the released commit open whole, and go on to exact counts."""
+"""Rows and state folders of each release open whole, and go on to exact counts."""
 
 import json
+import re
 import struct
+import urllib.request
 import zlib
 from base64 import b64decode
 from collections import Counter
+from contextlib import chdir
 
 import msgspec
 import pytest
 from confluent_kafka import Producer
 
-from tests.cli import rows_of
+from tests.cli import Running, rows_of
 from tests.compatibility import inputs
+from tests.compatibility.interface import field_names
+from tests.compatibility.releases import SECOND, cases, releases_since
+from tests.exact_rows import by_window, millis, reported
+from tests.pipelines.alerting.receiver import receiving
 from tests.pipelines.in_process import command
-
-
-@pytest.fixture
-def runs(samples):
-    return json.loads((samples / "runs.json").read_text())
+from tests.topics import HOUR
 
 
 def check_row(row, events, weight=None):
@@ -52,10 +55,11 @@ def has_all_of(now, then):
     ("name", "weight"), [("plain", None), ("grouped", "bytes"), ("signed", "change")]
 )
 def test_stored_rows_roll_up_and_compare_with_todays(
-    runs, capfd, tmp_path, monkeypatch, name, weight
+    samples, release, capfd, tmp_path, monkeypatch, name, weight
 ):
     monkeypatch.chdir(tmp_path)
-    distinct, then = runs["distinct"], rows_of(runs["rows"][name])
+    saved = samples(release, "rows")[name]
+    distinct, then = saved["distinct"], rows_of(saved["rows"])
     first, second = inputs.events(distinct), inputs.events(distinct, distinct // 2, hour=1)
     inputs.write_events(tmp_path / "events.jsonl", first + second)
     now = command(capfd, *inputs.row_arguments(name)).rows
@@ -65,7 +69,7 @@ def test_stored_rows_roll_up_and_compare_with_todays(
         assert old.keys() <= new.keys()
         assert has_all_of(new, {field: value for field, value in old.items() if field not in free})
 
-    (tmp_path / "then.jsonl").write_text(runs["rows"][name])
+    (tmp_path / "then.jsonl").write_text(saved["rows"])
     inputs.write_events(tmp_path / "now.jsonl", now[len(then) :])
     both = "then.jsonl", "now.jsonl", "--json", "--confidence", 0.9999
     days = command(capfd, "rollup", *both, "--window", "1d").rows
@@ -78,27 +82,93 @@ def test_stored_rows_roll_up_and_compare_with_todays(
         assert shared["lower"] <= truth <= shared["upper"]
 
 
-def moved_to(kafka, state):
-    """The state file as if this cluster had been the one read. Only the ids in it change."""
+def unpack(files, folder, kafka):
+    """Writes a state folder as if this cluster had been the one read. Only the ids in it change."""
+    for name, packed in files.items():
+        (folder / name).write_bytes(zlib.decompress(b64decode(packed)))
+    state = (folder / "state.bin").read_bytes()
     body = msgspec.msgpack.decode(state[12:])
-    body["progress"]["cluster_id"] = Producer(kafka.config).list_topics(timeout=20).cluster_id
-    for cursor in body["progress"]["cursors"]:
-        cursor["topic_id"] = None
+    cluster_id = Producer(kafka.config).list_topics(timeout=20).cluster_id
+    for source in body["sources"].values() if "sources" in body else [body]:
+        source["progress"]["cluster_id"] = cluster_id
+        for cursor in source["progress"]["cursors"]:
+            cursor["topic_id"] = None
     encoded = msgspec.msgpack.encode(body)
-    return state[:8] + struct.pack("<I", zlib.crc32(encoded)) + encoded
+    (folder / "state.bin").write_bytes(state[:8] + struct.pack("<I", zlib.crc32(encoded)) + encoded)
+    return state[4]
 
 
-@pytest.mark.parametrize("name", ["scan", "watch"])
-def test_a_state_folder_is_resumed(runs, kafka, capfd, tmp_path, name):
-    saved, distinct = runs["state"][name], runs["distinct"]
-    (tmp_path / "state.bin").write_bytes(moved_to(kafka, b64decode(saved["files"]["state.bin"])))
-    first, second = inputs.events(distinct), inputs.events(distinct, distinct // 2)
-    # Other records stand at the offsets that were read, so their counts can only come from state.
-    topic = kafka.topic(name=saved["topic"])
-    inputs.send_events(kafka, topic, [{**event, "user": "never read"} for event in first])
-    inputs.send_events(kafka, topic, second)
-    arguments = inputs.state_arguments(name, topic, kafka, tmp_path)
+def send_after(kafka, topic, read, unread):
+    """Other records stand at the offsets that were read, so their counts must come from state."""
+    stand_ins = [{**event, "user": "never read"} for event in read]
+    inputs.send_events(kafka, kafka.topic(name=topic), stand_ins, 4)
+    inputs.send_events(kafka, topic, unread, 4)
+
+
+@pytest.mark.parametrize(("release", "name"), cases("state"))
+def test_a_state_folder_is_resumed(samples, release, kafka, capfd, tmp_path, name):
+    saved, sent = samples(release, "state")[name], {}
+    version = unpack(saved["files"], tmp_path, kafka)
+    assert version == (2 if "--each" in name else 1)
+    for topic, distinct in saved["topics"].items():
+        first, second = inputs.events(distinct), inputs.events(distinct, distinct // 2)
+        send_after(kafka, topic, first, second)
+        sent[topic] = first + second
+    arguments = inputs.state_arguments(name, sent, kafka, tmp_path)
     rows = command(capfd, *arguments, "--confidence", 0.9999).rows
-    assert sorted(row["group"] for row in rows) == ["p0", "p1"]
+    groups = [(topic, page) for topic in sorted(sent) for page in ("p0", "p1")]
+    assert sorted((row["source"], row["group"]) for row in rows) == groups
     for row in rows:
-        check_row(row, first + second)
+        check_row(row, sent[row["source"]])
+
+
+def get(url):
+    with urllib.request.urlopen(url, timeout=30) as response:
+        return response.headers.get_content_type(), response.read().decode()
+
+
+def address_of(running):
+    return running.wait_for(lambda: re.search(r"[Dd]ashboard: (\S+)/\n", running.stderr))[1]
+
+
+def outline(change):
+    """Its kind and key, and the hours of inputs.traffic at which it starts and ends."""
+    times = (change[edge] for edge in ("start", "end"))
+    hours = (time and millis(time) // HOUR - inputs.TIME // HOUR for time in times)
+    return change["kind"], change["key"], *hours
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_history_changes_and_pending_notices_are_taken_over(samples, release, kafka, tmp_path):
+    """The saved run had closed hours 0 to 19, and the second hot key still lasted."""
+    saved = samples(release, "alerting")
+    unpack(saved["files"], tmp_path, kafka)
+    send_after(kafka, saved["topic"], inputs.traffic(range(21)), inputs.traffic(range(21, 26)))
+    with receiving() as receiver:
+        arguments = inputs.alerting_arguments(saved["topic"], kafka, tmp_path, receiver.url)
+        with Running(*arguments, "--port", 0) as watch:
+            address = address_of(watch)
+            watch.wait_for(lambda: len(watch.rows) >= 5)
+            watch.wait_for(lambda: json.loads(get(f"{address}/rows")[1])[-1] == watch.rows[-1])
+            rows, changes = (json.loads(get(address + path)[1]) for path in ("/rows", "/changes"))
+            watch.stop()
+    timed = [(event["time"], event["user"]) for event in inputs.traffic(range(25))]
+    assert reported(rows) == by_window(timed, HOUR)
+    # To see the second one end, it must know what was usual before.
+    whale, shark = ("hot_key", "whale", 12, 14), ("hot_key", "shark", 18, 20)
+    assert list(map(outline, changes)) == [whale, shark]
+    posted = [(*whale[:3], None), whale, (*shark[:3], None), shark]
+    assert list(map(outline, receiver.notices)) == posted
+    assert has_all_of(receiver.notices[:3], saved["pending"])
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_changes_and_surveys_keep_their_fields(samples, release, kafka, capfd, tmp_path):
+    topic, records = kafka.topic(), inputs.traffic(range(20))
+    inputs.send_events(kafka, topic, records)
+    inputs.write_events(tmp_path / "events.jsonl", records)
+    with chdir(tmp_path):
+        command(capfd, *inputs.HOURLY_SCAN.split())
+        for name, arguments in inputs.report_arguments(topic, kafka).items():
+            now = field_names(command(capfd, *arguments).rows)
+            assert set(samples(release, "reports")[name]) <= now, name

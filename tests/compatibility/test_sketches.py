@@ -1,6 +1,5 @@
-"""Sketches and pickles of the released commit open whole, and go on counting."""
+"""Sketches and pickles of each release open whole, and go on counting."""
 
-import json
 import math
 import pickle
 from base64 import b64decode
@@ -12,7 +11,10 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from beam_moments import transforms
 from beam_moments.transforms import sketches
+from beam_moments.transforms.sketches.catalogue import SKETCHES
+from tests.compatibility import inputs
 from tests.compatibility.inputs import KEYS, SOME_BROKERS, TIME, stream
+from tests.compatibility.releases import SECOND, cases, releases_since
 
 # The moment that each kind estimates. Those of a Profile, a StableSketch and an AmsSampler vary.
 ORDERS = {
@@ -23,6 +25,8 @@ ORDERS = {
     "HyperLogLog": 0,
     "Kmv": 0,
     "Morris": 1,
+    "NonZero": 0,
+    "Pcsa": 0,
     "Profile": 2,
     "StableSketch": "p",
     "TrailingZeros": 0,
@@ -48,9 +52,25 @@ def check(name, sketch, counts):
         assert estimate.exact or len(counts) > 6 or name in NEVER_EXACT
 
 
-@pytest.mark.parametrize("name", ORDERS)
-def test_stored_sketches_open_and_count_on(samples, name):
-    for case in json.loads((samples / "sketches.json").read_text())[name]:
+def check_live(report, keys, orders, sizes):
+    last = {key: size for _, key, size in sorted(zip(orders, keys, sizes, strict=True))}
+    live = [size for size in last.values() if size is not None]
+    truths = {"live_keys": len(live), "live_bytes": sum(live), "tombstones": len(last) - len(live)}
+    for name, truth in truths.items():
+        estimate = getattr(report, name)
+        assert estimate.lower <= truth <= estimate.upper, name
+        assert estimate.exact or len(last) > 32, name
+
+
+def test_every_released_kind_has_samples_and_a_check(samples, release):
+    exported = {path.removeprefix("sketches.") for path in samples(release, "interface")["names"]}
+    kinds = {sketch.__name__ for sketch in SKETCHES.values()} & exported
+    assert kinds == samples(release, "sketches").keys() <= {*ORDERS, "LiveKeys"}
+
+
+@pytest.mark.parametrize(("release", "name"), cases("sketches", ORDERS))
+def test_stored_sketches_open_and_count_on(samples, release, name):
+    for case in samples(release, "sketches")[name]:
         keys, weight = stream(case["distinct"]), case["weight"]
         # One key that it has seen, and one that it has not.
         more = ["k0", "new"]
@@ -73,14 +93,31 @@ def test_stored_sketches_open_and_count_on(samples, name):
                 assert sketch.estimate().value == pytest.approx(twin.estimate().value)
 
 
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_stored_live_keys_open_and_count_on(samples, release):
+    # An older record changes nothing, and a newer one replaces.
+    more = ["k0", "k1", "new"], [-1, 2**40, 2**40], [None, None, 5]
+    for case in samples(release, "sketches")["LiveKeys"]:
+        log = inputs.compacted_log(case["distinct"])
+        both = [old + new for old, new in zip(log, more, strict=True)]
+        twin = sketches.LiveKeys(**case["parameters"])
+        twin.update(*both)
+        for form in case["forms"]:
+            sketch = sketches.from_bytes(b64decode(form))
+            check_live(sketch.estimate(SURE), *log)
+            sketch.update(*more)
+            check_live(sketch.estimate(SURE), *both)
+            assert sketch.estimate().live_keys == twin.estimate().live_keys
+
+
 @pytest.fixture
-def unpickled(samples, kafka):
-    pickles = json.loads((samples / "pickles.json").read_text())
+def unpickled(samples, release, kafka):
+    pickles = samples(release, "pickles")
     then, now = SOME_BROKERS.encode(), kafka.brokers.ljust(len(SOME_BROKERS)).encode()
     return lambda name: pickle.loads(b64decode(pickles[name]).replace(then, now))
 
 
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize(("release", "name"), cases("pickles", ORDERS))
 def test_a_pickled_sketch_fn_accumulator_and_coder_count_on(unpickled, name):
     sketch, fn, accumulator, coder = unpickled(name)
     sketch.update(["a", "d"])
@@ -94,6 +131,18 @@ def test_a_pickled_sketch_fn_accumulator_and_coder_count_on(unpickled, name):
         accumulator = fn.add_input(accumulator, more)
     merged = fn.merge_accumulators([coder.decode(coder.encode(accumulator))])
     check(name, fn.partial().extract_output(merged), Counter(KEYS + more))
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_pickled_live_keys_count_on(unpickled):
+    sketch, fn, accumulator, coder = unpickled("LiveKeys")
+    log, record = inputs.compacted_log(6), ("k0", 100, None)
+    check_live(unpickled("live report"), *log)
+    both = [[*old, new] for old, new in zip(log, record, strict=True)]
+    sketch.update(*([part] for part in record))
+    check_live(sketch.estimate(), *both)
+    accumulator = coder.decode(coder.encode(fn.add_input(accumulator, record)))
+    check_live(fn.extract_output(accumulator), *both)
 
 
 def test_pickled_names_are_todays(unpickled):
@@ -137,3 +186,25 @@ def test_pickled_transforms_run(unpickled, kafka):
         batches = pipeline | unpickled("source")
         batches | beam.FlatMap(lambda batch: batch["key"].to_pylist()) | unpickled("sink")
     assert {message.value().decode() for message in kafka.read(output)[before:]} == set(KEYS)
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_a_pickled_row_is_whole(unpickled):
+    row = unpickled("row")
+    assert type(row) is transforms.MomentsRow
+    assert (row.field, row.records, row.f0, row.f2, row.f3_upper) == ("user", 6, 3, 14, 36)
+    assert [(top.key, top.count) for top in row.top] == Counter(KEYS).most_common()
+    check("Profile", sketches.from_bytes(row.sketch), Counter(KEYS))
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_pickled_transforms_of_records_run(unpickled, kafka):
+    topic, events, pages = kafka.topic(), inputs.events(6), {"p0": Counter(), "p1": Counter()}
+    inputs.send_events(kafka, topic, events)
+    for event in events[:-1]:
+        pages[event["page"]][event["user"]] += event["bytes"]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        batches = pipeline | transforms.ReadKafkaBatches(topic, kafka.brokers)
+        rows = batches | unpickled("decode fields") | unpickled("of")
+        found = rows | beam.Map(lambda row: (row.group, {top.key: top.count for top in row.top}))
+        assert_that(found, equal_to([(page, dict(users)) for page, users in pages.items()]))

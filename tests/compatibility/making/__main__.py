@@ -1,6 +1,6 @@
-"""Writes samples of what the released commit stores and offers. It runs under that commit only.
+"""Writes samples of what a release stores and offers. It runs under that release only.
 
-`python -m tests.integration.compatibility.released` installs the commit and renews ../samples.
+`python -m tests.integration.compatibility.released COMMIT` installs it and fills ../samples/COMMIT.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from beam_moments.pipelines.cli import main
 from beam_moments.pipelines.demo.embedded import EmbeddedKafka
 from tests.compatibility.making import interface, pickles, runs, savepoints, sketches
+from tests.compatibility.releases import SECOND, since
 from tests.topics import Kafka
 
 
@@ -24,17 +25,23 @@ def command(*arguments):
 
 
 parser = argparse.ArgumentParser()
+parser.add_argument("release")
 parser.add_argument("folder", type=lambda text: Path(text).resolve())
 parser.add_argument("--large", action="store_true", help="outgrow sketches of the default sizes")
 given, embedded = parser.parse_args(), EmbeddedKafka()
 kafka = Kafka(embedded.brokers, lambda name, partitions: embedded.create_topic(name))
 with TemporaryDirectory() as scratch, chdir(scratch):
     made = {
-        "interface": interface.make(),
-        "pickles": pickles.make(),
-        "runs": runs.make(kafka, command, given.large),
-        "savepoints": savepoints.make(kafka, command),
-        "sketches": sketches.make(given.large),
+        "interface": interface.make(given.release),
+        "pickles": pickles.make(given.release),
+        "rows": runs.rows(command, given.large),
+        "state": runs.state(given.release, kafka, command, given.large),
+        "savepoints": savepoints.make(given.release, kafka, command),
+        "sketches": sketches.make(given.release, given.large),
     }
+    if since(SECOND, given.release):
+        made["alerting"] = runs.alerting(given.release, kafka, command)
+        made["reports"] = runs.reports(kafka, command)
+given.folder.mkdir(exist_ok=True)
 for name, content in made.items():
     (given.folder / f"{name}.json").write_text(json.dumps(content, indent=1, sort_keys=True) + "\n")

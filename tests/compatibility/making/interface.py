@@ -1,16 +1,17 @@
-"""The public names with their signatures, and the options of each command."""
+"""The public names with their signatures, the options of each command, and the row's schema."""
 
 import inspect
 import re
+from importlib import import_module
 from pathlib import Path
 
 from beam_moments import transforms
-from beam_moments.pipelines.options import OPTIONS
 from beam_moments.transforms import sketches
-from tests.compatibility.interface import describe_option, parameters_of
+from tests.compatibility.interface import describe_option, parameters_of, row_schema
+from tests.compatibility.releases import SECOND, since
 
 
-def make():
+def make(release):
     # A member is public if the docs describe it.
     pages = Path(transforms.__file__).resolve().parents[1].glob("docs/*.md")
     described = set(re.findall(r"[.`](\w+)", " ".join(page.read_text() for page in pages)))
@@ -28,4 +29,7 @@ def make():
         for name in module.__all__:
             add(prefix + name, getattr(module, name))
     names["sketches.Keys"] = None
-    return {"names": names, "options": {option.flag: describe_option(option) for option in OPTIONS}}
+    module = "settings.options" if since(SECOND, release) else "options"
+    options = import_module(f"beam_moments.pipelines.{module}").OPTIONS
+    made = {"names": names, "options": {option.flag: describe_option(option) for option in options}}
+    return made | ({"schema": row_schema()} if since(SECOND, release) else {})

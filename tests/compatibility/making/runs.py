@@ -1,22 +1,72 @@
-"""What the command line leaves behind: rows with sketches, and state folders."""
+"""What the command line leaves behind: rows with sketches, state folders, and reports."""
 
+import io
+import json
+import sqlite3
+import zlib
 from base64 import b64encode
+from contextlib import closing, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
+from tests.cli import rows_of
 from tests.compatibility import inputs
+from tests.compatibility.interface import field_names
+from tests.compatibility.releases import SECOND, since
+from tests.pipelines.alerting.receiver import receiving
+
+_DISTINCT = {False: 6, True: 30_000}
 
 
-def make(kafka, command, large):
-    distinct = 30_000 if large else 6
-    made, events = {"distinct": distinct, "rows": {}, "state": {}}, inputs.events(distinct)
-    inputs.write_events(Path("events.jsonl"), events)
+def rows(command, large):
+    made, distinct = {}, _DISTINCT[large]
+    inputs.write_events(Path("events.jsonl"), inputs.events(distinct))
     for name in inputs.ROW_OPTIONS:
         command(*inputs.row_arguments(name), "--output", f"{name}.jsonl")
-        made["rows"][name] = Path(f"{name}.jsonl").read_text()
-    for name in ("scan", "watch"):
-        topic = kafka.topic(name=f"saved-{name}-{distinct}")
-        inputs.send_events(kafka, topic, events)
-        command(*inputs.state_arguments(name, topic, kafka, name))
-        files = {f.name: b64encode(f.read_bytes()).decode() for f in Path(name).iterdir()}
-        made["state"][name] = {"topic": topic, "files": files}
+        made[name] = {"distinct": distinct, "rows": Path(f"{name}.jsonl").read_text()}
     return made
+
+
+def state(release, kafka, command, large):
+    made, distinct = {}, _DISTINCT[large]
+    for name in ["scan", "watch"] + ["scan --each", "watch --each"] * since(SECOND, release):
+        folder = f"saved-{release}-{name.replace(' --', '-')}"
+        # By topic, its distinct keys. They differ, so that no topic can pass for another.
+        topics = {f"{folder}-{n}": n for n in [distinct] + [4] * ("--each" in name)}
+        for topic, keys in topics.items():
+            inputs.send_events(kafka, kafka.topic(name=topic), inputs.events(keys), 4)
+        command(*inputs.state_arguments(name, topics, kafka, folder))
+        made[name] = {"topics": topics, "files": _files(folder)}
+    return made
+
+
+def alerting(release, kafka, command):
+    """The folder of a watch that has seen two hot keys, and could deliver no notice of them."""
+    topic = kafka.topic(name=f"alerting-{release}")
+    inputs.send_events(kafka, topic, inputs.traffic(range(21)), 4)
+    # Changes in a backlog are not posted, so the clock is put back to the records' time.
+    clock = mock.patch("beam_moments.pipelines.alerting.alerts.Alerts._now", lambda _: inputs.TIME)
+    with receiving() as receiver, clock:
+        receiver.status = 503
+        command(*inputs.alerting_arguments(topic, kafka, topic, receiver.url), "--to", "latest")
+    files = _files(topic)
+    with closing(sqlite3.connect(f"{topic}/changes.sqlite")) as sql:
+        pending = [json.loads(body) for (body,) in sql.execute("select body from notices")]
+    return {"topic": topic, "files": files, "pending": pending}
+
+
+def reports(kafka, command):
+    made, topic, records = {}, kafka.topic(), inputs.traffic(range(20))
+    inputs.send_events(kafka, topic, records)
+    inputs.write_events(Path("events.jsonl"), records)
+    command(*inputs.HOURLY_SCAN.split())
+    for name, arguments in inputs.report_arguments(topic, kafka).items():
+        with redirect_stdout(io.StringIO()) as output:
+            command(*arguments)
+        made[name] = sorted(field_names(rows_of(output.getvalue())))
+    return made
+
+
+def _files(folder):
+    packed = {file.name: zlib.compress(file.read_bytes(), 9) for file in Path(folder).iterdir()}
+    return {name: b64encode(data).decode() for name, data in packed.items()}

@@ -3,7 +3,8 @@
 from base64 import b64encode
 
 from beam_moments.transforms import sketches
-from tests.compatibility.inputs import stream
+from tests.compatibility.inputs import compacted_log, stream
+from tests.compatibility.releases import SECOND, since
 
 SMALL = {
     "AdaptiveSample": {"capacity": 32},
@@ -13,6 +14,8 @@ SMALL = {
     "HyperLogLog": {"registers": 64},
     "Kmv": {"k": 32},
     "Morris": {"copies": 16},
+    "NonZero": {"rows": 64},
+    "Pcsa": {"rows": 64},
     "Profile": {"sample": 32, "heavy": 16},
     "StableSketch": {"p": 1.0, "copies": 32},
     "TrailingZeros": {"groups": 15},
@@ -20,9 +23,14 @@ SMALL = {
 }
 
 
-def make(large):
-    made = {}
-    for name, small in SMALL.items():
+def kinds():
+    """Those of SMALL that this release has."""
+    return {name: small for name, small in SMALL.items() if name in sketches.__all__}
+
+
+def make(release, large):
+    made = {"LiveKeys": _live_keys(large)} if since(SECOND, release) else {}
+    for name, small in kinds().items():
         # A Profile with a few more keys than its sample still holds them all in its snapshot.
         over, full = (10_000, 80_000) if large else (40, 1000)
         if large and name == "StableSketch":
@@ -34,14 +42,29 @@ def make(large):
             sketch, keys = getattr(sketches, name)(**parameters), stream(distinct)
             weight = weight if weight is None or sketch.fractions else 2
             sketch.update(keys, weight and [weight] * len(keys))
-            forms = {sketch.to_bytes(): None, sketch.snapshot(): None}
             made[name].append(
                 {
                     "parameters": sketch.parameters | seed,
                     "distinct": distinct,
                     "weight": weight,
                     "value": getattr(sketch.estimate(), "value", None),
-                    "forms": [b64encode(form).decode() for form in forms],
+                    "forms": _forms(sketch),
                 }
             )
     return made
+
+
+def _live_keys(large):
+    made = []
+    for distinct in (0, 6, 80_000 if large else 1000):
+        sketch = sketches.LiveKeys(**({} if large else {"k": 32}))
+        sketch.update(*compacted_log(distinct))
+        made.append(
+            {"parameters": sketch.parameters, "distinct": distinct, "forms": _forms(sketch)}
+        )
+    return made
+
+
+def _forms(sketch):
+    forms = dict.fromkeys([sketch.to_bytes(), sketch.snapshot()])
+    return [b64encode(form).decode() for form in forms]

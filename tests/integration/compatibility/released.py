@@ -1,4 +1,4 @@
-"""Installs the released commit from git into build/. Run as a script, it renews the samples."""
+"""Installs a release from git into build/. Run as a script, it freezes one release's samples."""
 
 import io
 import os
@@ -9,31 +9,36 @@ from functools import cache
 from pathlib import Path
 from tempfile import mkdtemp
 
-COMMIT = "8b7a1ef"
+from tests.compatibility.releases import FROZEN
+
 ROOT = Path(__file__).resolve().parents[3]
-SOURCE = ROOT / "build" / f"released-{COMMIT}"
+
+
+def source(release):
+    return ROOT / "build" / f"released-{release}"
 
 
 @cache
-def environment():
+def environment(release):
     """Under it, this Python imports the released package, and the checkout's dependencies.
 
     The folder is kept between runs, and with it the released commit's compiled kernels.
     """
-    if not SOURCE.exists():
-        install(ROOT, SOURCE)
-    variables = {**os.environ, "PYTHONPATH": str(SOURCE / "site")}
+    folder = source(release)
+    if not folder.exists():
+        install(release, ROOT, folder)
+    variables = {**os.environ, "PYTHONPATH": str(folder / "site")}
     program = "import beam_moments.pipelines as p, beam_moments.transforms as t; print(p, t)"
     found = subprocess.check_output([sys.executable, "-c", program], env=variables, text=True)
-    assert found.count(str(SOURCE)) == 2, f"the checkout hides the released package: {found}"
+    assert found.count(str(folder)) == 2, f"the checkout hides the released package: {found}"
     return variables
 
 
-def install(clone, folder):
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=clone, capture_output=True)
+def install(release, clone, folder):
+    archive = subprocess.run(["git", "archive", release], cwd=clone, capture_output=True)
     if archive.returncode:
         raise RuntimeError(
-            f"the compatibility tests need the released commit {COMMIT}, which {clone} lacks. "
+            f"the compatibility tests need the released commit {release}, which {clone} lacks. "
             f"In a shallow clone, run `git fetch --unshallow`. Git said: {archive.stderr.decode()}"
         )
     folder.parent.mkdir(exist_ok=True)
@@ -47,11 +52,13 @@ def install(clone, folder):
     draft.rename(folder)
 
 
-def make_samples(folder, *options):
-    command = [sys.executable, "-m", "tests.compatibility.making", folder, *options]
-    done = subprocess.run(command, env=environment(), cwd=ROOT, capture_output=True, text=True)
+def make_samples(release, folder, *options):
+    command = [sys.executable, "-m", "tests.compatibility.making", release, folder, *options]
+    done = subprocess.run(
+        command, env=environment(release), cwd=ROOT, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr[-4000:]
 
 
 if __name__ == "__main__":
-    make_samples(ROOT / "tests" / "compatibility" / "samples")
+    make_samples(sys.argv[1], FROZEN / sys.argv[1])

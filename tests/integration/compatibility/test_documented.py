@@ -1,4 +1,4 @@
-"""The released commit's documented examples, routes and metric names, on today's code."""
+"""On today's code: the first release's examples, and each release's routes and metric names."""
 
 import gzip
 import json
@@ -8,7 +8,6 @@ import re
 import shlex
 import subprocess
 import sys
-import urllib.request
 from importlib import import_module
 from pathlib import Path
 
@@ -17,12 +16,15 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests import cli
 from tests.compatibility import inputs
-from tests.compatibility.test_runs import has_all_of
+from tests.compatibility.releases import FIRST, SECOND
+from tests.compatibility.test_runs import address_of, get, has_all_of
 from tests.integration.compatibility import released
 from tests.pipelines.in_process import command
 from tests.test_docs import blocks
 from tests.topics import YESTERDAY, T
 
+SOURCE = released.source(FIRST)
+METRIC_NAMES = {FIRST: 35, SECOND: 35}
 # The default runner would try to download Prism. This makes it fall back at once.
 OFFLINE = """
 from apache_beam.runners.portability.prism_runner import PrismJobServer
@@ -36,15 +38,15 @@ ELSEWHERE = re.compile(r"example\.com|--runner flink|--config")
 
 @pytest.fixture(scope="module")
 def pages():
-    released.environment()
-    return [released.SOURCE / "README.md", *sorted(released.SOURCE.glob("docs/*.md"))]
+    released.environment(FIRST)
+    return [SOURCE / "README.md", *sorted(SOURCE.glob("docs/*.md"))]
 
 
 @pytest.fixture(scope="module")
 def commands(pages):
     """The lines of shell that use beam-moments, or that make files for those, in order."""
     found = []
-    for path in [*pages, *sorted(released.SOURCE.glob("config/examples/*.toml"))]:
+    for path in [*pages, *sorted(SOURCE.glob("config/examples/*.toml"))]:
         text = path.read_text().replace("\\\n", " ")
         text = re.sub(r"(?m)^\| `(beam-moments [^`]*)`.*", r"\1", text)
         text = re.sub(r"(?m)^docker run .* beam-moments +", "beam-moments ", text)
@@ -71,7 +73,7 @@ def test_the_python_in_its_pages_prints_what_they_show(pages, kafka, tmp_path):
 
 
 def test_its_commands_and_config_files_are_accepted(commands, capfd, monkeypatch):
-    monkeypatch.chdir(released.SOURCE)
+    monkeypatch.chdir(SOURCE)
     monkeypatch.setenv("KAFKA_PASSWORD", "unused")
     for line in filter(ELSEWHERE.search, commands):
         arguments, given = shlex.split(line)[1:], []
@@ -122,15 +124,6 @@ def test_its_commands_that_end_succeed(commands, broker, folder):
             assert done.stdout or re.search(" > | -o ", line), line
 
 
-def address_of(running):
-    return running.wait_for(lambda: re.search(r"[Dd]ashboard: (\S+)/\n", running.stderr))[1]
-
-
-def get(url):
-    with urllib.request.urlopen(url, timeout=30) as response:
-        return response.headers.get_content_type(), response.read().decode()
-
-
 def test_its_commands_that_go_on_serve_their_page(commands, broker, folder):
     for line in filter(SERVING.match, runnable(commands, broker)):
         arguments = shlex.split(line)[1:]
@@ -142,7 +135,7 @@ def test_its_commands_that_go_on_serve_their_page(commands, broker, folder):
             running.stop()
 
 
-def test_routes_row_fields_and_metrics_are_served_as_they_were(broker):
+def test_routes_row_fields_and_metrics_are_served_as_they_were(release, broker):
     topic = broker.topic(2)
     inputs.send_events(broker, topic, inputs.events(20) + inputs.events(20, hour=1))
     arguments = ["watch", topic, "-b", broker.brokers, *inputs.STATE_OPTIONS.split(), "--port", 0]
@@ -163,12 +156,12 @@ def test_routes_row_fields_and_metrics_are_served_as_they_were(broker):
         return [kind for kind, _ in replies], series, json.loads(replies[1][1])
 
     (old_kinds, old_series, old_rows), (kinds, series, rows) = map(
-        served, (released.environment(), None)
+        served, (released.environment(release), None)
     )
     assert kinds == old_kinds
     assert len(old_rows) == 1
     assert has_all_of(rows, old_rows)
-    assert len({name for _, name, *_ in old_series}) == 35
+    assert len({name for _, name, *_ in old_series}) == METRIC_NAMES[release]
     assert old_series.keys() <= series.keys()
     for name, value in old_series.items():
         assert series[name] == pytest.approx(value) or re.search("watermark|contact", name[1]), name
