@@ -28,11 +28,11 @@ def scan(*arguments, **options):
     return rows_of(run("scan", "--json", *arguments, **options).stdout)
 
 
-def wait_until(condition, seconds=120, explain=lambda: ""):
+def wait_until(condition, seconds=120, explain=lambda: "", pause=0.05):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"not within {seconds} s. {explain()}"
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 

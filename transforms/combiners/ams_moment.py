@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.trigger import DefaultTrigger
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_moments.transforms import flink
 from beam_moments.transforms.combiners.accumulator import Accumulator
 from beam_moments.transforms.combiners.coders import SketchCoder
 from beam_moments.transforms.combiners.combine_fn import SketchFn
@@ -66,8 +66,9 @@ class AmsMoment(beam.PTransform):
         return {**self._fn.display_data(), "weighted": self._weighted, "shards": self._shards}
 
     def expand(self, keys: beam.PCollection) -> beam.PCollection:
+        flink.protect(keys.pipeline, bounded=keys.is_bounded)
         windowing = keys.windowing
-        streaming = keys.pipeline.options.view_as(StandardOptions).streaming or not keys.is_bounded
+        streaming = flink.is_streaming(keys.pipeline) or not keys.is_bounded
         if windowing.triggerfn != DefaultTrigger() or (
             streaming and windowing.allowed_lateness > 0
         ):

@@ -7,6 +7,7 @@ import apache_beam as beam
 from apache_beam.typehints import TypeCheckError
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_moments.transforms import flink
 from beam_moments.transforms.combiners.accumulator import Accumulator
 from beam_moments.transforms.combiners.coders import SketchCoder
 from beam_moments.transforms.combiners.combine_fn import MergeFn, MergeOnceFn, SketchFn
@@ -43,6 +44,7 @@ class _Moments(beam.PTransform):
         # Sessions start with a window for each element, which leaves nothing to gather, and
         # a count trigger has to see the elements themselves.
         if windowing.windowfn.is_merging() or counts_elements(windowing.triggerfn):
+            flink.protect(pairs.pipeline, bounded=pairs.is_bounded)
             check = beam.Map(_checked_pair).with_output_types(pairs.element_type or Any)
             return pairs | "Check" >> check | "Count" >> beam.CombinePerKey(fn)
 

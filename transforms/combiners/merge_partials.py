@@ -1,14 +1,18 @@
 """Merges partial results per key and window, in state that does not grow with the window."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.trigger import DefaultTrigger
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.transforms.window import TimestampCombiner
+
+from beam_moments.transforms import flink
+from beam_moments.transforms.windows.slice_elements import grid_of
+from beam_moments.transforms.windows.slicing import Grid, Windows
 
 
 class MergePartials(beam.PTransform):
@@ -18,15 +22,20 @@ class MergePartials(beam.PTransform):
     accumulator may also be None. A streaming portable runner such as Flink holds every input of
     a combine until the window ends, so there the partials are first merged as they arrive.
     Only where `merges_all_at_once` may the outputs be of another type.
+    `windows` are the real ones, where Beam's only close at the same moments.
     """
 
-    def __init__(self, fn: beam.CombineFn, coder: beam.coders.Coder) -> None:
+    def __init__(
+        self, fn: beam.CombineFn, coder: beam.coders.Coder, windows: Windows | None = None
+    ) -> None:
         super().__init__()
         self._fn = fn
         self._coder = coder
+        self._windows = windows
 
     def expand(self, partials: beam.PCollection) -> beam.PCollection:
-        if merges_on_arrival(partials):
+        flink.protect(partials.pipeline, bounded=partials.is_bounded)
+        if merges_on_arrival(partials, self._windows):
             merge = beam.ParDo(merge_on_arrival(self._fn, self._coder))
             pair = _pair_type(partials)
             partials |= "MergeOnArrival" >> merge.with_input_types(pair).with_output_types(pair)
@@ -59,14 +68,14 @@ def _pair_type(partials: beam.PCollection) -> Any:
 
 
 def _is_batch(partials: beam.PCollection) -> bool:
-    return partials.is_bounded and not partials.pipeline.options.view_as(StandardOptions).streaming
+    return partials.is_bounded and not flink.is_streaming(partials.pipeline)
 
 
 def merges_all_at_once(partials: beam.PCollection) -> bool:
     return _is_batch(partials) and partials.windowing.triggerfn == DefaultTrigger()
 
 
-def merges_on_arrival(partials: beam.PCollection) -> bool:
+def merges_on_arrival(partials: beam.PCollection, windows: Windows | None = None) -> bool:
     """Anywhere else the step is needless or wrong.
 
     It would swallow early panes, keep sessions apart and lose the inputs' own timestamps.
@@ -76,11 +85,17 @@ def merges_on_arrival(partials: beam.PCollection) -> bool:
     from apache_beam.runners.portability.portable_runner import PortableRunner
 
     windowing = partials.windowing
+    with suppress(ValueError):
+        windows = windows or grid_of(windowing.windowfn)
     return (
         isinstance(partials.pipeline.runner, PortableRunner)
         and not windowing.windowfn.is_merging()
         and windowing.triggerfn == DefaultTrigger()
         and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
+        and (
+            not isinstance(windows, Grid)
+            or flink.allows_timers(partials.pipeline, windows.size, windows.period)
+        )
     )
 
 

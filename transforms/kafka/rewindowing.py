@@ -1,10 +1,12 @@
-"""Finds a WindowInto that would put a whole batch where only some of its records belong."""
+"""Refuses a WindowInto after the source that would misplace records, or never close a window."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.pipeline import PipelineVisitor
+from apache_beam.transforms.window import GlobalWindows
 
 from beam_moments.transforms.windows.slice_elements import grid_of
 from beam_moments.transforms.windows.slicing import Grid
@@ -19,7 +21,21 @@ class _Consumers(PipelineVisitor):
             self.of[source].append(step)
 
 
-def refuse_misplacing(batches: Any, cut: Grid | None) -> None:
+def check_later_windows(batches: Any, cut: Grid | None, *, restamped: bool) -> None:
+    """Raises ValueError. With `restamped`, the user gives each record a timestamp of its own."""
+    for step in _window_steps(batches):
+        windows = step.transform.windowing.windowfn
+        if not batches.is_bounded and cut is None and not isinstance(windows, GlobalWindows):
+            raise ValueError(
+                f"the windows of {step.full_label!r} would never close: when following, "
+                "ReadKafkaBatches moves the watermark, and counts late records, by its own "
+                "windows. Pass them to ReadKafkaBatches(window=...)."
+            )
+        if not restamped:
+            _refuse_misplacing(step, cut)
+
+
+def _window_steps(batches: Any) -> Iterator[Any]:
     """Follows the batches as far as an aggregation, whose results have timestamps of their own."""
     consumers = _Consumers()
     batches.pipeline.visit(consumers)
@@ -32,7 +48,7 @@ def refuse_misplacing(batches: Any, cut: Grid | None) -> None:
                 continue
             seen.add(step)
             if isinstance(step.transform, beam.WindowInto) and not _shuffles(step):
-                _check(step, cut)
+                yield step
             waiting += step.outputs.values()
 
 
@@ -43,7 +59,7 @@ def _shuffles(step: Any) -> bool:
     )
 
 
-def _check(step: Any, cut: Grid | None) -> None:
+def _refuse_misplacing(step: Any, cut: Grid | None) -> None:
     try:
         wanted = grid_of(step.transform.windowing.windowfn)
         if _keeps_records_in_place(cut, wanted):

@@ -11,14 +11,16 @@ import apache_beam as beam
 import msgspec
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.pipeline import PipelineVisitor
 from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorProvider
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_moments.transforms import flink
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.windows.slice_elements import count_chunk, stamped, to_timestamp
-from beam_moments.transforms.windows.slicing import BEFORE_ALL, Chunk, Slice
+from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Chunk, Slice
 
 # Flink never interrupts a call, so these bound the delay of checkpoints and watermarks.
 _CALL_SECONDS = 0.2
@@ -33,20 +35,47 @@ _IN_PROCESS_ENGINES = (
 class ReadSlices(beam.PTransform):
     """Slices in the global window, stamped with the time of one of their records."""
 
-    def __init__(self, spec: ReadSpec, shares: list[Progress], *, streaming: bool) -> None:
+    def __init__(self, spec: ReadSpec, shares: list[Progress]) -> None:
         super().__init__()
-        self._spec, self._shares, self._streaming = spec, shares, streaming
+        self._spec, self._shares = spec, shares
+        self._pipeline: Any = None
+
+    def display_data(self) -> dict[str, str]:
+        # Beam asks for this as a pipeline is run, when all its sources are known.
+        if self._pipeline is not None:
+            self._pipeline.visit(inputs := _InputEnd())
+            if inputs.end < AFTER_ALL:
+                flink.end_with_input(self._pipeline, inputs.end - self._spec.clock.now())
+        return {}
 
     def expand(self, begin: Any) -> Any:
+        self._pipeline = begin.pipeline
+        flink.protect(begin.pipeline, bounded=self._spec.live is None)
+        if self._spec.live is not None:
+            flink.make_streaming(begin.pipeline)
         # Flink spreads a splittable DoFn by element, so there is one for each reader.
         readers = begin | beam.Create(range(len(self._shares)))
-        if not self._streaming:
+        if not flink.is_streaming(begin.pipeline):
             read = beam.ParDo(_ReadAll(self._spec, self._shares))
         elif self._spec.live is None:
             read = beam.ParDo(_ReadInSteps(self._spec, self._shares))
         else:
             read = beam.ParDo(_Follow(self._spec, self._shares))
         return readers | "Read" >> read.with_output_types(Slice)
+
+
+class _InputEnd(PipelineVisitor):
+    """Finds the time at which the last of a pipeline's unbounded sources stops."""
+
+    end = BEFORE_ALL
+
+    def visit_transform(self, step: Any) -> None:
+        def bounded(values: Any) -> bool:
+            return all(getattr(value, "is_bounded", True) for value in values)
+
+        if bounded(step.inputs) and not bounded(step.outputs.values()):
+            read = getattr(step.transform, "fn", None)
+            self.end = max(self.end, read.end if isinstance(read, _Follow) else AFTER_ALL)
 
 
 class _ReadAll(beam.DoFn):
@@ -204,6 +233,10 @@ class _ReadInSteps(beam.DoFn, RestrictionProvider):
 
 
 class _Follow(_ReadInSteps):
+    @property
+    def end(self) -> int:
+        return BEFORE_ALL if self._spec.to_latest else self._spec.timing.until
+
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(
         self,

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.options.pipeline_options import StandardOptions
 
+from beam_moments.transforms import flink
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading.columns import COLUMNS
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
-from beam_moments.transforms.kafka.rewindowing import refuse_misplacing
+from beam_moments.transforms.kafka.rewindowing import check_later_windows
 from beam_moments.transforms.kafka.slice_source import ReadSlices
 from beam_moments.transforms.windows.slice_elements import grid_of, window_into
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Grid, Slice, Timing
@@ -35,8 +35,8 @@ class ReadKafkaBatches(beam.PTransform):
         window: `FixedWindows`, `SlidingWindows`, or a length for fixed windows. The source assigns
             the windows itself. Without it, everything is in the global window.
         columns: Any of topic, partition, offset, timestamp, key, value and headers.
-        follow: Keep reading, rather than stop at the current end. By default, if the pipeline
-            has `--streaming`.
+        follow: Keep reading, rather than stop at the current end. By default, if you gave the
+            pipeline `--streaming`.
         start: "earliest", "latest" or a time with a zone. By default "latest" when following.
         end: Leave out the records from this time on. When following, stop once it is reached.
         grace: How long a window waits for stragglers, when following.
@@ -46,6 +46,7 @@ class ReadKafkaBatches(beam.PTransform):
             keeps their watermarks apart, so other runners need one.
         config: librdkafka settings. `${NAME}` is read from each worker's environment.
         rewindow: Allow any later `WindowInto`, because you first stamp each record yourself.
+            When following, the watermark still comes from `window`, so give one.
     """
 
     def __init__(
@@ -88,16 +89,14 @@ class ReadKafkaBatches(beam.PTransform):
     def display_data(self) -> dict[str, str]:
         # Beam asks for this as a pipeline is run, which is the first time that the whole graph
         # is known. Unlike `to_runner_api`, it lets an error through in its own words.
-        for batches in () if self._rewindow else self._outputs:
-            refuse_misplacing(batches, self._grid)
+        for batches in self._outputs:
+            check_later_windows(batches, self._grid, restamped=self._rewindow)
         return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
 
     def expand(self, begin: Any) -> Any:
-        options = begin.pipeline.options.view_as(StandardOptions)
-        follow = bool(options.streaming) if self._follow is None else self._follow
+        follow = flink.asked_for_streaming(begin.pipeline) if self._follow is None else self._follow
         if follow:
             self._check_runner(type(begin.pipeline.runner).__name__)
-            options.streaming = True
         spec = ReadSpec(
             self._topics,
             self._client,
@@ -108,7 +107,7 @@ class ReadKafkaBatches(beam.PTransform):
         )
         batches = (
             begin
-            | ReadSlices(spec, plan(spec).split(self._readers), streaming=bool(options.streaming))
+            | ReadSlices(spec, plan(spec).split(self._readers))
             | window_into(self._grid)
             | "Open windows"
             >> beam.ParDo(_InOpenWindows(self._columns)).with_output_types(pa.RecordBatch)

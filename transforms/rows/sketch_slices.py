@@ -33,7 +33,7 @@ class SketchSlices(beam.PTransform):
             slices
             | "Sketch" >> sketch.with_output_types(tuple[int, WindowSketches])
             | window_into(last_stretch(self._grid) if self._grid else None)
-            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder())
+            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._grid)
         )
 
 

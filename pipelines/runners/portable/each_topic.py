@@ -63,7 +63,7 @@ class SketchEachTopic(beam.PTransform):
             | "Split" >> beam.FlatMap(_by_topic, self._topics).with_output_types(tuple[str, Slice])
             | "Sketch" >> sketch.with_output_types(tuple[tuple[str, int], WindowSketches])
             | window_into(last_stretch(self._grid) if self._grid else None)
-            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder())
+            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._grid)
         )
 
 

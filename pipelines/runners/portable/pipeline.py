@@ -32,6 +32,8 @@ from beam_moments.pipelines.runners.portable.secrets import (
 )
 from beam_moments.pipelines.runners.portable.submission import run_job
 from beam_moments.pipelines.settings.choices import Destinations, Execution
+from beam_moments.pipelines.terminal.text import say
+from beam_moments.transforms import flink
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.errors import UsageError
@@ -79,7 +81,7 @@ def read_topics(
     assert isinstance(spec.decode, KafkaDecoder)
     check = _FieldCheck(spec.decode)
     spec = replace(spec, decode=KeepingTopic(check) if topics.each else check)
-    source, apart = ReadSlices(spec, shares, streaming=live), spec.topics if topics.each else ()
+    source, apart = ReadSlices(spec, shares), spec.topics if topics.each else ()
     _run(source, execution, job, target, destinations, outputs, stop, progress.horizon, apart)
 
 
@@ -119,18 +121,20 @@ def _run(
     apart: tuple[str, ...] = (),
 ) -> None:
     """The topics in `apart` each have their own rows."""
+    counting, grid = job.counting, job.timing.grid
     try:
         pipeline = beam.Pipeline(options=target.beam)
+        # The transforms would do this themselves, but tell of it as a warning.
+        flink.protect(pipeline, tell=say)
+        windows = (
+            pipeline
+            | "Source" >> source
+            | "Account" >> beam.Map(_account, job.row_builder.fields).with_output_types(Slice)
+            | (SketchEachTopic(apart, counting, grid) if apart else SketchSlices(counting, grid))
+            | "Rows" >> beam.Map(_topics_rows if apart else _rows, job.row_builder, horizon)
+        )
     except ValueError as error:
-        raise UsageError(f"Beam does not accept the options after --: {error}") from None
-    counting, grid = job.counting, job.timing.grid
-    windows = (
-        pipeline
-        | "Source" >> source
-        | "Account" >> beam.Map(_account, job.row_builder.fields).with_output_types(Slice)
-        | (SketchEachTopic(apart, counting, grid) if apart else SketchSlices(counting, grid))
-        | "Rows" >> beam.Map(_topics_rows if apart else _rows, job.row_builder, horizon)
-    )
+        raise UsageError(f"the job cannot run with the options after --: {error}") from None
     for topic in destinations.topics:
         client = kafka_without_secrets(destinations.kafka, loopback=target.loopback).client()
         messages = windows | f"Encode for {topic}" >> beam.FlatMap(

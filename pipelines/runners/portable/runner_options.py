@@ -1,10 +1,11 @@
-"""The Beam options that make a job work on Flink or Prism. The user's own come later, and win."""
+"""Where a job runs, and how it recovers, as Beam options. The user's own come later, and win."""
 
 import logging
 import re
 import socket
 import uuid
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from apache_beam.options.pipeline_options import (
     FlinkRunnerOptions,
@@ -69,8 +70,8 @@ def choose_target(
     defaults += ["--streaming"] if live else []
     named = {argument.lstrip("-").partition("=")[0] for argument in execution.beam_args}
     if execution.runner == "flink" and live:
-        defaults += _streaming_defaults(named, endless=endless)
-    api = _connect(flink.flink_master, name, endpoint, detach=execution.detach) if remote else None
+        defaults += _recovery_defaults(named, endless=endless)
+    api = _connect(rest_url(flink), name, endpoint, detach=execution.detach) if remote else None
     if remote and not endpoint and not named & {"flink_version", "flink_job_server_jar"}:
         defaults += _version_defaults(api)
     options = PipelineOptions([*defaults, *execution.beam_args])
@@ -90,22 +91,31 @@ def _check_workers(*, loopback: bool, detach: bool, local_outputs: bool) -> None
         )
 
 
-def _streaming_defaults(named: set[str], *, endless: bool) -> list[str]:
-    # "mills" is Beam's spelling. Watermarks and checkpoints wait for the end of a bundle.
-    defaults = ["--max_bundle_time_mills=200"]
+def _recovery_defaults(named: set[str], *, endless: bool) -> list[str]:
     if not endless:
-        # A checkpointed job outlives its input, so one with an end goes without. Flink then
-        # restarts nothing unless it is told to.
-        return [*defaults, "--number_of_execution_retries=3"]
-    defaults += ["--checkpointing_interval=5000", "--finish_bundle_before_checkpointing"]
+        # A job cannot both end with its input and take checkpoints up to that end, so it goes
+        # without. Flink then restarts nothing unless it is told to.
+        return ["--number_of_execution_retries=3"]
+    defaults = ["--checkpointing_interval=5000"]
     # Beam's switches cannot be turned off, so whoever names the first also decides on the second.
     retain = ["externalized_checkpoints_enabled", "retain_externalized_checkpoints_on_cancellation"]
     return defaults + [f"--{switch}" for switch in retain if retain[0] not in named]
 
 
+def rest_url(flink: FlinkRunnerOptions) -> str:
+    """The address at which Beam will look for Flink."""
+    master = flink.flink_master.strip()
+    try:
+        url = urlsplit(master if "://" in master else f"http://{master}")
+        # A job server adds Flink's usual port, whatever the scheme. An uber jar is sent from here.
+        if url.port is None and not flink.flink_submit_uber_jar:
+            url = url._replace(netloc=f"{url.netloc}:8081")
+    except ValueError as error:
+        raise UsageError(f"--flink_master needs HOST, HOST:PORT or a URL: {error}") from None
+    return str(url.geturl())
+
+
 def _connect(master: str, job_name: str, endpoint: str | None, *, detach: bool) -> FlinkApi | None:
-    if "://" not in master:
-        master = f"http://{master}" + ("" if re.search(r":\d+/?$", master) else ":8081")
     try:
         return FlinkApi(master, job_name)
     except NoAnswerError as error:

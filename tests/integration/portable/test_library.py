@@ -133,13 +133,7 @@ def test_the_list_here_has_every_named_combine_fn():
 
 @pytest.mark.parametrize("mode", [[], ["--streaming"]], ids=["batch", "streaming"])
 def test_every_estimator_runs_on_flink(broker, flink, skewed, mode):
-    beam_args = [
-        *flink.beam_args()[1:],
-        "--runner=PortableRunner",
-        "--environment_type=LOOPBACK",
-        *mode,
-    ]
-    run_program(broker, skewed, 2, ANSWERS, [*beam_args, "--max_bundle_time_mills=200"])
+    run_program(broker, skewed, 2, ANSWERS, [*flink.library_args(), *mode])
 
 
 @pytest.mark.parametrize("mode", [[], ["--streaming"]], ids=["batch", "streaming"])

@@ -101,6 +101,10 @@ class Flink:
             *more,
         ]
 
+    def library_args(self):
+        """What a user's own program needs to reach this Flink, and no more."""
+        return ["--runner=PortableRunner", "--environment_type=LOOPBACK", *self.beam_args()[1:]]
+
     def ask(self, path, method="GET", body=None):
         data = None if body is None else json.dumps(body).encode()
         request = urllib.request.Request(f"http://{self.master}{path}", data, method=method)

@@ -56,7 +56,7 @@ def test_partials_are_merged_on_arrival_only_where_that_is_needed_and_safe(
 
 @pytest.mark.parametrize("on_arrival", [False, True])
 def test_partials_merge_by_key_and_window_either_way(monkeypatch, on_arrival):
-    monkeypatch.setattr(merge_partials, "merges_on_arrival", lambda _: on_arrival)
+    monkeypatch.setattr(merge_partials, "merges_on_arrival", lambda *_: on_arrival)
     parts = [("x", "aaa", 10), ("x", "bbc", 45), ("y", "a", 45)]
 
     def partial(group, keys, second):

@@ -145,6 +145,30 @@ def test_rewindow_lets_records_that_were_stamped_one_by_one_be_windowed(kafka, t
         assert_that(second_moments(records | beam.WindowInto(FixedWindows(60))), expected(MINUTE))
 
 
+@pytest.mark.parametrize("start", [None, datetime(2024, 1, 1, tzinfo=UTC)])
+def test_windows_after_a_live_source_that_has_none_are_refused(kafka, topic, start):
+    def build(cut, later):
+        pipeline = beam.Pipeline("PrismRunner")
+        read = ReadKafkaBatches(topic, kafka.brokers, cut, follow=True, start=start, rewindow=True)
+        pipeline | read | beam.FlatMap(lambda batch: batch.to_pylist()) | beam.WindowInto(later)
+        pipeline.to_runner_api()
+
+    with pytest.raises(ValueError, match="would never close"):
+        build(None, FixedWindows(60))
+    build(None, GlobalWindows())
+    build(1, Sessions(60))
+
+
+def test_only_the_users_streaming_option_makes_a_source_follow(kafka, topic):
+    def second_is_bounded(*flags):
+        pipeline = beam.Pipeline("PrismRunner", PipelineOptions(list(flags)))
+        pipeline | "First" >> ReadKafkaBatches(topic, kafka.brokers, 60, follow=True)
+        return (pipeline | "Second" >> ReadKafkaBatches(topic, kafka.brokers, 60)).is_bounded
+
+    assert second_is_bounded()
+    assert not second_is_bounded("--streaming")
+
+
 def test_following_is_refused_where_no_window_would_ever_close(kafka, topic, tmp_path):
     with pytest.raises(ValueError, match="never closes a live window"):
         new_pipeline() | ReadKafkaBatches(topic, kafka.brokers, 60, follow=True)

@@ -13,8 +13,9 @@ import apache_beam as beam
 import pytest
 from apache_beam.metrics.execution import MetricKey, MetricResult
 from apache_beam.metrics.metricbase import MetricName
+from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
-from beam_moments.pipelines.runners.portable import failures, submission
+from beam_moments.pipelines.runners.portable import failures, runner_options, submission
 from tests.cli import wait_until
 from tests.pipelines.in_process import command
 
@@ -37,7 +38,7 @@ class Cluster:
 
     def __init__(self, master):
         self.master, self.endpoint = f"--flink_master={master}", f"--job_endpoint={master}"
-        self.options, self.ended = None, threading.Event()
+        self.options, self.steps, self.ended = None, None, threading.Event()
         self.jobs, self.asked = {}, []
         # What Flink makes of the job, and what happens then.
         self.arrives, self.then = {"state": "RUNNING", "running": 4}, lambda: None
@@ -67,6 +68,7 @@ class Cluster:
         wait_until(lambda: self.asked.count(path) > before + 1)
 
     def submit(self, pipeline):
+        self.steps = pipeline.to_runner_api().components.transforms
         self.options = pipeline.options.get_all_options(retain_unknown_options=True)
         if self.arrives:
             self.add_job("new", self.options["job_name"], **self.arrives)
@@ -135,6 +137,47 @@ def test_a_detached_job_is_confirmed_by_flink_and_left_to_its_restarts(cluster, 
     assert cluster.options["externalized_checkpoints_enabled"]
     assert cluster.options["retain_externalized_checkpoints_on_cancellation"]
     assert cluster.options["flink_version"] == "1.20"
+
+
+def test_the_command_gets_the_librarys_protection(cluster, watch):
+    said = watch("--detach", "--", cluster.master, ELSEWHERE)
+    assert "set for Flink" in said
+    assert cluster.options["finish_bundle_before_checkpointing"]
+    assert "shutdown_sources_after_idle_ms" not in cluster.options
+    unsafe = "--checkpointing_mode=AT_LEAST_ONCE"
+    assert "records twice" in watch("--", cluster.master, ELSEWHERE, unsafe, status=2)
+
+
+@pytest.mark.parametrize(
+    ("windows", "timers"),
+    [("1s", False), ("day --timezone Asia/Tokyo", True), ("1h --every 5s", True)],
+)
+def test_a_watch_without_checkpoints_merges_on_arrival_by_its_real_windows(
+    cluster, watch, windows, timers
+):
+    watch(
+        "--window", *windows.split(), "--to", "latest", "--detach", "--", cluster.master, ELSEWHERE
+    )
+    assert any("MergeOnArrival" in step for step in cluster.steps) == timers
+
+
+@pytest.mark.parametrize(
+    ("flags", "url"),
+    [
+        ("jobmanager", "http://jobmanager:8081"),
+        ("http://jobmanager", "http://jobmanager:8081"),
+        ("https://jobmanager/", "https://jobmanager:8081/"),
+        ("http://jobmanager:80", "http://jobmanager:80"),
+        ("[::1]", "http://[::1]:8081"),
+        ("https://jobmanager --flink_submit_uber_jar", "https://jobmanager"),
+    ],
+)
+def test_flink_is_asked_at_the_port_that_beam_will_use(flags, url):
+    assert runner_options.rest_url(FlinkRunnerOptions(["--flink_master", *flags.split()])) == url
+
+
+def test_an_address_of_flink_with_a_bad_port_is_a_usage_error(watch):
+    assert "HOST:PORT" in watch("--", "--flink_master=127.0.0.1:http", ELSEWHERE, status=2)
 
 
 def test_the_users_version_and_retention_win(cluster, watch):
