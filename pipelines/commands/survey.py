@@ -23,7 +23,6 @@ from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
 from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_line
 from beam_moments.pipelines.terminal.meter import Meter
-from beam_moments.pipelines.terminal.names import printable
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
@@ -99,7 +98,7 @@ def _survey_fields(options: Options) -> None:
     if options.json:
         print_json(lines)
     else:
-        print_fields(lines, printable(" ".join(sources)))
+        print_fields(lines, " ".join(sources))
 
 
 def _of_topic(options: Options) -> list[FieldLine]:
