@@ -78,7 +78,7 @@ def test_standard_output(line):
 @pytest.mark.parametrize(
     ("line", "room", "place"),
     [
-        ("--version >out", 5, "standard output"),
+        ("plan --json >out", 5, "standard output"),
         ("rollup rows.jsonl", 5, "a temporary file in"),
         ("survey - --fields <keys.csv", 5, "a temporary file in"),
         ("scan keys.csv --field k", 0, "TMPDIR"),
