@@ -18,6 +18,7 @@ from tests.simulation.fake_cluster import FakeCluster, Log
 from tests.simulation.monitor import WINDOW, Killed, Monitor, kill
 
 _SEEDS = os.environ.get("BEAM_MOMENTS_SEEDS", "0-11").split("-")
+SEEDS = range(int(_SEEDS[0]), int(_SEEDS[-1]) + 1)
 # In seconds: faults begin before the first, and records end at the second.
 CALM, SILENT = 50, 110
 HARMLESS = (
@@ -172,7 +173,7 @@ def keys_in(row):
     return keys + Counter({None: row["skipped"]["missing"]})
 
 
-@pytest.mark.parametrize("seed", range(int(_SEEDS[0]), int(_SEEDS[-1]) + 1))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_complete_rows_are_exact_and_every_record_is_accounted_for(seed, tmp_path):
     world = World(seed, tmp_path)
     print(f"repeat with BEAM_MOMENTS_SEEDS={seed}; faults: {world.faults}")

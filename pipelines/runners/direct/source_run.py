@@ -41,7 +41,7 @@ class SourceRun:
         self.lanes: list[int] = []
         self._steps: dict[int, Step] = {}
         self._live, self._grid, self._cold = live, job.timing.grid, cold
-        self._counting = job.counting
+        self._counting, self._until = job.counting, job.timing.until
         self._builder = replace(job.row_builder, source=name)
 
     @property
@@ -82,10 +82,13 @@ class SourceRun:
             self.accounts.add(step.accounts)
             self._steps[lane] = replace(step, parts=Leaving())
         latest, watermark = [self._steps[lane] for lane in self.lanes], self.progress.watermark
+        standings = [step.standing for step in latest]
         if self._live:
-            standings = [step.standing for step in latest]
             watermark = max(watermark, closing_time(standings, self._live.grace, self.windows))
-        self.progress = Progress.join([step.progress for step in latest], watermark)
+        progress = self.progress = Progress.join([step.progress for step in latest], watermark)
+        if self._live and not (progress.failed or all(c.finished for c in progress.cursors)):
+            # An idle lane does not know whether the others have just woken.
+            progress.done &= closing_time(standings, self._live.grace, None) >= self._until
         closed = sorted(end for end in self.windows if end <= watermark)
         return self._rows([(end, self.windows.pop(end)) for end in closed], stopped=False)
 

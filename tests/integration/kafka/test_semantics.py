@@ -89,6 +89,21 @@ def test_a_current_partition_does_not_close_the_windows_of_an_old_one(broker):
     assert tally(watch.stderr)["counted"] == 200_006
 
 
+def test_records_in_order_are_not_late_after_a_pause(broker):
+    topic = broker.topic(12)
+    options = ["--json", "--from", "earliest", "--idle", "3s"]
+    with cli.Running("watch", topic, "-b", broker.brokers, *options) as watch:
+        for minutes in (10, 20):
+            times = range(YESTERDAY + (minutes - 10) * MINUTE, YESTERDAY + minutes * MINUTE, 100)
+            broker.send(
+                topic, ({"key": f"k{t}", "value": "v" * 200, "timestamp": t} for t in times)
+            )
+            # The last window closes only when every partition is idle.
+            watch.wait_for(lambda minutes=minutes: len(watch.rows) == minutes)
+        watch.stop()
+    assert totals(watch.rows) == {YESTERDAY + minute * MINUTE: 600 for minute in range(20)}
+
+
 @pytest.fixture(scope="module")
 def shuffled(broker):
     """T at second 10 and at second 40 of each of three minutes, the minutes out of order."""

@@ -234,7 +234,9 @@ class KafkaReader:
 
     def poll(self, wait: float = 0.1) -> Chunk:
         """Reads for up to `wait` seconds. `progress` then covers exactly what was returned."""
-        return self._reader.poll(wait).get(_ONLY) or Chunk()
+        chunk = self._reader.poll(wait).get(_ONLY) or Chunk()
+        self.source.follow_others()
+        return chunk
 
     def close(self) -> None:
         self._reader.close()

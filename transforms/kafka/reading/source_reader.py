@@ -16,6 +16,7 @@ from beam_moments.transforms.kafka.reading.fetcher import Fetched
 from beam_moments.transforms.kafka.reading.losses.compaction import Compaction
 from beam_moments.transforms.kafka.reading.losses.notices import notices
 from beam_moments.transforms.kafka.reading.losses.repairs import Repairs
+from beam_moments.transforms.kafka.reading.other_readers import OtherReaders
 from beam_moments.transforms.kafka.reading.probe import End, Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
@@ -103,6 +104,10 @@ class SourceReader:
             self._timing = replace(spec.timing, since=progress.since)
         self._repairs = Repairs(spec, cluster, progress)
         self._watermark = Watermark(progress, spec.live, grid, led=led) if spec.live else None
+        self._others = None
+        if self._watermark and spec.live and grid and progress.readers > 1 and not led:
+            self._others = OtherReaders(spec, cluster, spec.live)
+            self._watermark.others = [self._others.standing]
         self._compaction = Compaction(cluster, grid, spec.disorder) if grid else None
         # When each partition was last known to be read to its end.
         self._caught_up_at: dict[Partition, int] = {}
@@ -111,9 +116,8 @@ class SourceReader:
 
     @property
     def standing(self) -> Standing:
-        return Standing(
-            self.progress.watermark, self._watermark.idle_at if self._watermark else None
-        )
+        watermark = self._watermark
+        return watermark.standing if watermark else Standing(self.progress.watermark, None)
 
     @property
     def health(self) -> Health:
@@ -151,6 +155,14 @@ class SourceReader:
     def pass_last_window(self) -> None:
         if self._watermark:
             self._watermark.pass_last_window()
+
+    def follow_others(self) -> None:
+        """Lets one of several readers go on with the others while it has no records itself."""
+        watermark, others = self._watermark, self._others
+        if watermark and others and others.ask(watermark.standing, self.progress):
+            watermark.others = [others.standing]
+            watermark.settle()
+            self._check_done()
 
     def stop(self, reason: str, retry_at: float) -> None:
         """What was fetched is dropped, and nothing is read or closed until `retry`."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.kafka.client.partitions import Partition
+from beam_moments.transforms.kafka.reading.bursts import Bursts
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import Liveness
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Mask, Times, Windows
@@ -28,6 +29,7 @@ class Standing(NamedTuple):
     watermark: int
     # When all its partitions were confirmed idle, if they are.
     idle_at: int | None
+    bursts: Bursts = Bursts()
 
 
 def closing_time(
@@ -38,12 +40,17 @@ def closing_time(
     `open_ends` are the source's open windows, or None if other readers may hold more.
     """
     idle = [each.idle_at for each in standings if each.idle_at is not None]
-    if open_ends is not None and len(idle) == len(standings):
+    if not idle:
+        return min(each.watermark for each in standings)
+    ceiling = Bursts.join([each.bursts for each in standings]).ceiling(min(idle))
+    if open_ends is not None and len(idle) == len(standings) and ceiling == AFTER_ALL:
         # No further than the last window that the clock has passed, so that a replay can go on.
         passed = [end for end in open_ends if end + grace <= min(idle)]
         return max([min(each.watermark for each in standings), *passed])
     # An idle reader's word may be old, so it counts only up to when it was given.
-    return min(mark if at is None else max(mark, at - grace) for mark, at in standings)
+    return min(
+        mark if at is None else max(mark, min(at, ceiling) - grace) for mark, at, _ in standings
+    )
 
 
 @dataclass
@@ -97,7 +104,8 @@ class Watermark:
     """Moves the watermark in one reader's progress.
 
     If `led`, its owner joins the standings of all readers with `closing_time` and calls `close_to`.
-    Only the windows closed that way make a record late.
+    Only the windows closed that way make a record late. One of several readers that are not led
+    is told of the `others` instead.
     """
 
     def __init__(
@@ -105,14 +113,25 @@ class Watermark:
     ) -> None:
         self.idleness = Idleness(live.idle)
         self.idle_at: int | None = None
+        self.others: list[Standing] = []
         self._progress, self._grace, self._grid = progress, live.grace, grid
+        # The partitions that have had records in the latest burst.
+        self._awake: set[Partition] = set()
+        self._bursts = Bursts(live.idle or 0)
         self._led, self._closed = led, progress.watermark
         self._listed_at, self._ceiling = BEFORE_ALL, BEFORE_ALL
 
     @property
+    def standing(self) -> Standing:
+        return Standing(self._progress.watermark, self.idle_at, self._bursts)
+
+    @property
     def reached(self) -> int:
         """No record older than this is expected any more."""
-        return closing_time([Standing(self._progress.watermark, self.idle_at)], self._grace, None)
+        if self.idle_at is None:
+            return self._progress.watermark
+        standings = [self.standing, *self.others]
+        return max(self._progress.watermark, closing_time(standings, self._grace, None))
 
     def is_due(self, now: int) -> bool:
         """Whether the next records may well close a window."""
@@ -135,17 +154,25 @@ class Watermark:
         """Takes in a batch, which may be empty, and answers as `advance` does."""
         progress = self._progress
         # Records without a time can never move the watermark, so they must not hold it either.
-        if len(slots):
-            for slot in np.flatnonzero(np.bincount(slots if readable.all() else slots[readable])):
-                self.idleness.disturb(progress.cursors[slot].key, now)
+        counts = np.bincount(slots if readable.all() else slots[readable])
+        woken = {progress.cursors[slot].key for slot in np.flatnonzero(counts)}
+        for partition in woken:
+            self.idleness.disturb(partition, now)
+        if woken:
+            self._awake = woken if self._bursts.is_paused(now) else self._awake | woken
+            # This batch is held back by its own burst, whose time is known only afterwards.
+            self._bursts = self._bursts.with_records(now, BEFORE_ALL)
         idle = [now if c.deleted else self.idleness.idle_at(c.key, now) for c in progress.cursors]
         holding = [at is None for at in idle]
         self.idle_at = None if any(holding) else min([self._listed_at, *filter(None, idle)])
         if not len(slots) and not any(holding):
             return None
-        marks = advance(
-            progress, holding, self._grace, self._grid, slots, times, readable, self._ceiling
-        )
+        confirmed = [at for at, c in zip(idle, progress.cursors, strict=True) if not c.deleted]
+        ceiling = min([self._ceiling, *map(self._bursts.ceiling, set(filter(None, confirmed)))])
+        marks = advance(progress, holding, self._grace, self._grid, slots, times, readable, ceiling)
+        if woken:
+            reached = min(c.newest for c in progress.cursors if c.key in self._awake)
+            self._bursts = self._bursts.with_records(now, reached)
         return np.full_like(times, self._closed) if self._led and marks is not None else marks
 
     def hold(self, topics: Collection[str], now: int) -> None:
@@ -157,9 +184,12 @@ class Watermark:
 
     def settle(self) -> None:
         """Closes what this reader can close on its own word."""
-        progress, standing = self._progress, Standing(self._progress.watermark, self.idle_at)
-        open_ends = progress.open_ends if progress.readers == 1 else None
-        closed = BEFORE_ALL if self._led else closing_time([standing], self._grace, open_ends)
+        progress, closed = self._progress, BEFORE_ALL
+        if self.others:
+            closed = min(self.reached, self._last_end)
+        elif not self._led:
+            open_ends = progress.open_ends if progress.readers == 1 else None
+            closed = closing_time([self.standing], self._grace, open_ends)
         progress.raise_watermark(closed)
 
     def pass_last_window(self) -> None:
@@ -168,14 +198,20 @@ class Watermark:
         Flink rounds a source's watermark down to a whole second, and lets go of a window only
         once the watermark is past its end. A record that this makes late is counted as late.
         """
-        newest = max((cursor.newest for cursor in self._progress.cursors), default=BEFORE_ALL)
-        if self._grid and self.idle_at is not None and newest > BEFORE_ALL:
-            beyond = (self._grid.end(self._grid.last_holding(newest)) // 1000 + 1) * 1000
-            self.close_to(min(beyond, self.idle_at - self._grace))
+        if self.idle_at is not None and (end := self._last_end) > BEFORE_ALL:
+            self.close_to(min((end // 1000 + 1) * 1000, self.reached))
 
     def close_to(self, watermark: int) -> None:
         self._closed = max(self._closed, watermark)
         self._progress.raise_watermark(watermark)
+
+    @property
+    def _last_end(self) -> int:
+        """The end of the last window that is known to hold a record."""
+        times = [cursor.newest for cursor in self._progress.cursors]
+        times += [burst.reached for each in self.others for burst in each.bursts.latest]
+        newest, grid = max(times, default=BEFORE_ALL), self._grid
+        return grid.end(grid.last_holding(newest)) if grid and newest > BEFORE_ALL else BEFORE_ALL
 
 
 def advance(

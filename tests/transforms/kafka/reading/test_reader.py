@@ -101,12 +101,16 @@ def test_a_read_with_an_end_gives_up_on_the_decoder_after_a_minute(cluster):
     assert 60 < cluster.clock.ticks() < 63
 
 
-def test_one_of_several_idle_readers_follows_the_clock(cluster):
-    cluster.create("t", 2)
-    spec = spec_for(cluster, timing=SECONDS, live=LIVE)
+def test_one_of_several_idle_readers_keeps_up_with_live_traffic_without_reading_it(cluster):
+    _, log = cluster.create("t", 2)
+    for half in range(100):
+        cluster.clock.at(half / 2, lambda: log.write(cluster.clock.now()))
+    spec = spec_for(cluster, timing=SECONDS, live=Liveness(grace=0))
     reader = KafkaReader(spec, plan(spec).split(2)[0])
+    read(reader, 80)
+    cluster.consumer = None
     read(reader, 40)
-    assert 0 <= cluster.clock.now() - reader.progress.watermark < 1500
+    assert 0 <= cluster.clock.now() - reader.progress.watermark < 2000
 
 
 def losing(cluster, readers, **planning):

@@ -1,0 +1,76 @@
+"""Finds how far a source's time has come in the partitions that other readers hold.
+
+On Flink a reader hears nothing from the others, and its watermark can never go back. If an idle one
+followed the clock, every record of a replay that went on after a pause would be late. So it asks
+the brokers what the others have been given.
+"""
+
+import copy
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import replace
+
+from beam_moments.transforms.kafka.client.cluster import Cluster
+from beam_moments.transforms.kafka.client.partitions import Partition
+from beam_moments.transforms.kafka.errors import SOURCE_ERRORS
+from beam_moments.transforms.kafka.reading.bursts import Bursts
+from beam_moments.transforms.kafka.reading.peeking import Offsets, last_times
+from beam_moments.transforms.kafka.reading.progress import Progress
+from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.watermark import Standing
+from beam_moments.transforms.windows.slicing import BEFORE_ALL
+
+_EVERY_MILLIS = 1_000
+
+
+class OtherReaders:
+    def __init__(self, spec: ReadSpec, cluster: Cluster, live: Liveness) -> None:
+        # As if one reader held all their partitions.
+        self.standing = Standing(BEFORE_ALL, None, Bursts(live.idle or 0))
+        self._spec, self._cluster = replace(spec, decode=copy.deepcopy(spec.decode)), cluster
+        self._grace, self._idle = live.grace, live.idle
+        self._answer: Future[int] | None = None
+        self._asked_at = self._newest = BEFORE_ALL
+        # The ends at the last look, and at the last one that read the records before them.
+        self._ends: Offsets = {}
+        self._read: Offsets = {}
+        # Whether the last records that were read had just been stamped.
+        self._is_current = False
+
+    def ask(self, own: Standing, progress: Progress) -> bool:
+        """Asks in the background, from half way to being idle. Returns whether an answer came."""
+        clock, answer = self._spec.clock, self._answer
+        if answer and answer.done():
+            self._answer = None
+            # The reader that holds the partition reports its errors.
+            with suppress(*SOURCE_ERRORS):
+                self._hear(answer.result())
+                return True
+        now = clock.now()
+        is_quiet = self._idle is not None and now - own.bursts.last >= self._idle // 2
+        if is_quiet and not answer and not 0 <= now - self._asked_at < _EVERY_MILLIS:
+            topics = {name: self._cluster.topics.get(name) for name in self._spec.topics}
+            every = {(name, n) for name, topic in topics.items() if topic for n in topic.leaders}
+            theirs = every - {cursor.key for cursor in progress.cursors}
+            self._asked_at = now
+            self._answer = clock.start(lambda: self._newest_time(theirs)) if every else None
+        return False
+
+    def _hear(self, newest: int) -> None:
+        bursts, at = self.standing.bursts, self._asked_at
+        if newest > self._newest:
+            self._newest, bursts = newest, bursts.with_records(at, newest)
+        idle_at = at if at - bursts.last >= bursts.idle else None
+        self.standing = Standing(self._newest - self._grace, idle_at, bursts)
+
+    def _newest_time(self, partitions: set[Partition]) -> int:
+        """Reading takes a new connection, so steady live traffic is taken to keep up with now."""
+        ends, at = self._cluster.end_offsets(partitions), self._asked_at
+        before, self._ends = self._ends, ends
+        if self._is_current and ends != before and not self.standing.bursts.is_paused(at):
+            return at
+        unread = {p: end for p, end in ends.items() if end != self._read.get(p)}
+        times = last_times(self._spec, self._cluster.first_offsets(unread), unread)
+        newest = max(times.values(), default=BEFORE_ALL)
+        self._read, self._is_current = ends, newest >= at - _EVERY_MILLIS - self._grace
+        return newest
