@@ -9,6 +9,7 @@ import fastavro
 from fastavro.read import LOGICAL_READERS
 
 from beam_moments.transforms.decoding.columns.values import Spoiled
+from beam_moments.transforms.decoding.formats.avro_logical_types import READERS, is_valid
 
 _BUILT_IN = (
     *("null", "boolean", "int", "long", "float", "double", "bytes", "string"),
@@ -90,27 +91,19 @@ def _essentials(schema: Any, suffix: str) -> Any:
             {"name": field["name"], "type": _essentials(field["type"], suffix)}
             for field in schema["fields"]
         ]
-    if "logicalType" in schema and (schema["logicalType"] != "decimal" or _is_decimal(schema)):
+    if "logicalType" in schema and is_valid(schema):
         kept |= {key: schema[key] for key in ("precision", "scale") if key in schema}
-        kept["logicalType"] = f"{schema['logicalType']}{suffix}"
+        is_ours = f"{schema['type']}-{schema['logicalType']}" in READERS
+        kept["logicalType"] = f"{schema['logicalType']}{_TOLERANT if is_ours else suffix}"
     return kept
-
-
-def _is_decimal(schema: dict[str, Any]) -> bool:
-    """Avro's specification has a reader ignore a logical type that is invalid."""
-    precision, scale = schema.get("precision"), schema.get("scale", 0)
-    if not (isinstance(precision, int) and isinstance(scale, int) and 0 <= scale <= precision):
-        return False
-    digits = len(str(2 ** (8 * schema["size"] - 1))) - 1 if "size" in schema else precision
-    return 0 < precision <= digits
 
 
 def _tolerating(name: str, read: Callable[..., Any]) -> Callable[..., Any]:
     spoiled = Spoiled(f"a value that cannot be read as Avro's {name}")
 
-    def tolerant(*arguments: Any) -> Any:
+    def tolerant(data: Any, schema: Any, _: Any) -> Any:
         try:
-            return read(*arguments)
+            return read(data, schema)
         except Exception:  # noqa: BLE001  Each logical type has failures of its own.
             return spoiled
 
@@ -121,6 +114,6 @@ def _tolerating(name: str, read: Callable[..., Any]) -> Callable[..., Any]:
 LOGICAL_READERS.update(
     {
         key + _TOLERANT: _tolerating(key.partition("-")[2], read)
-        for key, read in LOGICAL_READERS.items()
+        for key, read in (LOGICAL_READERS | READERS).items()
     }
 )
