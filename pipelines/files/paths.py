@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
+from beam_moments.pipelines.files.table_formats import refuse_tables
 from beam_moments.transforms.errors import UsageError
 
 STANDARD_INPUT = "-"
@@ -15,19 +16,15 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _BOOKKEEPING = re.compile(
     r"(?:^|/)_(?:SUCCESS|(?:common_|spark_)?metadata|temporary|(?:started|committed)_\w+)(?:/|$)"
 )
-_TABLE_FORMATS = {
-    "_delta_log": "a Delta Lake",
-    "metadata/*.metadata.json": "an Iceberg",
-    ".hoodie": "a Hudi",
-}
 
 
 def expand_paths(patterns: Iterable[str]) -> list[str]:
     """The files, each once: in the order given, and by name within a glob or a folder."""
     files: dict[object, str] = {}
-    for pattern in patterns:
-        for path in _matches(pattern):
-            files.setdefault(_identity(path), path)
+    paths = [path for pattern in patterns for path in _matches(pattern)]
+    refuse_tables(path for path in paths if path != STANDARD_INPUT)
+    for path in paths:
+        files.setdefault(_identity(path), path)
     return list(files.values())
 
 
@@ -47,6 +44,8 @@ def _matches(pattern: str) -> list[str]:
         return [pattern]
     path = os.path.expanduser(pattern)  # noqa: PTH111  Path would respell the rest.
     if os.path.isdir(path):  # noqa: PTH112  Path raises if the name is too long.
+        # A large table is refused before its files are listed.
+        refuse_tables([f"{path.rstrip('/')}/"])
         if files := list(_files_under(Path(path))):
             return files
         raise UsageError(f"The folder {pattern} has no files, other than hidden ones.")
@@ -65,12 +64,6 @@ def _files_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[str]:
     """Leaves out names that start with . or _, as Spark and pyarrow do."""
     if folder.resolve() in above:
         return
-    for marker, kind in _TABLE_FORMATS.items():
-        if any(folder.glob(marker)):
-            raise UsageError(
-                f"{folder} is {kind} table, whose files also hold deleted and replaced rows. "
-                "Export the table as Parquet."
-            )
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:

@@ -112,6 +112,39 @@ def test_a_folder_that_would_be_miscounted_is_refused(marker, cause):
         expand_paths(["t"])
 
 
+@pytest.mark.parametrize(
+    ("marker", "kind"),
+    [
+        ("_delta_log/0.json", "Delta Lake"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+        ("metadata/v1.metadata.json.gz", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+    ],
+)
+def test_a_file_of_a_table_is_refused_however_it_is_reached(tmp_path, monkeypatch, marker, kind):
+    save({f"lake/t/{marker}": "{}", "lake/t/d=1/h=2/a.csv": "k\na\n", "lake/t2/b.csv": "k\nb\n"})
+    save({"moved/c.csv": "k\nc\n", "links/d.csv": "k\nd\n"})
+    Path("partition").symlink_to("lake/t/d=1")
+    Path("links/a.csv").symlink_to("../lake/t/d=1/h=2/a.csv")
+    Path("lake/t/d=2").symlink_to("../../moved")
+    for folder, patterns in {
+        ".": [
+            "lake",
+            "lake/t/d=1",
+            "lake/t/**/*.csv",
+            "partition/h=2",
+            "links",
+            "lake/t/d=2/c.csv",
+        ],
+        "lake/t/d=1/h=2": [".", "a.csv", "*.csv"],
+    }.items():
+        monkeypatch.chdir(tmp_path / folder)
+        for pattern in patterns:
+            with pytest.raises(UsageError, match=f"lake/t is an? {kind} table"):
+                expand_paths([pattern])
+    assert expand_paths(["../../../t2", "-"]) == ["../../../t2/b.csv", "-"]
+
+
 NESTED = [
     {"tags": ["a", "a"], "records": [{"user": "x"}, {"user": "y"}], "after": '{"user": "p"}'},
     {"tags": [], "records": [{"user": "z"}], "after": None},
