@@ -17,7 +17,9 @@ _SIGNATURES = {
     rb"\x03[\x00\x05].{16}": f"has AWS Glue's prefix, which is not read. {_CONVERT}",
     rb"\x00{5}(?!\x00{4}).{4}": (
         "has Apicurio's prefix, with an id of eight bytes, which is not read. "
-        "Have the producer write Confluent's id of four bytes"
+        "Give the producer all of apicurio.registry.use-id=contentId, "
+        "apicurio.registry.as-confluent=true and apicurio.registry.headers.enabled=false. "
+        "Without the first, a record can be read with another's schema"
     ),
     rb"\xc3\x01.{8}": f"is in Avro's single-object encoding, which is not read. {_CONVERT}",
     rb"Obj\x01": f"is a whole Avro container file, which is not read from Kafka. {_CONVERT}",
