@@ -1,15 +1,17 @@
 """Paths into Arrow columns. They mean what they do in `paths`, and touch no other field."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_moments.transforms.decoding.columns import repeats
 from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
     Mask,
+    keep_where,
     last_matches,
     list_offsets,
     mask_of,
@@ -17,7 +19,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
     without_views,
 )
 from beam_moments.transforms.decoding.columns.column import Column
-from beam_moments.transforms.decoding.columns.values import ABSENT, as_text, to_python
+from beam_moments.transforms.decoding.columns.values import ABSENT, SOME_FIELD, as_text, to_python
 from beam_moments.transforms.decoding.paths import (
     EACH,
     WHOLE,
@@ -76,14 +78,18 @@ def follow_column(
     values: pa.Array, rest: str | None, path: str, seen: FieldsSeen, find: Find | None = None
 ) -> Column:
     """Follows `rest`, the end of `path` that is left after the column's name."""
-    values = without_views(values)
+    values, faults = without_views(values), {}
+    if pa.types.is_nested(values.type):
+        too_large = repeats.dictionary_bytes(values) > repeats.MAX_RECORD_BYTES
+        values, reason = keep_where(values, ~too_large), f"{SOME_FIELD} {repeats.TOO_MANY_COPIES}"
+        faults = dict.fromkeys(np.flatnonzero(too_large).tolist(), reason)
     found = _follow(values, rest, find or _exactly)
     if found is not None:
         seen.note_values(path, [None])
-        return found.column
+        return replace(found.column, faults={**found.column.faults, **faults})
     if path in seen.unseen:
         seen.note_sample(to_python(sample(values)), path.removesuffix(rest or ""))
-    return Column(pa.nulls(len(values), pa.binary()))
+    return Column(pa.nulls(len(values), pa.binary()), faults)
 
 
 @dataclass(frozen=True)

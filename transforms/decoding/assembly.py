@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_moments.transforms.decoding import decoded
-from beam_moments.transforms.decoding.columns import weights
+from beam_moments.transforms.decoding.columns import repeats, weights
 from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueError
 from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
@@ -87,8 +87,8 @@ class Assembler:
         outcomes = np.zeros(len(next(iter(columns.values())).values), np.uint8)
         if weight_outcomes is not None:
             outcomes[:] = weight_outcomes
-        if any(map(list_of, columns)):
-            return self._listed_keys(expression, columns, outcomes), outcomes
+        if any(column.each for column in columns.values()):
+            return self._listed_keys(records, expression, outcomes), outcomes
         parts = [self._text(columns[name].values) for name in parts_of(expression)]
         for part in parts:
             if part.null_count:
@@ -101,28 +101,41 @@ class Assembler:
         return keep_where(parts[0], outcomes == decoded.COUNTED), outcomes
 
     def _listed_keys(
-        self, expression: str, columns: Mapping[str, Column], outcomes: NDArray[np.uint8]
+        self, records: Records, expression: str, outcomes: NDArray[np.uint8]
     ) -> pa.Array:
         """A list of keys for each record. In a composite, a single value goes with each element."""
-        lists = {name: list_offsets(each.values) for name, each in columns.items() if each.each}
-        offsets = next(iter(lists.values()), np.arange(len(outcomes) + 1))
+        columns = {name: records.columns[name] for name in parts_of(expression)}
+        lists = {name: each.values for name, each in columns.items() if each.each}
         if len(set(map(list_of, lists))) > 1:
             raise UsageError(
                 f"{expression!r} joins the elements of different lists, which have no pairing. "
                 "Join fields of one list's elements, or count each list as a field of its own."
             )
-        rows, parts = owners(offsets), []
-        for name in parts_of(expression):
-            values = columns[name].values
-            flat = _in_step(values, offsets) if name in lists else as_text(values).take(rows)
-            parts.append(self._text(flat))
-        whole = np.logical_and.reduce([mask_of(part.is_valid()) for part in parts])
+        offsets = list_offsets(next(iter(lists.values())))
+        rows = owners(offsets)
+        flat = {name: self._text(_in_step(values, offsets)) for name, values in lists.items()}
+        texts = {name: self._text(each.values) for name, each in columns.items() if not each.each}
+        whole = np.logical_and.reduce([mask_of(part.is_valid()) for part in flat.values()])
         counts = np.bincount(rows[whole], minlength=len(outcomes))
+        for text in texts.values():
+            counts *= mask_of(text.is_valid())
         outcomes[counts == 0] = decoded.MISSING
         _mark_undecodable(columns, outcomes)
+        singles = [texts[name] for name in parts_of(expression) if name in texts]
+        too_large = repeats.composite_bytes(singles, counts) > repeats.MAX_RECORD_BYTES
+        if too_large.any():
+            outcomes[too_large] = decoded.UNDECODABLE
+            self._notices.warn(
+                "repeats",
+                f"{records.place(int(too_large.argmax()))}: the field {expression!r} "
+                f"{repeats.TOO_MANY_COPIES}. Such records are counted as undecodable.",
+            )
         counted = outcomes == decoded.COUNTED
-        keys = (parts[0] if len(parts) == 1 else _composite(parts)).filter(whole & counted[rows])
-        return list_array(np.concatenate([[0], np.cumsum(counts * counted)]), keys, ~counted)
+        offsets, kept = np.concatenate([[0], np.cumsum(counts * counted)]), whole & counted[rows]
+        for name, elements in flat.items():
+            texts[name] = list_array(offsets, elements.filter(kept), ~counted)
+        parts = [texts[name] for name in parts_of(expression)]
+        return parts[0] if len(parts) == 1 else _composite(parts, ~counted)
 
     def _weights(self, records: Records, name: str) -> tuple[pa.Array, NDArray[np.uint8]]:
         column, selection = _single(records, name, "weight"), self._selection
@@ -240,9 +253,9 @@ def _in_step(lists: pa.Array, offsets: Integers) -> pa.Array:
     )
 
 
-def _composite(parts: list[pa.Array], null: Mask | None = None) -> pa.Array:
+def _composite(parts: list[pa.Array], null: Mask) -> pa.Array:
     names = [str(position) for position in range(len(parts))]
-    return pa.StructArray.from_arrays(parts, names, mask=None if null is None else pa.array(null))
+    return pa.StructArray.from_arrays(parts, names, mask=pa.array(null))
 
 
 def _mark_undecodable(columns: Mapping[str, Column], outcomes: NDArray[np.uint8]) -> None:

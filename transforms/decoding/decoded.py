@@ -10,6 +10,8 @@
 | `undecodable`       | bool                       | with `time_field`: why the time is null     |
 
 For a path with `[]`, `key_column(i)` is a list of such keys. No list is empty or holds a null.
+In a composite with such a path, those parts are lists of one length, and each other part is held
+once for the record. `columns.repeats.listed_keys` pairs them.
 
 With `last_records` a batch from Kafka has three more, whatever the formats:
 

@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_moments.transforms.decoding.columns.buffers import mask_of
+from beam_moments.transforms.decoding.columns.repeats import listed_keys, lists_in
 from beam_moments.transforms.decoding.decoded import (
     COUNTED,
     GROUP_COLUMN,
@@ -27,7 +29,7 @@ from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, Prof
 from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
 from beam_moments.transforms.sketches import CountSketch, LiveKeys, Profile, Sketch
 from beam_moments.transforms.sketches.base import DEFAULT_SEED
-from beam_moments.transforms.sketches.hashing.keys import hash_keys
+from beam_moments.transforms.sketches.hashing.keys import Keys, hash_keys
 
 # Groups are known by rank: their hash, with the two lowest values set aside.
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
@@ -276,6 +278,7 @@ def _count(
 ) -> None:
     """Hashes one field's keys once, and hands each group its share."""
     column = batch.column(key_column(field))
+    counted: slice | NDArray[np.bool_] = slice(None)
     if column.null_count:
         outcomes = batch.column(outcome_column(field)).to_numpy()
         cells = outcomes if codes is None else codes.astype(np.int64) * 4 + outcomes
@@ -283,19 +286,38 @@ def _count(
         for code in np.flatnonzero(skipped.any(axis=1)):
             sketches[code].skip(*skipped[code].tolist())
         counted = outcomes == COUNTED
-        codes = None if codes is None else codes[counted]
-        weights = None if weights is None else weights[counted]
-    records = [len(column) - column.null_count]
-    if codes is not None:
-        records = np.bincount(codes, minlength=len(sketches)).tolist()
-    sizes = records
-    if pa.types.is_list(column.type):
-        lengths, column = column.value_lengths().drop_null().to_numpy(), column.flatten()
-        weights = None if weights is None else np.repeat(weights, lengths)
-        if codes is not None:
-            codes = np.repeat(codes, lengths)
-            sizes = np.bincount(codes, minlength=len(sketches)).tolist()
-    keys = hash_keys(column)
+    lists = lists_in(column)
+    if lists is None:
+        codes, weights = _at(codes, counted), _at(weights, counted)
+        records = _tally(codes, len(column) - column.null_count, len(sketches))
+        _hand_out(sketches, hash_keys(column), codes, weights, records, records)
+        return
+    for run, rows, keys in listed_keys(column, lists):
+        own, present = _at(codes, run), mask_of(column[run].is_valid())
+        records = _tally(_at(own, present), int(np.count_nonzero(present)), len(sketches))
+        own = _at(own, rows)
+        sizes = _tally(own, len(rows), len(sketches))
+        _hand_out(sketches, hash_keys(keys), own, _at(_at(weights, run), rows), records, sizes)
+
+
+def _at(values: NDArray[Any] | None, rows: slice | NDArray[Any]) -> NDArray[Any] | None:
+    return None if values is None else values[rows]
+
+
+def _tally(codes: NDArray[Any] | None, total: int, groups: int) -> list[int]:
+    """How many of the total each group has."""
+    return [total] if codes is None else np.bincount(codes, minlength=groups).tolist()
+
+
+def _hand_out(
+    sketches: list[RowSketch],
+    keys: Keys,
+    codes: NDArray[Any] | None,
+    weights: NDArray[Any] | None,
+    records: list[int],
+    sizes: list[int],
+) -> None:
+    """Each group has so many records, and so many of the keys. `codes` gives each key's group."""
     if codes is None:
         sketches[0].count(keys, weights, records[0])
         return

@@ -60,5 +60,9 @@ def _text(key):
     if isinstance(key, list):
         return list(map(_text, key))
     if isinstance(key, dict):
-        return tuple(map(_text, key.values()))
+        parts = list(map(_text, key.values()))
+        if lengths := [len(part) for part in parts if isinstance(part, list)]:
+            lists = (part if isinstance(part, list) else [part] * lengths[0] for part in parts)
+            return list(zip(*lists, strict=True))
+        return tuple(parts)
     return key.decode(errors="backslashreplace")

@@ -108,7 +108,7 @@ def test_a_list_with_no_clear_meaning_is_refused(read, field, options, cause):
 @everywhere
 def test_a_name_with_brackets_of_its_own_wins(read):
     records = [{"t[]": "x", "t": ["y"], "n[]": 2}]
-    assert keys(read, records, "t[]", by="t[]", weight="n[]") == [["x"]]
+    assert keys(read, records, "t[]", by="t[]", weight="n[]") == ["x"]
 
 
 @everywhere
@@ -238,3 +238,8 @@ def test_a_path_gives_what_a_walk_of_each_record_gives(records, parts):
     expected = [(each if "[]" in parts else each[0]) if each else MISSING for each in walks]
     for read in (from_json, record_columns):
         assert keys(read, records, "a" + "".join(parts)) == expected
+
+
+def test_a_list_view_of_text_views_is_read():
+    batch = pa.record_batch({"t": pa.array([["a", "b"]], pa.list_view(pa.string_view()))})
+    assert keys(from_arrow, batch, "t[]") == [["a", "b"]]

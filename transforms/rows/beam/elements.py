@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +14,7 @@ from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Assembler, Records
 from beam_moments.transforms.decoding.columns.buffers import list_offsets, mask_of, owners
 from beam_moments.transforms.decoding.columns.column import Column
+from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.columns.values import as_container
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
 from beam_moments.transforms.decoding.notices import LibraryNotices, describe_unseen
@@ -72,7 +74,10 @@ class ElementDecoder:
         for start in range(0, len(table), _BATCH_RECORDS):
             size = min(_BATCH_RECORDS, len(table) - start)
             part = {name: values[start : start + size] for name, values in columns.items()}
-            yield self._decoded(part, partial(self._follow, part, size))
+            typed = (each for each in part.values() if not isinstance(each, list))
+            for run in runs(sum(map(dictionary_bytes, typed), np.zeros(size, np.int64))):
+                few = {name: values[run] for name, values in part.items()}
+                yield self._decoded(few, partial(self._follow, few, run.stop - run.start))
 
     def warn_of_unseen(self) -> None:
         if self._sampled and self._seen.unseen and self._notices.is_new("unseen"):
