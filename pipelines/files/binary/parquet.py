@@ -10,10 +10,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.parquet import ParquetFile
 
+from beam_moments.pipelines.files.binary.parquet_times import utc_leaves, with_zones
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, find_column, row_places
 from beam_moments.pipelines.files.paths import STANDARD_INPUT
 from beam_moments.pipelines.files.source import Reading, Source
@@ -21,6 +23,7 @@ from beam_moments.pipelines.files.streams import Stream
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Column, Records
+from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError
 
@@ -48,13 +51,15 @@ class ParquetRows(Source):
         # Some writers leave 0 in the footer, so the row groups are asked.
         sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         done, total, reported = 0, sum(sizes), 0
+        instants = utc_leaves(self._file, fields.columns)
         batches = self._batches(fields.columns, [at for at, rows in enumerate(sizes) if rows])
         with closing(map_ahead(_decoded, batches, min(self._reading.threads, 2))) as ahead:
             for batch in ahead:
                 absent = {
                     name: Column(pa.nulls(batch.num_rows, pa.binary())) for name in fields.unknown
                 }
-                yield Records(absent | fields.read(batch), row_places(self._name, "row", done))
+                found = fields.read(with_zones(batch, instants))
+                yield Records(absent | found, row_places(self._name, "row", done))
                 done += batch.num_rows
                 if self._reading.on_bytes is not None:
                     share = self._unreported * done // max(total, done, 1)
@@ -73,16 +78,17 @@ class ParquetRows(Source):
         schema, starts = self._file.schema, tuple(f"{name}." for name in columns)
         paths = [schema.column(leaf).path for leaf in range(len(schema))]
         leaves = [leaf for leaf, path in enumerate(paths) if f"{path}.".startswith(starts)]
-        # Reading an encrypted column raises. Asking for its metadata would abort the process.
-        next(self._file.iter_batches(1, groups[:1], columns, use_threads=False), None)
-        probe = _open(self._source, metadata=self._file.metadata, read_dictionary=leaves)
-
-        def safe_rows(group: int) -> int:
-            width = sum(_row_bytes(probe, group, leaf) for leaf in leaves)
-            return int(min(BATCH_RECORDS, _BATCH_BYTES // (width + 1) + 1))
-
-        for rows, alike in groupby(groups, safe_rows):
-            if rows == BATCH_RECORDS:
+        probe = _open(self._source, leaves, metadata=self._file.metadata)
+        for leaf in leaves:
+            _check_readable(probe, groups[:1], leaf)
+        for (rows, kept), alike in groupby(groups, lambda group: _plan(probe, group, leaves)):
+            if kept:
+                file = _open(self._source, kept, metadata=self._file.metadata)
+                for group in alike:
+                    for piece in file.iter_batches(rows, [group], columns, use_threads=False):
+                        sizes = np.sum([*map(dictionary_bytes, piece.columns)], axis=0)
+                        yield from (piece[run] for run in runs(sizes))
+            elif rows == BATCH_RECORDS:
                 yield from self._file.iter_batches(rows, list(alike), columns, use_threads=False)
             else:
                 for group in alike:
@@ -110,38 +116,62 @@ def open_parquet(path: str, stream: Stream, reading: Reading) -> Iterator[Parque
         raise RunError(f"Cannot read {stream.name} as Parquet: {cause}.") from None
 
 
-def _open(source: Any, **options: Any) -> ParquetFile:
+def _open(source: Any, dictionaries: list[int] | None = None, **options: Any) -> ParquetFile:
     return ParquetFile(
         source,
         buffer_size=_READ_BUFFER_BYTES,
         pre_buffer=False,
         page_checksum_verification=True,
-        # Arrow decodes text faster into this type, even counting the cast back.
-        binary_type=pa.large_binary(),
+        read_dictionary=dictionaries,
+        # Arrow decodes text faster into the large type, but gives no dictionaries of it.
+        binary_type=pa.binary() if dictionaries else pa.large_binary(),
         # Spark's 96-bit times overflow as nanoseconds after the year 2262.
         coerce_int96_timestamp_unit="us",
         **options,
     )
 
 
-def _row_bytes(probe: ParquetFile, group: int, leaf: int) -> float:
-    """About the most that a row takes once one column of a row group is decoded."""
-    rows = probe.metadata.row_group(group)
-    chunk = rows.column(leaf)
-    stored, count = chunk.total_uncompressed_size, max(chunk.num_values, 1)
-    if chunk.physical_type != "BYTE_ARRAY":
-        longest = max(8, probe.schema.column(leaf).length)
-    elif "DELTA_BYTE_ARRAY" in chunk.encodings:
-        longest = min(stored, _PRESUMED_SHARED_BYTES)
-    elif any(encoding.endswith("DICTIONARY") for encoding in chunk.encodings):
-        longest = _longest_entry(probe, group, leaf)
-    else:
-        longest = 0
-    return float(max(longest * count, stored) / rows.num_rows)
+def _check_readable(probe: ParquetFile, groups: list[int], leaf: int) -> None:
+    """Reading an encrypted column raises. Asking for its metadata would abort the process."""
+    try:
+        next(probe.reader.iter_batches(1, groups, [leaf], use_threads=False), None)
+    except OSError as error:
+        # Arrow cannot read its DELTA encodings as a dictionary.
+        if "Not yet implemented" not in str(error):
+            raise
 
 
-def _longest_entry(probe: ParquetFile, group: int, leaf: int) -> int:
-    """Read as a dictionary, the first value brings every entry."""
+def _plan(probe: ParquetFile, group: int, leaves: list[int]) -> tuple[int, list[int]]:
+    """How many rows of a row group to read at once, and which leaves to keep as dictionaries."""
+    rows, width, kept = probe.metadata.row_group(group), 0.0, []
+    for leaf in leaves:
+        chunk, column = rows.column(leaf), probe.schema.column(leaf)
+        stored, encodings = chunk.total_uncompressed_size, " ".join(chunk.encodings)
+        if chunk.physical_type != "BYTE_ARRAY":
+            longest = max(8, column.length)
+        elif "DELTA_BYTE_ARRAY" in encodings:
+            longest = min(stored, _PRESUMED_SHARED_BYTES)
+        elif "DICTIONARY" not in encodings:
+            longest = 0
+        elif "DELTA" in encodings or (longest := _longest_entry(probe, group, leaf)) is None:
+            longest = _PRESUMED_SHARED_BYTES
+        elif longest > _PRESUMED_SHARED_BYTES or (
+            # Varied values are slow to read as a dictionary, and take about their stored size.
+            column.max_repetition_level
+            and longest > 256
+            and longest * chunk.num_values > 64 * stored
+        ):
+            longest = 8
+            kept.append(leaf)
+        elif column.max_repetition_level:
+            # A few rows may hold most of the elements.
+            longest = _PRESUMED_SHARED_BYTES
+        width += max(longest * chunk.num_values, stored) / rows.num_rows
+    return int(min(BATCH_RECORDS, _BATCH_BYTES // (width + 1) + 1)), kept
+
+
+def _longest_entry(probe: ParquetFile, group: int, leaf: int) -> int | None:
+    """Read as a dictionary, the first value brings every entry. None if it cannot be so read."""
     for batch in probe.reader.iter_batches(_PROBED_ROWS, [group], [leaf], use_threads=False):
         values = batch.column(0)
         while not pa.types.is_dictionary(values.type):
@@ -150,7 +180,7 @@ def _longest_entry(probe: ParquetFile, group: int, leaf: int) -> int:
             elif pa.types.is_nested(values.type):
                 values = values.field(0) if pa.types.is_struct(values.type) else values.values
             else:
-                return _PRESUMED_SHARED_BYTES
+                return None
         if len(values.dictionary):
             return int(pc.max(pc.binary_length(values.dictionary)).as_py())
     return 0

@@ -9,9 +9,10 @@ import pytest
 from pyarrow.parquet import encryption
 
 from beam_moments.pipelines.files.binary import parquet as parquet_reader
+from beam_moments.transforms.decoding.columns import repeats
 from beam_moments.transforms.errors import RunError, UsageError
 from tests.pipelines.files.writing import parquet
-from tests.transforms.decoding.batches import MISSING, column_of, keys_of
+from tests.transforms.decoding.batches import MISSING, UNDECODABLE, column_of, keys_of
 
 # Only Arrow's own writers store its schema. Without one, the reader chooses the types.
 ANY_WRITER = pytest.mark.parametrize("store_schema", [True, False], ids=["arrow", "other"])
@@ -99,6 +100,52 @@ def test_typed_times_and_weights_are_used_also_in_a_compressed_file(read):
     assert column_of(batches, "weight") == [1.5]
 
 
+def int96(zone, **options):
+    """Spark's times in every kind of column."""
+    kind = pa.timestamp("us", zone)
+    times = [datetime(2025, 3, 21, 10, 5), datetime(9999, 12, 31), datetime(1500, 1, 1)]
+    pair = pa.struct([("n", pa.string()), pa.field("at", kind, nullable=False)])
+    shapes = {
+        "pair": (pair, lambda at: {"at": at}),
+        "t": (kind, lambda at: at),
+        "pairs": (pa.list_(pair), lambda at: [{"at": at}]),
+        "map": (pa.map_(pa.string(), kind), lambda at: {"at": at}),
+        "list": (pa.large_list(kind), lambda at: [at]),
+    }
+    columns = {"k": ["k"] * 4}
+    for name, (shape, wrap) in shapes.items():
+        columns[name] = pa.array([*map(wrap, times), None], shape)
+    return parquet(columns, use_deprecated_int96_timestamps=True, **options)
+
+
+@pytest.mark.parametrize("path", ["t", "pair.at", "pairs.0.at", "map.at", "list.0"])
+@pytest.mark.parametrize(
+    ("zone", "store_schema", "is_utc"),
+    [(None, False, True), ("Asia/Tokyo", True, True), (None, True, False)],
+    ids=["spark", "arrow with a zone", "arrow without"],
+)
+def test_int96_times_are_utc_unless_written_as_local(read, path, zone, store_schema, is_utc):
+    content = int96(zone, store_schema=store_schema)
+    batches = read(content, path, "list[]", by=path, time_field=path, timezone="+01:00")
+    texts = ["2025-03-21T10:05:00", "9999-12-31T00:00:00", "1500-01-01T00:00:00"]
+    keys = [text + "Z" * is_utc for text in texts]
+    assert keys_of(batches) == [*keys, MISSING]
+    assert keys_of(batches, 1) == [*([key] for key in keys), MISSING]
+    assert column_of(batches, "group") == [*map(str.encode, keys), None]
+    moments = [datetime.fromisoformat(text + ("Z" if is_utc else "+01:00")) for text in texts]
+    assert column_of(batches, "timestamp") == [*(it.timestamp() * 1000 for it in moments), None]
+
+
+def test_duckdb_s_uuids_are_their_text_at_any_depth(read, tmp_path):
+    text = "01234567-89ab-cdef-0123-456789abcdef"
+    duckdb.execute(
+        f"""COPY (SELECT '{text}'::UUID u, [u] l, {{'n': u}} r, MAP {{u: u}} m)
+        TO '{tmp_path / "duck.parquet"}'"""
+    )
+    batches = read((tmp_path / "duck.parquet").read_bytes(), "u", "l.0", "r.n", f"m.{text}")
+    assert [keys_of(batches, field) for field in range(4)] == [[text]] * 4
+
+
 def test_a_cut_or_damaged_file_is_an_error(read):
     content = parquet({"k": range(1000)}, write_page_checksum=True, compression="none")
     for damaged in (content[:-10], content[:500] + b"\xff" + content[501:]):
@@ -134,12 +181,47 @@ def test_few_long_values_repeated_come_in_small_batches(
     read, monkeypatch, wrap, field, options, store_schema
 ):
     monkeypatch.setattr(parquet_reader, "_BATCH_BYTES", 200_000)
+    monkeypatch.setattr(repeats, "_RUN_BYTES", 200_000)
     keys = [None] * 100 + LONG * 25
     kind = pa.map_(pa.string(), pa.string()) if wrap("x") == [("name", "x")] else None
     column = pa.array(map(wrap, keys), kind)
     batches = read(parquet({"k": column}, store_schema=store_schema, **options), field)
     assert keys_of(batches) == [key or MISSING for key in keys]
     assert max(batch.nbytes for batch in batches) < 400_000
+
+
+def repeated(text, count):
+    return pa.DictionaryArray.from_arrays(pa.repeat(pa.scalar(0, pa.int32()), count), [text])
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_rows_that_repeat_a_long_value_come_in_small_batches_among_many_that_do_not(read, listed):
+    text, each, rows = ("x" * 4000, 100, 100) if listed else ("x" * 400_000, 1, 100)
+    column = pa.concat_arrays([repeated(text, each * rows), pa.nulls(1, repeated(text, 1).type)])
+    if listed:
+        offsets = [*range(0, each * rows, each), *[each * rows] * 50_000]
+        column = pa.ListArray.from_arrays(offsets, column)
+    batches = read(parquet({"k": column}, store_schema=False), "k[]" if listed else "k")
+    assert keys_of(batches)[: rows + 1] == [[text] * each if listed else text] * rows + [MISSING]
+    assert sum(map(len, batches)) == len(column)
+    assert max(batch.nbytes for batch in batches) < 10 * 2**20
+
+
+def test_a_few_rows_that_hold_most_of_the_elements_come_in_small_batches(read):
+    offsets = [*range(0, 300_000, 1000), *[300_000] * 20_000]
+    lists = pa.ListArray.from_arrays(offsets, repeated("x" * 100, 300_000))
+    batches = read(parquet({"k": lists}, store_schema=False), "k[]")
+    assert sum(len(batch["key_0"].flatten()) for batch in batches) == 300_000
+    assert max(batch.nbytes for batch in batches) < 16 * 2**20
+
+
+def test_a_list_that_repeats_a_long_value_past_the_limit_is_undecodable(read, caplog):
+    text = "x" * 100_000
+    lists = pa.ListArray.from_arrays([0, 2, 702, 703], repeated(text, 703))
+    batches = read(parquet({"k": lists, "n": [1, 2, 3]}, store_schema=False), "k[]", "n")
+    assert keys_of(batches) == [[text] * 2, UNDECODABLE, [text]]
+    assert keys_of(batches, 1) == ["1", "2", "3"]
+    assert "row 2: the field 'k[]' repeats values to more than the limit of 64 MiB" in caplog.text
 
 
 def test_one_long_value_does_not_make_every_batch_small(read):

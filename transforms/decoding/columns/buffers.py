@@ -1,5 +1,6 @@
 """Arrow's arrays as numpy sees them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from numpy.typing import NDArray
 Mask = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
+
+_LIST_TYPES = {
+    pa.ListType: pa.list_,
+    pa.LargeListType: pa.large_list,
+    pa.ListViewType: pa.list_view,
+    pa.LargeListViewType: pa.large_list_view,
+}
 
 
 def mask_of(flags: pa.Array) -> Mask:
@@ -90,24 +98,48 @@ def last_matches(offsets: Integers, matches: Mask) -> Integers:
 
 def without_views(values: pa.Array) -> pa.Array:
     """Polars keeps text in view types, at any depth, and most of Arrow's kernels refuse them."""
-    kind = _viewless(values.type)
-    return values if kind == values.type else values.cast(kind)
+    kind = with_leaves(values.type, _viewless)
+    try:
+        return values if kind == values.type else values.cast(kind)
+    except pa.ArrowNotImplementedError:
+        # Arrow casts no list view. Its elements come here again once they are taken out.
+        return values
 
 
 def _viewless(kind: pa.DataType) -> pa.DataType:
-    def inner(field: pa.Field) -> pa.Field:
-        return field.with_type(_viewless(field.type))
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if pa.types.is_binary_view(kind) else kind
 
+
+def with_leaves(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """The type, with `change` applied in order to each type within it that holds no other."""
+
+    def inner(field: pa.Field) -> pa.Field:
+        return field.with_type(with_leaves(field.type, change))
+
+    if isinstance(kind, pa.BaseExtensionType):
+        storage = with_leaves(kind.storage_type, change)
+        return kind if storage == kind.storage_type else storage
     if pa.types.is_dictionary(kind):
-        return pa.dictionary(kind.index_type, _viewless(kind.value_type), kind.ordered)
+        return pa.dictionary(kind.index_type, with_leaves(kind.value_type, change), kind.ordered)
     if pa.types.is_struct(kind):
         return pa.struct(map(inner, kind))
     if pa.types.is_map(kind):
         return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
-    if pa.types.is_large_list(kind):
-        return pa.large_list(inner(kind.value_field))
-    if pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
-        return pa.list_(inner(kind.value_field), getattr(kind, "list_size", -1))
-    if pa.types.is_string_view(kind):
-        return pa.large_string()
-    return pa.large_binary() if pa.types.is_binary_view(kind) else kind
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(inner(kind.value_field), kind.list_size)
+    if type(kind) in _LIST_TYPES:
+        return _LIST_TYPES[type(kind)](inner(kind.value_field))
+    return change(kind)
+
+
+def leaf_types(kind: pa.DataType) -> list[pa.DataType]:
+    leaves = []
+
+    def note(leaf: pa.DataType) -> pa.DataType:
+        leaves.append(leaf)
+        return leaf
+
+    with_leaves(kind, note)
+    return leaves
