@@ -1,6 +1,5 @@
 """Parquet's INT96 times. Spark and Hive write UTC instants so, and Arrow gives them no zone."""
 
-import base64
 from itertools import islice
 
 import pyarrow as pa
@@ -10,16 +9,10 @@ from beam_moments.transforms.decoding.columns.buffers import leaf_types, with_le
 
 
 def utc_leaves(file: ParquetFile, columns: list[str]) -> dict[str, list[bool]]:
-    """For each of these columns that holds INT96 instants, which of its leaves are such.
-
-    A time stays local if Arrow wrote the file, and stored a schema in which it has no zone.
-    """
+    """For each of these columns that holds INT96 instants, which of its leaves are such."""
     is_utc = [file.schema.column(leaf).physical_type == "INT96" for leaf in range(len(file.schema))]
     if not any(is_utc):
         return {}
-    if len(written := _written_types(file)) == len(is_utc):
-        for leaf, kind in enumerate(written):
-            is_utc[leaf] &= not (pa.types.is_timestamp(kind) and kind.tz is None)
     flags = iter(is_utc)
     found = {it.name: list(islice(flags, len(leaf_types(it.type)))) for it in file.schema_arrow}
     return {name: found[name] for name in columns if any(found[name])}
@@ -37,10 +30,3 @@ def _in_utc(values: pa.Array, is_utc: list[bool]) -> pa.Array:
     return values.view(
         with_leaves(values.type, lambda it: pa.timestamp(it.unit, "UTC") if next(flags) else it)
     )
-
-
-def _written_types(file: ParquetFile) -> list[pa.DataType]:
-    stored = (file.metadata.metadata or {}).get(b"ARROW:schema")
-    if stored is None:
-        return []
-    return leaf_types(pa.struct(pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))))

@@ -120,19 +120,18 @@ def int96(zone, **options):
 
 @pytest.mark.parametrize("path", ["t", "pair.at", "pairs.0.at", "map.at", "list.0"])
 @pytest.mark.parametrize(
-    ("zone", "store_schema", "is_utc"),
-    [(None, False, True), ("Asia/Tokyo", True, True), (None, True, False)],
+    ("zone", "store_schema"),
+    [(None, False), ("Asia/Tokyo", True), (None, True)],
     ids=["spark", "arrow with a zone", "arrow without"],
 )
-def test_int96_times_are_utc_unless_written_as_local(read, path, zone, store_schema, is_utc):
+def test_int96_times_are_utc(read, path, zone, store_schema):
     content = int96(zone, store_schema=store_schema)
     batches = read(content, path, "list[]", by=path, time_field=path, timezone="+01:00")
-    texts = ["2025-03-21T10:05:00", "9999-12-31T00:00:00", "1500-01-01T00:00:00"]
-    keys = [text + "Z" * is_utc for text in texts]
+    keys = ["2025-03-21T10:05:00Z", "9999-12-31T00:00:00Z", "1500-01-01T00:00:00Z"]
     assert keys_of(batches) == [*keys, MISSING]
     assert keys_of(batches, 1) == [*([key] for key in keys), MISSING]
     assert column_of(batches, "group") == [*map(str.encode, keys), None]
-    moments = [datetime.fromisoformat(text + ("Z" if is_utc else "+01:00")) for text in texts]
+    moments = map(datetime.fromisoformat, keys)
     assert column_of(batches, "timestamp") == [*(it.timestamp() * 1000 for it in moments), None]
 
 
