@@ -37,6 +37,8 @@ LEAST_HOT_SHARE = 0.01
 MAX_LABEL = 200
 # To Prometheus an empty label is no label.
 _EMPTY = "(empty)"
+# What can steer a terminal or reorder a line. The format has its own escape for a line break.
+_CONTROL = re.compile("[\x00-\t\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
 # Text that spells what `_label` makes of another.
 _LOOKALIKE = re.compile(r"\(empty\)|(\(empty\)|.*[\\…].*)#[0-9a-f]{16}", re.DOTALL)
 
@@ -116,8 +118,7 @@ class _Samples(Collector):
 @lru_cache
 def _label(text: str) -> str:
     """Different texts give different labels: one that cannot stand as it is ends in its hash."""
-    # The format has its own escape for a line break.
-    spelled = "\n".join(map(printable, text.split("\n")))
+    spelled = printable(text) if _CONTROL.search(text) else text
     if len(text) <= MAX_LABEL and spelled == text and not _LOOKALIKE.fullmatch(text):
         return text or _EMPTY
     tag = "#" + hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).hexdigest()

@@ -113,7 +113,9 @@ def test_a_key_that_spells_the_label_of_another_has_its_own_series(text):
     assert max(map(len, labels)) <= MAX_LABEL
 
 
-@pytest.mark.parametrize("text", ["日本 語 ", r"C:\x9b", "order#0123456789abcdef", "é" * MAX_LABEL])
+@pytest.mark.parametrize(
+    "text", ["日本 語 ", r"C:\x9b", "order#0123456789abcdef", "é" * MAX_LABEL, "\u2764\ufe0f\xa0"]
+)
 def test_ordinary_text_is_its_own_label(text):
     assert values(scrape(row(0, {text: 9}))["hot_key_ratio"], "key") == {text: 1}
 
