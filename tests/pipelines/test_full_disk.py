@@ -16,6 +16,7 @@ from beam_moments.pipelines.runners.direct.state import StateFolder
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.errors import RunError
 from tests import cli
+from tests.pipelines.files.writing import parquet
 from tests.pipelines.in_process import command
 from tests.pipelines.sketched_rows import sketched, write_rows
 
@@ -32,6 +33,7 @@ def inputs(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     write_rows(tmp_path / "rows.jsonl", sketched(0, "aab"))
     Path("keys.csv").write_text("k,n\na,1\nb,2\n")
+    Path("keys.parquet").write_bytes(parquet({"k": ["a", "b"]}))
 
 
 def in_shell(line, **options):
@@ -81,6 +83,7 @@ def test_standard_output(line):
         ("plan --json >out", 5, "standard output"),
         ("rollup rows.jsonl", 5, "a temporary file in"),
         ("survey - --fields <keys.csv", 5, "a temporary file in"),
+        ("scan - --field k <keys.parquet", 5, "a temporary file in"),
         ("scan keys.csv --field k", 0, "TMPDIR"),
     ],
 )

@@ -25,7 +25,7 @@ from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Column, Records
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.paths import FieldsSeen
-from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.errors import RunError, needing_room, temporary_folder
 
 _READ_BUFFER_BYTES = 2**20
 _BATCH_BYTES = 16 * 2**20
@@ -104,7 +104,9 @@ def open_parquet(path: str, stream: Stream, reading: Reading) -> Iterator[Parque
             with pa.OSFile(os.fsencode(path)) as file:
                 yield ParquetRows(file, stream.name, file.size(), reading)
         else:
-            with tempfile.TemporaryFile() as copy:
+            # Arrow tells of a damaged file by an OSError too, so only a full disk is told here.
+            place = f"a temporary file in {temporary_folder()}"
+            with needing_room(place), tempfile.TemporaryFile() as copy:
                 shutil.copyfileobj(stream, copy)
                 yield ParquetRows(copy, stream.name, 0, reading)
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:

@@ -7,7 +7,7 @@ from typing import IO
 
 from beam_moments.pipelines.files.csv.layout import Layout
 from beam_moments.pipelines.files.lines import TOO_LONG, Block
-from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.errors import writing_temporary_files
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def follow_long_record(text: bytes, blocks: Iterator[Block], layout: Layout) -> 
     syntax, width = layout.header.syntax, max(layout.header.widths)
     quote = syntax.quote.encode()
     lines, is_cut = text.count(b"\n"), TOO_LONG in text
-    try:
+    with writing_temporary_files():
         spool = tempfile.TemporaryFile()  # noqa: SIM115  Reading it back closes it.
         kept: list[tuple[int, str | None]] = [(spool.write(text.partition(b"\n")[2]), None)]
         for block in blocks:
@@ -44,11 +44,6 @@ def follow_long_record(text: bytes, blocks: Iterator[Block], layout: Layout) -> 
                 break
             lines += block.lines
         spool.seek(0)
-    except OSError as error:
-        raise RunError(
-            f"Cannot keep part of {layout.file} in a temporary file: {error.strerror}. "
-            "Set TMPDIR to a folder with room."
-        ) from None
     return LongRecord(1, _read_back(spool, kept))
 
 
