@@ -149,7 +149,7 @@ def test_history_changes_and_pending_notices_are_taken_over(samples, release, ka
         with Running(*arguments, "--port", 0) as watch:
             address = address_of(watch)
             watch.wait_for(lambda: len(watch.rows) >= 5)
-            watch.wait_for(lambda: json.loads(get(f"{address}/rows")[1])[-1] == watch.rows[-1])
+            watch.wait_for(lambda: watch.rows[-1] in json.loads(get(f"{address}/rows")[1]))
             rows, changes = (json.loads(get(address + path)[1]) for path in ("/rows", "/changes"))
             watch.stop()
     timed = [(event["time"], event["user"]) for event in inputs.traffic(range(25))]

@@ -24,7 +24,7 @@ from tests.test_docs import blocks
 from tests.topics import YESTERDAY, T
 
 SOURCE = released.source(FIRST)
-METRIC_NAMES = {FIRST: 35, SECOND: 35}
+METRIC_NAMES = {FIRST: 35, SECOND: 36}
 # The default runner would try to download Prism. This makes it fall back at once.
 OFFLINE = """
 from apache_beam.runners.portability.prism_runner import PrismJobServer
