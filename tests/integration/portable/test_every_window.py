@@ -177,7 +177,7 @@ def test_a_watch_with_an_end_and_checkpoints_gives_every_row_and_ends(broker, fl
     broker.send(topic, records)
     arguments = [topic, "-b", broker.brokers, "--json", "--window", "1s", "--from", "earliest"]
     arguments += ["--to", datetime.now(UTC).isoformat(), "--runner", "flink"]
-    beam_args = flink.beam_args(CHECKPOINTS, "--checkpoint_timeout_millis=1000")
+    beam_args = flink.beam_args(CHECKPOINTS, "--checkpoint_timeout_millis=2000")
     done = cli.run("watch", *arguments, *beam_args)
     assert reported(cli.rows_of(done.stdout)) == by_window(timed, 1000)
     assert tally(done.stderr)["counted"] == len(timed)
