@@ -17,7 +17,7 @@ def batch_pipeline(*flags):
 
 
 def streaming_pipeline(*flags):
-    options = PipelineOptions(["--streaming", "--allow_unsafe_triggers", *flags])
+    options = PipelineOptions(["--streaming", *flags])
     return beam.Pipeline(BundleBasedDirectRunner(), options)
 
 
