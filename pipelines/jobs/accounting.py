@@ -29,6 +29,8 @@ class RunAccounts:
         # What the reader saw, which is the same for every field, and what became of the rest.
         self.reader = Chunk()
         self.fields = {field: Tally() for field in fields}
+        # The topics that a run with an end went on without.
+        self.given_up: set[str] = set()
 
     def add_chunk(self, chunk: Chunk) -> None:
         self.reader.add_counts(chunk)
@@ -81,5 +83,10 @@ class RunAccounts:
         if self.reader.lost:
             lines.append(
                 f"{self.reader.lost:,} lost: the brokers deleted them before they were read."
+            )
+        if names := sorted(self.given_up):
+            lines.append(
+                f"Topics given up, whose rows are partial or missing: {len(names):,} "
+                f"({', '.join(names[:8])}{', …' * (len(names) > 8)})."
             )
         return lines

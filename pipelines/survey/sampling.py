@@ -170,6 +170,8 @@ class Sampler:
             reason = "the survey ran out of time before this topic: survey it by name"
         except KafkaAccessError as error:
             reason = _FORBIDDEN if str(error).startswith("not authorised") else str(error)
+            # If no broker answers any more, the survey fails rather than blame each topic.
+            self._cluster.connect(topic)
         return Unreadable(topic, len(whole.ends), reason)
 
     def _read(self, topic: str, stretch: Stretch, most_bytes: int) -> pa.Table | None:

@@ -139,6 +139,7 @@ def test_a_topic_that_cannot_be_read_is_reported_and_tried_again(cluster, caplog
     scan.run()
     assert counts(scan) == {"good": [(3, False)]}
     assert fault in caplog.text
+    assert scan.accounts.closing_lines()[-1].endswith("partial or missing: 1 (bad).")
     with pytest.raises(RunError, match="none of the topics"):
         scan.run(exclude=("good",))
 
@@ -150,6 +151,46 @@ def test_a_topic_that_cannot_be_read_is_reported_and_tried_again(cluster, caplog
     assert all(word in seen[1].troubles[0] for word in (fault, "'bad'"))
     assert caplog.text.count(fault) == 1
     assert (counts(watch)["bad"], statuses(watch)["bad"].troubles) == ([(3, False)], ())
+
+
+def sixteen_slow_topics(cluster):
+    for number in range(16):
+        fill(*cluster.create(f"t{number:02}", 1), 0, keys="k" * 40)
+    cluster.fetch_size = 1
+
+
+@pytest.mark.parametrize("second", [0.005, 3, 15])
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("saves", [False, True])
+def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, workers, second):
+    sixteen_slow_topics(cluster)
+    cluster.clock.at(second / (1 + saves), lambda: setattr(cluster, "frozen", True))
+    state = tmp_path if saves else None
+    scan = Monitor(cluster, all=True, live=False, workers=workers, state=state)
+    with pytest.raises(KafkaAccessError, match=r"(no|connect to a) broker at fake:9092"):
+        scan.run()
+    assert cluster.clock.ticks() < second + 70
+    assert not scan.accounts.given_up
+
+
+def test_an_outage_does_not_count_against_a_topic(cluster):
+    sixteen_slow_topics(cluster)
+    cluster.clock.at(2, lambda: setattr(cluster, "frozen", True))
+    cluster.clock.at(35, lambda: setattr(cluster, "frozen", False))
+    cluster.clock.at(2, lambda: setattr(cluster, "fetch_error", "Loading"))
+    cluster.clock.at(75, lambda: setattr(cluster, "fetch_error", None))
+    scan = Monitor(cluster, all=True, live=False)
+    scan.run()
+    assert scan.counts == [(40, False)] * 16
+
+
+def test_a_resumed_scan_that_can_read_no_topic_fails(cluster, tmp_path):
+    fill(*cluster.create("bad", 1), 0)
+    scan = Monitor(cluster, all=True, live=False, state=tmp_path)
+    scan.run()
+    break_one(cluster, "offline")
+    with pytest.raises(RunError, match="none of the topics"):
+        scan.run()
 
 
 def test_a_topic_whose_times_cannot_be_read_has_its_own_tally(cluster, caplog):

@@ -121,6 +121,7 @@ class TopicRun:
 
         if self._discovery:
             plans = self._discovery.begin(progress)
+            self._accounts.given_up.update(self._discovery.put_off if self._spec.stops else ())
         else:
             plans = {name: plan(self._spec, (progress or {}).get(name), waiting=waiting, led=True)}
         self._heard_at = self._clock.now()
@@ -129,7 +130,7 @@ class TopicRun:
     def _scan(self, plans: dict[str, Progress], stop: threading.Event) -> None:
         """Nothing needs a source's results before its end, so one lane needs only one pipeline."""
         seconds = math.inf if (self._execution.workers or 1) == 1 else _STEP_SECONDS
-        coming, whole = iter(sorted(plans)), 0
+        coming = iter(sorted(plans))
         self._unbegun = sum(progress.left for progress in plans.values())
         while not stop.is_set():
             for name in islice(coming, _SCANNED_AT_ONCE - len(self._sources)):
@@ -141,13 +142,13 @@ class TopicRun:
             self._step(seconds, lambda name, parts: self._sources[name].add(parts))
             # The rows come in the order of the names.
             while (first := next(iter(self._sources.values()), None)) and first.progress.done:
-                whole += not first.progress.failed
                 if self._spec.each is None:
                     self._accounts.check_counted()
                 self._retire([first])
         self._finish(self._sources.values())
         if self._spec.each and not stop.is_set():
-            self._check_scan(whole)
+            self._check_some_read(plans)
+            self._accounts.check_counted()
 
     def _follow(
         self, plans: dict[str, Progress], saved: dict[str, Saved], stop: threading.Event
@@ -175,8 +176,10 @@ class TopicRun:
         if spec.live is None and fresh and spec.each is None:
             self._accounts.check_counted()
         self._finish(sources.values())
-        if spec.each and spec.live is None and fresh and not stop.is_set():
-            self._check_scan(sum(not each.progress.failed for each in sources.values()))
+        if spec.each and spec.stops and not stop.is_set():
+            self._check_some_read(plans)
+            if spec.live is None and fresh:
+                self._accounts.check_counted()
 
     def _is_done(self) -> bool:
         spec, sources = self._spec, self._sources.values()
@@ -202,6 +205,7 @@ class TopicRun:
         for source in touched:
             self._lanes.tell(source.name, source.lanes, source.progress.watermark, source.due)
             self._on_status(source.status(self._heard_at))
+        self._accounts.given_up.update(each.name for each in touched if each.progress.failed)
         if self._spec.live is None:
             self._show_progress(0, sum(each.progress.left for each in self._sources.values()))
         return touched, merging
@@ -279,10 +283,9 @@ class TopicRun:
             )
         self._outputs.write_all(row for source in sources for row in source.last_rows())
 
-    def _check_scan(self, whole: int) -> None:
-        if not whole:
+    def _check_some_read(self, topics: Iterable[str]) -> None:
+        if self._accounts.given_up.issuperset(topics):
             raise RunError(f"none of the topics of {self._spec.each} could be read")
-        self._accounts.check_counted()
 
     def _show_progress(self, in_this_step: int, left: int) -> None:
         read = self._accounts.reader.read + in_this_step

@@ -225,6 +225,8 @@ class Cluster:
                 raise KafkaAccessError(f"{name_partitions(gone)}: no longer there", gone)
             if self.clock.ticks() >= deadline:
                 self._check_online(wanted)
+                # If no broker answers at all, these partitions are not to blame.
+                self.connect(wanted[0][0])
                 action = f"look up offsets of {name_partitions(wanted)},"
                 raise self._failure(action, answers[wanted[0]], wanted)
             self.clock.sleep(0.1)

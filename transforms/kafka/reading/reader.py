@@ -44,7 +44,7 @@ class SharedReader:
         self._causes: Causes = {}
         self._asked_at, self._pause = BEFORE_ALL, _QUIET_MILLIS
         # Seconds spent polling. The owner's own pauses count for one at most.
-        self._listened = self._moved_at = self._reviewed_at = 0.0
+        self._listened = self._moved_at = self._reviewed_at = self._answered_at = 0.0
         self._looked_at, self._left = -_LOOK_SECONDS, spec.clock.ticks()
 
     @property
@@ -82,6 +82,9 @@ class SharedReader:
         fetched = self._fetcher.fetch(0 if finished else wait)
         described = {self._source_of.get(topic) for topic in self._hear_topics(fetched)}
         ends = self._probe.hear_ends()
+        answered = described or any(end.offset is not None for end in ends.values())
+        if answered or finished or any(own.reached for own in fetched.values()):
+            self._note_answer()
         touched = {*fetched, *described, *(self._source_of.get(topic) for topic, _ in ends)}
         chunks = {}
         for name in sorted(filter(None, touched)):
@@ -143,6 +146,14 @@ class SharedReader:
         topics = [topic for source in moved for topic in source.spec.topics]
         return self._probe.refresh(topics, closing=any(source.is_due(now) for source in moved))
 
+    def _note_answer(self) -> None:
+        """Time in which no broker answered does not count against any one topic."""
+        outage = self._listened - self._answered_at - _LONGEST_MILLIS / 1000
+        self._answered_at = self._listened
+        if self._spec.each and outage > 0:
+            for source in self.sources.values():
+                source.moved_at = min(source.moved_at + outage, self._listened)
+
     def _take(self, name: str, news: News) -> Chunk:
         source, began = self.sources[name], self._clock.ticks()
         try:
@@ -184,6 +195,11 @@ class SharedReader:
     def _review(self) -> list[str]:
         """Returns the sources whose troubles have changed."""
         probe, now, changed = self._probe, self._listened, []
+        # One topic of many is given up only while the brokers answer.
+        judged_at = self._answered_at if self._spec.each else now
+        if self._spec.stops and now - judged_at > PATIENCE_SECONDS:
+            brokers = self._cluster.client.brokers
+            raise KafkaAccessError(f"no broker at {brokers} has answered for {PATIENCE_SECONDS} s")
         patience = _WARN_SECONDS + (self._pause + 2 * probe.slowness) / 1000
         # Connecting takes several answers, and nothing tells yet how slow they are.
         patience *= 3 if probe.heard_at is None else 1
@@ -196,7 +212,7 @@ class SharedReader:
                 changed.append(name)
             # A source may wait for its turn behind the others, but not for ever with a cause.
             turn = self._moved_at if self._spec.each and not source.troubles.causes else 0
-            stalled = now - max(turn, source.moved_at) > PATIENCE_SECONDS
+            stalled = judged_at - max(turn, source.moved_at) > PATIENCE_SECONDS
             if self._spec.stops and stalled and (source.troubles.causes or not source.halt):
                 causes = ". ".join(sentences(source.troubles.causes))
                 causes = causes or f"topic {', '.join(map(repr, source.spec.topics))}"
