@@ -42,6 +42,8 @@ class Log:
     epoch_ends: list = field(default_factory=list)
     online: bool = True
     open_transaction: int | None = None
+    # Earlier offsets are in tiered storage, from which only a patient consumer gets records.
+    local: int = 0
 
     @property
     def committed(self):
@@ -101,8 +103,8 @@ class FakeCluster:
     def admin(self, on_error):
         return _Admin(self)
 
-    def consumer(self):
-        return _Consumer(self)
+    def consumer(self, patient=False):
+        return _Consumer(self, patient)
 
     def without_secrets(self, text):
         return text
@@ -174,10 +176,14 @@ class _Admin:
 
 
 class _Consumer:
-    def __init__(self, cluster):
-        self._cluster, self._positions, self._at_end = cluster, {}, set()
+    def __init__(self, cluster, patient):
+        self._cluster, self._patient, self._positions, self._at_end = cluster, patient, {}, set()
         # Refusals that wait to be consumed, whatever becomes of their partition.
         self._refusals, self._early_seeks = [], 0
+
+    @property
+    def partitions(self):
+        return sorted(self._positions)
 
     def incremental_assign(self, starts):
         # As with the real client, an epoch is checked only after a seek or a record.
@@ -210,7 +216,7 @@ class _Consumer:
     def consume(self, count, wait):
         cluster = self._cluster
         # Longer than asked for, which makes the simulation quicker.
-        cluster.clock.sleep(0.25)
+        cluster.clock.sleep(0.25 if wait else 0.05)
         self._refuse(list(self._positions))
         refusals, self._refusals = self._refusals, []
         keys = filter(self._answers, list(self._positions))
@@ -249,6 +255,8 @@ class _Consumer:
             return [
                 event(KafkaError.UNKNOWN, f"Fetch failed at {offset} (leader epoch 0): {error}")
             ]
+        if offset < min(log.local, log.committed) and not self._patient:
+            return []
         waiting = [record for record in log.records if offset <= record.offset < log.committed]
         records = waiting[: self._cluster.fetch_size]
         messages = [

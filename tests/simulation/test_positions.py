@@ -58,7 +58,7 @@ def test_a_refusal_that_outlives_its_repair_changes_nothing(cluster, caplog, rep
     log.truncate(2)
     cluster.fetches_at_once = True
     reader = KafkaReader(spec_for(cluster), reader.progress)
-    consumer = reader._reader._fetcher._consumer
+    consumer = reader._reader._fetcher._consumers._quick
     (refusal,) = consumer._refusals
     reader.poll()
     consumer._refusals.append(refusal)

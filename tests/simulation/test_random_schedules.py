@@ -26,6 +26,7 @@ HARMLESS = (
     "offline",
     "failing_fetches",
     "slow",
+    "tiering",
     "add_partition",
     "add_topic",
     "upgrade",
@@ -93,6 +94,10 @@ class World:
 
     def slow(self):
         self._for_a_while(self.cluster, "delay", 3, self.cluster.delay % 3)
+
+    def tiering(self):
+        _, log = self._any_log()
+        self._behind_its_back(lambda: setattr(log, "local", log.end))
 
     def add_partition(self):
         self.cluster.logs["a"].append(Log())

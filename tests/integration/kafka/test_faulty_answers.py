@@ -3,11 +3,13 @@
 import gc
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 from confluent_kafka import KafkaError
 
+from beam_moments.pipelines.survey import sampling
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading import reader
@@ -59,6 +61,22 @@ def test_a_corrupt_batch_ends_the_run_and_is_not_saved_past(proxy, scan, topic, 
     assert not done.rows
     proxy.heal()
     assert [row["records"] for row in scan("--state", tmp_path).rows] == [6]
+
+
+def test_a_scan_waits_for_tiered_storage(proxy, scan, broker, topic):
+    broker.send_keys(topic, T, YESTERDAY, partition=1)
+    proxy.tiered = 6, 1
+    assert [(row["records"], row["partial"]) for row in scan().rows] == [(12, False)]
+
+
+def test_a_survey_fails_when_no_broker_answers_any_more(capfd, proxy, topic, monkeypatch):
+    monkeypatch.setattr(sampling, "REQUEST_SECONDS", 2)
+    proxy.fail(FETCH, KafkaError.UNKNOWN)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(lambda: (cli.wait_until(lambda: proxy.requests[FETCH]), proxy.close()))
+        done = command(capfd, "survey", topic, "-b", proxy.brokers, "--from", "earliest", status=1)
+    assert "cannot connect to a broker" in done.stderr
+    assert not done.stdout
 
 
 @pytest.mark.parametrize("api", [LIST_OFFSETS, METADATA])

@@ -20,6 +20,9 @@ class Proxy:
         self.requests, self.delays, self.versions = Counter(), {}, {}
         # Whether to change a byte in the last record of each partition that a Fetch returns.
         self.corrupts = False
+        # As Kafka 3.6 and 3.7: batches below this offset take so many seconds to read, and are left
+        # out if the Fetch does not wait that long.
+        self.tiered = 0, 0
         self._failures, self._sockets, self._closed = {}, [], threading.Event()
         self._broker = "127.0.0.1", broker_port
         self._listener = socket.create_server(("127.0.0.1", port))
@@ -53,7 +56,7 @@ class Proxy:
         api, version, number = struct.unpack_from(">hhi", frame)
         self.requests[api] += 1
         code, times = self._failures.get(api, (0, 0))
-        asked[number] = api, version, code if times else 0
+        asked[number] = api, version, code if times else 0, api == FETCH and _wait(frame, version)
         if times:
             self._failures[api] = code, times - 1
             if api == PRODUCE:
@@ -61,16 +64,29 @@ class Proxy:
                 frame[-4] ^= 0xFF
 
     def _answer(self, frame, asked):
-        api, version, code = asked.pop(struct.unpack_from(">i", frame)[0])
+        api, version, code, wait = asked.pop(struct.unpack_from(">i", frame)[0])
         self._closed.wait(self.delays.get(api, 0))
         if api == API_VERSIONS:
             _cap_versions(_Walk(frame), self.versions)
         elif code or (api == FETCH and self.corrupts):
-            for error_at, last_byte in _partitions(_Walk(frame), api, version):
+            for error_at, _, records in _partitions(_Walk(frame), api, version):
                 if code:
                     struct.pack_into(">h", frame, error_at, code)
-                elif last_byte:
-                    frame[last_byte - 1] ^= 0x01
+                elif records:
+                    frame[records.stop - 2] ^= 0x01
+        elif api == FETCH and self.tiered[0]:
+            self._read_remotely(frame, version, wait)
+
+    def _read_remotely(self, frame, version, wait):
+        below, seconds = self.tiered
+        remote = [
+            slice(size_at, records.stop)
+            for _, size_at, records in _partitions(_Walk(frame), FETCH, version)
+            if records and struct.unpack_from(">q", frame, records.start)[0] < below
+        ]
+        self._closed.wait(min(seconds, wait) if remote else 0)
+        for place in reversed(remote) if wait < seconds else ():
+            frame[place] = b"\x01"
 
 
 class _Walk:
@@ -116,8 +132,14 @@ def _cap_versions(walk, versions):
         walk.skip(6)
 
 
+def _wait(fetch, version):
+    """The seconds for which a Fetch request lets the broker wait."""
+    after_header = 11 + struct.unpack_from(">h", fetch, 8)[0]
+    return struct.unpack_from(">i", fetch, after_header + 4 * (version < 15))[0] / 1000
+
+
 def _partitions(walk, api, version):
-    """For each partition in an answer: where its error code is, and its records' last byte."""
+    """For each partition in an answer: where its error code, its records' size and they are."""
     walk.skip_tags()
     walk.skip({PRODUCE: 0, FETCH: 10, LIST_OFFSETS: 4}[api])
     for _ in walk.structs():
@@ -126,7 +148,7 @@ def _partitions(walk, api, version):
         else:
             walk.skip_bytes()
         for _ in walk.structs():
-            error_at, last_byte = walk.at + 4, None
+            error_at, size_at, size = walk.at + 4, None, 0
             walk.skip(26 if api == LIST_OFFSETS else 30)
             if api == PRODUCE:
                 for _ in walk.structs():
@@ -137,8 +159,8 @@ def _partitions(walk, api, version):
                 for _ in walk.structs():
                     walk.skip(16)
                 walk.skip(4)
-                last_byte = walk.skip_bytes() and walk.at - 1
-            yield error_at, last_byte
+                size_at, size = walk.at, walk.skip_bytes()
+            yield error_at, size_at, range(walk.at - size, walk.at)
 
 
 def _relay(source, target, change, asked):
@@ -149,7 +171,7 @@ def _relay(source, target, change, asked):
                 if len(frame) < size:
                     break
                 change(frame, asked)
-                target.sendall(header + frame)
+                target.sendall(len(frame).to_bytes(4) + frame)
     finally:
         _hang_up(source, target)
 

@@ -116,10 +116,12 @@ class ClientSettings:
 
         return self._make(AdminClient, {}, {"allow.auto.create.topics": "false"}, on_error)
 
-    def consumer(self) -> Any:
+    def consumer(self, *, patient: bool = False) -> Any:
+        """A `patient` one gives the brokers time to read from tiered storage."""
         from confluent_kafka import Consumer
 
-        return self._make(Consumer, _READER_DEFAULTS, _READER_RULES, lambda _: None)
+        rules = _READER_RULES | ({"fetch.wait.max.ms": "10000"} if patient else {})
+        return self._make(Consumer, _READER_DEFAULTS, rules, lambda _: None)
 
     def producer(self, on_error: Callable[[Any], None]) -> Any:
         from confluent_kafka import Producer

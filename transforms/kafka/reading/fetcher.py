@@ -3,14 +3,13 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, Message
 from numpy.typing import NDArray
 
 from beam_moments.transforms.kafka.client.cluster import not_authorised
@@ -22,7 +21,8 @@ from beam_moments.transforms.kafka.reading.columns import (
     integers,
     read_columns,
 )
-from beam_moments.transforms.kafka.reading.positions import OUT_OF_RANGE, seek
+from beam_moments.transforms.kafka.reading.consumers import Consumers
+from beam_moments.transforms.kafka.reading.positions import OUT_OF_RANGE
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.windows.slicing import edges_of
@@ -85,7 +85,7 @@ class Fetcher:
     def __init__(self, spec: ReadSpec) -> None:
         # More records were waiting at the end of the last fetch.
         self.backlog = False
-        self._consumer, self._clock = spec.client.consumer(), spec.clock
+        self._consumers, self._clock = Consumers(spec.client, spec.clock), spec.clock
         self._columns = spec.fetched_columns
         self._extra = [name for name in PLACE if spec.decode and name not in self._columns]
         self._counts_tombstones = spec.live is None and spec.timing.grid is None
@@ -101,24 +101,19 @@ class Fetcher:
         """
         for topic in changed_topics:
             # Otherwise the consumer would take minutes to learn of the change.
-            with suppress(KafkaException):
-                self._consumer.list_topics(topic, timeout=5)
+            self._consumers.look_up(topic, 5)
         known = set(self._topics)
         old = [cursor for name in sources for cursor in self._sources.pop(name, ())]
-        if stops := [TopicPartition(*cursor.key) for cursor in old if not cursor.finished]:
-            self._consumer.incremental_unassign(stops)
+        self._consumers.stop([cursor.key for cursor in old if not cursor.finished])
         self._sources |= {name: list(map(copy.copy, new)) for name, new in sources.items() if new}
         self._index()
-        starts = [c for cursors in sources.values() for c in cursors if not c.finished]
-        if starts:
-            self._consumer.incremental_assign([TopicPartition(*c.key, c.offset) for c in starts])
-        # One that fails has been refused, which the next fetch says.
-        seek(self._consumer, (c for c in starts if c.epoch is not None), self._clock)
+        starts = [c for name in sources for c in self._sources.get(name, ()) if not c.finished]
+        self._consumers.start(starts)
         if len(new := {start.topic for start in starts} - known) <= _ASKED_TOPICS:
             # The client looks for the leaders of new topics only once a second.
-            with suppress(KafkaException):
-                for topic in new:
-                    self._consumer.list_topics(topic, timeout=0.2)
+            for topic in new:
+                if not self._consumers.look_up(topic, 0.2):
+                    break
 
     def fetch(self, wait: float) -> dict[str, Fetched]:
         """Returns what arrives within `wait` seconds, up to one batch, by source."""
@@ -137,7 +132,7 @@ class Fetcher:
         return dict(fetched)
 
     def close(self) -> None:
-        self._consumer.close()
+        self._consumers.close()
 
     def _index(self) -> None:
         """Here a slot counts through the cursors of all sources."""
@@ -186,7 +181,7 @@ class Fetcher:
 
     def _consume(self, wait: float, fetched: dict[str, Fetched]) -> _Records | None:
         """Its messages are freed on return, so that the next ones reuse memory that is in cache."""
-        messages = self._consumer.consume(_CONSUME, wait)
+        messages = self._consumers.consume(_CONSUME, wait)
         self.backlog = len(messages) == _CONSUME
         # The client's events are rare in a backlog. They have neither key nor time, so a column of
         # those without a null spares asking every message.
@@ -222,6 +217,7 @@ class Fetcher:
                 kept = np.flatnonzero(wanted[begin:end])
                 last = messages[begin + kept[-1]] if len(kept) else None
             self._move(slot, stop, cursor.epoch if last is None else last.leader_epoch(), fetched)
+            self._consumers.heard(cursor.key, at_end=False)
         if wanted is not None:
             messages = [messages[at] for at in np.flatnonzero(wanted)]
             slots, offsets, columns = slots[wanted], offsets[wanted], {}
@@ -259,7 +255,7 @@ class Fetcher:
             name, at = self._owners[slot]
             fetched[name].reached[at] = cursor.offset, epoch
             if cursor.finished:
-                self._consumer.incremental_unassign([TopicPartition(*cursor.key)])
+                self._consumers.stop([cursor.key])
 
     def _handle(self, event: Any, fetched: dict[str, Fetched]) -> None:
         error, topic, partition = event.error(), event.topic(), event.partition()
@@ -276,6 +272,7 @@ class Fetcher:
         if error.code() == KafkaError._PARTITION_EOF:
             # The only way past trailing transaction markers, aborted records and compacted gaps.
             self._move(slot, event.offset(), self._cursors[slot].epoch, fetched)
+            self._consumers.heard((topic, partition), at_end=True)
         elif error.code() in OUT_OF_RANGE:
             fetched[name].out_of_range[at] = event.offset()
         elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:

@@ -113,6 +113,22 @@ def test_one_of_several_idle_readers_keeps_up_with_live_traffic_without_reading_
     assert 0 <= cluster.clock.now() - reader.progress.watermark < 2000
 
 
+def test_only_a_partition_in_tiered_storage_is_read_patiently_and_only_up_to_its_end(cluster):
+    tiered, local = cluster.create("t", 2)
+    for log in [tiered, local] * 6:
+        log.write(OLD)
+    tiered.local, cluster.fetch_size, made, make = 4, 1, [], cluster.consumer
+    cluster.consumer = lambda **how: made.append(make(**how)) or made[-1]
+    spec = spec_for(cluster, live=LIVE)
+    reader = KafkaReader(spec, plan(spec))
+    assert (read(reader, 7).read, len(made)) == (6, 1)
+    assert read(reader, 3).read > 0
+    assert [each.partitions for each in made] == [[("t", 1)], [("t", 0)]]
+    read(reader, 40)
+    assert [cursor.offset for cursor in reader.progress.cursors] == [6, 6]
+    assert [each.partitions for each in made] == [[("t", 0), ("t", 1)], []]
+
+
 def losing(cluster, readers, **planning):
     """A reader whose first records, of seconds 0 to 4, are deleted before it reads them."""
     logs = cluster.create("t", 4)

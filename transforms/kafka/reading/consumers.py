@@ -1,0 +1,133 @@
+"""A quick consumer, and a patient one for partitions that the quick one gets nothing from.
+
+Kafka 3.6 and 3.7 cancel a read from tiered storage after the fetch's `fetch.wait.max.ms`, and
+answer with no records and no error (KAFKA-15776). But a long wait delays the news of a partition's
+end, and the client cannot change it. So a partition that brings neither records nor its end is
+asked for on both consumers, and stays with the first that answers. Offsets may thus come twice.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from confluent_kafka import KafkaException, TopicPartition
+
+from beam_moments.transforms.kafka.client.clock import Clock
+from beam_moments.transforms.kafka.client.partitions import Partition
+from beam_moments.transforms.kafka.client.settings import ClientSettings
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.reading.positions import seek
+from beam_moments.transforms.kafka.reading.progress import Cursor
+
+_SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
+
+
+@dataclass
+class _Assignment:
+    cursor: Cursor
+    consumers: list[Any]
+    # When it was last heard of. None while it is at its end.
+    heard_at: float | None
+    # It doubles each time, so that a link that is merely slow is not asked twice for everything.
+    silence: float = _SILENCE_SECONDS
+
+
+class Consumers:
+    def __init__(self, client: ClientSettings, clock: Clock) -> None:
+        self._client, self._clock = client, clock
+        self._quick = client.consumer()
+        # It exists only while it has partitions.
+        self._patient: Any = None
+        # The one whose messages were returned last.
+        self._last = self._quick
+        self._assigned: dict[Partition, _Assignment] = {}
+        # Seconds spent waiting for messages. In a backlog a partition may wait long for its turn.
+        self._waited = self._looked_at = 0.0
+
+    def look_up(self, topic: str, seconds: float) -> bool:
+        """Renews what the client knows of a topic. Returns whether a broker answered."""
+        with suppress(KafkaException):
+            self._quick.list_topics(topic, timeout=seconds)
+            return True
+        return False
+
+    def start(self, cursors: Sequence[Cursor]) -> None:
+        """The caller is to move these cursors as their messages come."""
+        self._assigned |= {c.key: _Assignment(c, [], self._waited) for c in cursors}
+        self._add(self._quick, cursors)
+
+    def stop(self, partitions: Sequence[Partition]) -> None:
+        for consumer in (self._quick, self._patient):
+            self._remove(consumer, partitions)
+        for partition in partitions:
+            del self._assigned[partition]
+
+    def consume(self, count: int, wait: float) -> list[Any]:
+        """Returns the messages of one consumer. Call `heard` for each partition among them."""
+        if self._waited - self._looked_at >= _LOOK_SECONDS:
+            self._looked_at = self._waited
+            self._ask_both()
+        began, messages = self._clock.ticks(), []
+        if self._patient is not None:
+            other = self._patient if self._last is self._quick else self._quick
+            if messages := other.consume(count, 0):
+                self._last = other
+        messages = messages or self._last.consume(count, wait)
+        if len(messages) < count:
+            self._waited += self._clock.ticks() - began
+        return messages
+
+    def heard(self, partition: Partition, *, at_end: bool) -> None:
+        assigned = self._assigned.get(partition)
+        if assigned is None or self._last not in assigned.consumers:
+            return
+        assigned.heard_at = None if at_end else self._waited
+        keeper = self._quick if at_end else self._last
+        if keeper not in assigned.consumers:
+            self._add(keeper, [assigned.cursor])
+        if len(assigned.consumers) > 1:
+            self._remove(self._patient if keeper is self._quick else self._quick, [partition])
+
+    def close(self) -> None:
+        self._quick.close()
+        if self._patient is not None:
+            self._patient.close()
+
+    def _ask_both(self) -> None:
+        every = self._assigned.values()
+        if self._patient is not None and not any(self._patient in a.consumers for a in every):
+            self._patient.close()
+            self._patient, self._last = None, self._quick
+        silent = [
+            each
+            for each in every
+            if len(each.consumers) == 1
+            and each.heard_at is not None
+            and self._waited - each.heard_at >= each.silence
+        ]
+        for each in silent:
+            each.silence *= 2
+        if silent and self._patient is None:
+            try:
+                self._patient = self._client.consumer(patient=True)
+            except KafkaAccessError:
+                # No token could be had for it. The quick one may yet answer.
+                return
+        for consumer in (self._quick, self._patient):
+            self._add(consumer, [each.cursor for each in silent if consumer not in each.consumers])
+
+    def _add(self, consumer: Any, cursors: Sequence[Cursor]) -> None:
+        if cursors:
+            consumer.incremental_assign([TopicPartition(*c.key, c.offset) for c in cursors])
+        for cursor in cursors:
+            self._assigned[cursor.key].consumers.append(consumer)
+        # One that fails has been refused, which the next fetch says.
+        seek(consumer, (cursor for cursor in cursors if cursor.epoch is not None), self._clock)
+
+    def _remove(self, consumer: Any, partitions: Iterable[Partition]) -> None:
+        theirs = [p for p in partitions if consumer in self._assigned[p].consumers]
+        if theirs:
+            consumer.incremental_unassign([TopicPartition(*partition) for partition in theirs])
+        for partition in theirs:
+            self._assigned[partition].consumers.remove(consumer)
