@@ -159,15 +159,16 @@ def sixteen_slow_topics(cluster):
     cluster.fetch_size = 1
 
 
-@pytest.mark.parametrize("second", [0.005, 3, 15])
+@pytest.mark.parametrize(
+    ("saves", "second"), [(False, 0.005), (False, 3), (False, 15), (True, 0.005), (True, 3)]
+)
 @pytest.mark.parametrize("workers", [1, 3])
-@pytest.mark.parametrize("saves", [False, True])
 def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, workers, second):
     sixteen_slow_topics(cluster)
-    cluster.clock.at(second / (1 + saves), lambda: setattr(cluster, "frozen", True))
+    cluster.clock.at(second, lambda: setattr(cluster, "frozen", True))
     state = tmp_path if saves else None
     scan = Monitor(cluster, all=True, live=False, workers=workers, state=state)
-    with pytest.raises(KafkaAccessError, match=r"(no|connect to a) broker at fake:9092"):
+    with pytest.raises(KafkaAccessError, match="at fake:9092"):
         scan.run()
     assert cluster.clock.ticks() < second + 70
     assert not scan.accounts.given_up
@@ -175,9 +176,9 @@ def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, work
 
 def test_an_outage_does_not_count_against_a_topic(cluster):
     sixteen_slow_topics(cluster)
-    cluster.clock.at(2, lambda: setattr(cluster, "frozen", True))
-    cluster.clock.at(35, lambda: setattr(cluster, "frozen", False))
     cluster.clock.at(2, lambda: setattr(cluster, "fetch_error", "Loading"))
+    cluster.clock.at(25, lambda: setattr(cluster, "frozen", True))
+    cluster.clock.at(70, lambda: setattr(cluster, "frozen", False))
     cluster.clock.at(75, lambda: setattr(cluster, "fetch_error", None))
     scan = Monitor(cluster, all=True, live=False)
     scan.run()

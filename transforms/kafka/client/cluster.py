@@ -225,11 +225,16 @@ class Cluster:
                 raise KafkaAccessError(f"{name_partitions(gone)}: no longer there", gone)
             if self.clock.ticks() >= deadline:
                 self._check_online(wanted)
-                # If no broker answers at all, these partitions are not to blame.
-                self.connect(wanted[0][0])
                 action = f"look up offsets of {name_partitions(wanted)},"
-                raise self._failure(action, answers[wanted[0]], wanted)
+                blamed = wanted if self._any_broker_answers(wanted[0][0]) else ()
+                raise self._failure(action, answers[wanted[0]], blamed)
             self.clock.sleep(0.1)
+
+    def _any_broker_answers(self, topic: str) -> bool:
+        with suppress(KafkaException):
+            self._metadata(topic, CONNECT_SECONDS)
+            return True
+        return False
 
     def _check_online(self, partitions: list[Partition]) -> None:
         described = ((p, self.topics.get(p[0])) for p in partitions)
