@@ -89,6 +89,12 @@ class Consumers:
         if len(assigned.consumers) > 1:
             self._remove(self._patient if keeper is self._quick else self._quick, [partition])
 
+    def expect(self, partition: Partition, end: int) -> None:
+        """A partition that was at its end may have grown into tiered storage during an outage."""
+        assigned = self._assigned.get(partition)
+        if assigned and assigned.heard_at is None and end > assigned.cursor.offset:
+            assigned.heard_at = self._waited
+
     def close(self) -> None:
         self._quick.close()
         if self._patient is not None:

@@ -131,6 +131,10 @@ class Fetcher:
             self._share_out(parts, fetched)
         return dict(fetched)
 
+    def expect(self, partition: Partition, end: int) -> None:
+        """The leader has said that committed records reach up to `end`."""
+        self._consumers.expect(partition, end)
+
     def close(self) -> None:
         self._consumers.close()
 

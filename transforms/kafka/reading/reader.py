@@ -82,6 +82,9 @@ class SharedReader:
         fetched = self._fetcher.fetch(0 if finished else wait)
         described = {self._source_of.get(topic) for topic in self._hear_topics(fetched)}
         ends = self._probe.hear_ends()
+        for partition, end in ends.items():
+            if end.committed is not None:
+                self._fetcher.expect(partition, end.committed)
         answered = described or any(end.offset is not None for end in ends.values())
         if answered or finished or any(own.reached for own in fetched.values()):
             self._note_answer()

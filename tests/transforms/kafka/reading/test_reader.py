@@ -129,6 +129,29 @@ def test_only_a_partition_in_tiered_storage_is_read_patiently_and_only_up_to_its
     assert [each.partitions for each in made] == [[("t", 0), ("t", 1)], []]
 
 
+def test_records_that_reach_tiered_storage_behind_a_readers_back_are_read(cluster):
+    (log,) = cluster.create("t", 1)
+    spec = spec_for(cluster, live=LIVE)
+    reader = KafkaReader(spec, plan(spec))
+    read(reader, 10)
+    log.write(OLD)
+    log.local = 1
+    assert read(reader, 40).read == 1
+
+
+def test_a_slow_link_is_soon_no_longer_taken_for_tiered_storage(cluster, monkeypatch):
+    (log,) = cluster.create("t", 1)
+    for second in range(0, 100, 5):
+        log.write(OLD)
+        cluster.clock.at(second, lambda: setattr(cluster, "fetch_size", 1))
+        cluster.clock.at(second + 0.3, lambda: setattr(cluster, "fetch_size", 0))
+    spec = spec_for(cluster)
+    reader = KafkaReader(spec, plan(spec))
+    count = read(reader, 80).read
+    monkeypatch.delattr(type(cluster.consumer()), "incremental_assign")
+    assert count + read(reader).read == 20
+
+
 def losing(cluster, readers, **planning):
     """A reader whose first records, of seconds 0 to 4, are deleted before it reads them."""
     logs = cluster.create("t", 4)

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from beam_moments.transforms.kafka.reading.bursts import Bursts
 from beam_moments.transforms.kafka.reading.progress import Cursor, Progress
 from beam_moments.transforms.kafka.reading.watermark import (
     FRESH_MILLIS,
@@ -100,6 +101,12 @@ def test_the_slowest_reader_holds_windows_and_an_idle_one_counts_up_to_its_word(
     standings, open_ends, closed
 ):
     assert closing_time([Standing(*each) for each in standings], 5, open_ends) == closed
+
+
+def test_the_clock_closes_nothing_on_a_word_from_before_a_readers_wait_was_over():
+    woken = Standing(0, 11_000, Bursts(10_000).with_records(1_000, 0))
+    for idle_at, closed in (10_999, 0), (11_000, 60):
+        assert closing_time([woken, Standing(0, idle_at)], 5, [60]) == closed
 
 
 def test_doubt_ends_idleness_at_once_but_not_the_wait():
