@@ -177,9 +177,9 @@ def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, work
 def test_an_outage_does_not_count_against_a_topic(cluster):
     sixteen_slow_topics(cluster)
     cluster.clock.at(2, lambda: setattr(cluster, "fetch_error", "Loading"))
-    cluster.clock.at(25, lambda: setattr(cluster, "frozen", True))
-    cluster.clock.at(70, lambda: setattr(cluster, "frozen", False))
-    cluster.clock.at(75, lambda: setattr(cluster, "fetch_error", None))
+    cluster.clock.at(35, lambda: setattr(cluster, "frozen", True))
+    cluster.clock.at(65, lambda: setattr(cluster, "frozen", False))
+    cluster.clock.at(85, lambda: setattr(cluster, "fetch_error", None))
     scan = Monitor(cluster, all=True, live=False)
     scan.run()
     assert scan.counts == [(40, False)] * 16
