@@ -245,7 +245,6 @@ def test_progress_waits_for_an_output_that_is_down(broker, tmp_path):
         "--output",
         "-",
     ]
-    arguments += ["-X", "topic.metadata.propagation.max.ms=100"]
 
     def delivered():
         return totals(json.loads(message.value()) for message in broker.read(output))
