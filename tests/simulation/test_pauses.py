@@ -156,3 +156,25 @@ def test_partitions_that_never_wake_hold_a_window_for_a_bounded_time(
     written = Counter(("t", since + 1000 * second // WINDOW * WINDOW) for second in seconds)
     expected = {w: n for w, n in written.items() if w[1] + WINDOW <= since + 1000 * due}
     assert expected.items() <= closed.items() <= written.items()
+
+
+@pytest.mark.parametrize("tail", ["old records", "markers"])
+def test_an_idle_reader_lets_windows_close_whatever_ends_the_other_partitions(cluster, tail):
+    log, _ = cluster.create("t", 2)
+    fill(log, *range(10))
+    for _ in range(300):
+        log.write(OLD + 8 * WINDOW) if tail == "old records" else log.write_marker()
+    readers = Readers(cluster, 2)
+    readers.run(4 * IDLE)
+    assert len(readers.closed) == 10
+
+
+def test_an_idle_reader_does_not_run_ahead_of_a_producer_that_falls_behind(cluster):
+    busy, waking = cluster.create("t", 2)
+    for quarter in range(400):
+        time = START + 125 * (quarter + min(quarter, 80))
+        for log in [busy, waking][: 1 + (quarter >= 320)]:
+            cluster.clock.at(quarter / 4, partial(log.write, time))
+    readers = Readers(cluster, 2)
+    readers.run(130)
+    assert readers.counted.total() == 480

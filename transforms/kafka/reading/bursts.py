@@ -55,6 +55,10 @@ class Bursts:
         return now - self.last >= self._pause
 
     def with_records(self, now: int, reached: int) -> "Bursts":
+        if (step := self.last - now) > 0:
+            # The clock was set back. Bursts in the future would hold windows until it caught up.
+            moved = (Burst(first - step, last - step, time) for first, last, time in self.latest)
+            return replace(self, latest=tuple(moved)).with_records(now, reached)
         if self.is_paused(now):
             return replace(self, latest=(*self.latest[-_KEPT:], Burst(now, now, reached)))
         *earlier, current = self.latest

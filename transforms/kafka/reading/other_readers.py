@@ -18,9 +18,10 @@ from beam_moments.transforms.kafka.reading.peeking import Offsets, last_times
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
 from beam_moments.transforms.kafka.reading.watermark import Standing
-from beam_moments.transforms.windows.slicing import BEFORE_ALL
+from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
-_EVERY_MILLIS = 1_000
+_EVERY_MILLIS, _TRUSTED_MILLIS = 1_000, 5_000
+_SEARCHED_OFFSETS = 100_000
 
 
 class OtherReaders:
@@ -31,11 +32,11 @@ class OtherReaders:
         self._grace, self._idle = live.grace, live.idle
         self._answer: Future[int] | None = None
         self._asked_at = self._newest = BEFORE_ALL
-        # The ends at the last look, and at the last one that read the records before them.
+        # The ends at the last look, and at the last search.
         self._ends: Offsets = {}
-        self._read: Offsets = {}
-        # Whether the last records that were read had just been stamped.
-        self._is_current = False
+        self._searched: Offsets = {}
+        # When records were last read, and how old the newest of them was.
+        self._read_at, self._delay = BEFORE_ALL, AFTER_ALL
 
     def ask(self, own: Standing, progress: Progress) -> bool:
         """Asks in the background, from half way to being idle. Returns whether an answer came."""
@@ -64,13 +65,28 @@ class OtherReaders:
         self.standing = Standing(self._newest - self._grace, idle_at, bursts)
 
     def _newest_time(self, partitions: set[Partition]) -> int:
-        """Reading takes a new connection, so steady live traffic is taken to keep up with now."""
-        ends, at = self._cluster.end_offsets(partitions), self._asked_at
+        at, bursts = self._asked_at, self.standing.bursts
+        ends = self._cluster.end_offsets(partitions)
         before, self._ends = self._ends, ends
-        if self._is_current and ends != before and not self.standing.bursts.is_paused(at):
-            return at
-        unread = {p: end for p, end in ends.items() if end != self._read.get(p)}
-        times = last_times(self._spec, self._cluster.first_offsets(unread), unread)
-        newest = max(times.values(), default=BEFORE_ALL)
-        self._read, self._is_current = ends, newest >= at - _EVERY_MILLIS - self._grace
-        return newest
+        if ends == before:
+            return self._search(ends) if at - bursts.last >= bursts.idle // 2 else BEFORE_ALL
+        # Reading takes a new connection, so for a while steady traffic is taken to keep its delay.
+        is_live = self._delay <= _EVERY_MILLIS + self._grace and not bursts.is_paused(at)
+        if not (is_live and 0 <= at - self._read_at < _TRUSTED_MILLIS):
+            self._read_at, self._delay = at, at - self._newest_between(before, ends)
+        return at - self._delay
+
+    def _search(self, ends: Offsets) -> int:
+        """The last few records may be old or aborted, so once they stop it looks further back."""
+        newest = self._newest_between(self._searched, ends, _SEARCHED_OFFSETS)
+        self._searched = ends
+        # Records whose time cannot be found may be of any time up to now.
+        is_unknown = max(newest, self._newest) == BEFORE_ALL and any(ends.values())
+        return self._asked_at if is_unknown else newest
+
+    def _newest_between(self, starts: Offsets, ends: Offsets, budget: int = 0) -> int:
+        grown = {p: end for p, end in ends.items() if end != starts.get(p)}
+        firsts = dict(self._cluster.first_offsets(grown))
+        # A log that is shorter than it was has been cut or made again.
+        firsts |= {p: at for p, at in starts.items() if p in grown and firsts[p] < at < grown[p]}
+        return max(last_times(self._spec, firsts, grown, budget).values(), default=BEFORE_ALL)

@@ -27,9 +27,15 @@ def first_times(spec: ReadSpec, starts: Offsets, ends: Offsets) -> dict[Partitio
     return {partition: times[0] for partition, times in _peek(spec, cursors).items()}
 
 
-def last_times(spec: ReadSpec, firsts: Offsets, ends: Offsets) -> dict[Partition, int]:
-    """The newest event time among the records just before each end, where there are any."""
-    cursors = [Cursor(*p, max(firsts[p], end - _RECORDS), end) for p, end in ends.items()]
+def last_times(
+    spec: ReadSpec, firsts: Offsets, ends: Offsets, budget: int = 0
+) -> dict[Partition, int]:
+    """The newest event time among the records just before each end, where there are any.
+
+    It looks further back if the `budget`, of offsets in all, allows that.
+    """
+    depth = max(_RECORDS, budget // max(len(ends), 1))
+    cursors = [Cursor(*p, max(firsts[p], end - depth), end) for p, end in ends.items()]
     return {partition: max(times) for partition, times in _peek(spec, cursors).items()}
 
 

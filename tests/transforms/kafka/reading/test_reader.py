@@ -101,16 +101,28 @@ def test_a_read_with_an_end_gives_up_on_the_decoder_after_a_minute(cluster):
     assert 60 < cluster.clock.ticks() < 63
 
 
-def test_one_of_several_idle_readers_keeps_up_with_live_traffic_without_reading_it(cluster):
+def test_one_of_several_idle_readers_keeps_up_with_live_traffic_and_seldom_reads_it(cluster):
     _, log = cluster.create("t", 2)
     for half in range(100):
         cluster.clock.at(half / 2, lambda: log.write(cluster.clock.now()))
     spec = spec_for(cluster, timing=SECONDS, live=Liveness(grace=0))
     reader = KafkaReader(spec, plan(spec).split(2)[0])
     read(reader, 80)
-    cluster.consumer = None
+    began, made, make = cluster.clock.ticks(), [], cluster.consumer
+    cluster.consumer = lambda **how: made.append(how) or make(**how)
     read(reader, 40)
+    assert len(made) <= 1 + (cluster.clock.ticks() - began) / 5
     assert 0 <= cluster.clock.now() - reader.progress.watermark < 2000
+
+
+def test_an_idle_reader_goes_by_the_clock_if_the_others_records_are_gone(cluster):
+    _, log = cluster.create("t", 2)
+    log.write(OLD)
+    spec = spec_for(cluster, timing=SECONDS, live=LIVE)
+    reader = KafkaReader(spec, plan(spec).split(2)[0])
+    log.trim(log.end)
+    read(reader, 120)
+    assert reader.progress.watermark > OLD + 1000
 
 
 def test_only_a_partition_in_tiered_storage_is_read_patiently_and_only_up_to_its_end(cluster):

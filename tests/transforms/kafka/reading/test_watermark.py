@@ -15,7 +15,7 @@ from beam_moments.transforms.kafka.reading.watermark import (
     advance,
     closing_time,
 )
-from beam_moments.transforms.windows.slicing import Grid, Timing, slice_batch
+from beam_moments.transforms.windows.slicing import AFTER_ALL, Grid, Timing, slice_batch
 from tests.transforms.windows.test_slicing import placed, stamped
 
 PARTITION = ("t", 0)
@@ -107,6 +107,11 @@ def test_the_clock_closes_nothing_on_a_word_from_before_a_readers_wait_was_over(
     woken = Standing(0, 11_000, Bursts(10_000).with_records(1_000, 0))
     for idle_at, closed in (10_999, 0), (11_000, 60):
         assert closing_time([woken, Standing(0, idle_at)], 5, [60]) == closed
+
+
+def test_a_clock_that_is_set_back_does_not_prolong_the_wait_after_a_pause():
+    bursts = Bursts(10_000).with_records(500_000, 1).with_records(503_000, 2)
+    assert bursts.with_records(100_000, 3).ceiling(110_000) == AFTER_ALL
 
 
 def test_doubt_ends_idleness_at_once_but_not_the_wait():
