@@ -12,7 +12,9 @@ Beam's Flink runner has three defects, in `DoFnOperator` and `ExecutableStageDoF
 """
 
 import logging
+from argparse import ArgumentError, ArgumentParser
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
 
@@ -29,6 +31,13 @@ _SHORT_WINDOW = 60_000
 # Sources that stay for less than this were told to let the job end, not to take checkpoints.
 _LONG_STAY = 3_600_000
 _LAST_STAY = 2_000
+_READ_OPTIONS = (
+    "checkpointing_interval",
+    "checkpointing_mode",
+    "max_bundle_time_mills",
+    "savepoint_path",
+    "shutdown_sources_after_idle_ms",
+)
 
 _log = logging.getLogger(__name__)
 _protected: WeakSet[Any] = WeakSet()
@@ -149,7 +158,16 @@ class _Options:
 
     def __init__(self, pipeline: Any) -> None:
         self._options = pipeline.options
-        self.given: dict[str, Any] = self._options.get_all_options(retain_unknown_options=True)
+        self.given: dict[str, Any] = self._options.get_all_options(
+            add_extra_args_fn=self._declare, retain_unknown_options=True
+        )
+
+    @staticmethod
+    def _declare(parser: ArgumentParser) -> None:
+        """Beam misreads an unknown option if a positional argument follows it."""
+        for name in _READ_OPTIONS:
+            with suppress(ArgumentError):
+                parser.add_argument(f"--{name}")
 
     def number(self, name: str) -> int | None:
         """None if it is not given. To Flink, so is -1."""

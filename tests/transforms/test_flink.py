@@ -99,7 +99,8 @@ def test_the_users_bundle_time_wins_but_not_a_switch_that_loses_windows():
         ([CHECKPOINTS], True),
         ([SAVEPOINT], True),
         (["--shutdown_sources_after_idle_ms=9999999999"], True),
-        (["--checkpointing_interval=-1"], False),
+        ([CHECKPOINTS, "the program's own argument"], True),
+        (["--checkpointing_interval", "-1"], False),
         ([CHECKPOINTS, "--shutdown_sources_after_idle_ms=2000"], False),
     ],
 )
