@@ -9,7 +9,7 @@ from apache_beam.pipeline import PipelineVisitor
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_moments.transforms.windows.slice_elements import grid_of
-from beam_moments.transforms.windows.slicing import Grid
+from beam_moments.transforms.windows.slicing import Grid, Timing
 
 
 class _Consumers(PipelineVisitor):
@@ -21,11 +21,11 @@ class _Consumers(PipelineVisitor):
             self.of[source].append(step)
 
 
-def check_later_windows(batches: Any, cut: Grid | None, *, restamped: bool) -> None:
+def check_later_windows(batches: Any, cut: Grid | None, timing: Timing, *, restamped: bool) -> None:
     """Raises ValueError. With `restamped`, the user gives each record a timestamp of its own."""
     for step in _window_steps(batches):
         windows = step.transform.windowing.windowfn
-        if not batches.is_bounded and cut is None and not isinstance(windows, GlobalWindows):
+        if not (batches.is_bounded or timing.needs_time or isinstance(windows, GlobalWindows)):
             raise ValueError(
                 f"the windows of {step.full_label!r} would never close: when following, "
                 "ReadKafkaBatches moves the watermark, and counts late records, by its own "

@@ -90,7 +90,7 @@ class ReadKafkaBatches(beam.PTransform):
         # Beam asks for this as a pipeline is run, which is the first time that the whole graph
         # is known. Unlike `to_runner_api`, it lets an error through in its own words.
         for batches in self._outputs:
-            check_later_windows(batches, self._grid, restamped=self._rewindow)
+            check_later_windows(batches, self._grid, self._timing, restamped=self._rewindow)
         return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
 
     def expand(self, begin: Any) -> Any:

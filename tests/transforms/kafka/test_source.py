@@ -145,11 +145,10 @@ def test_rewindow_lets_records_that_were_stamped_one_by_one_be_windowed(kafka, t
         assert_that(second_moments(records | beam.WindowInto(FixedWindows(60))), expected(MINUTE))
 
 
-@pytest.mark.parametrize("start", [None, datetime(2024, 1, 1, tzinfo=UTC)])
-def test_windows_after_a_live_source_that_has_none_are_refused(kafka, topic, start):
-    def build(cut, later):
+def test_windows_that_would_never_close_after_a_live_source_are_refused(kafka, topic):
+    def build(cut, later, end=None):
         pipeline = beam.Pipeline("PrismRunner")
-        read = ReadKafkaBatches(topic, kafka.brokers, cut, follow=True, start=start, rewindow=True)
+        read = ReadKafkaBatches(topic, kafka.brokers, cut, follow=True, end=end, rewindow=True)
         pipeline | read | beam.FlatMap(lambda batch: batch.to_pylist()) | beam.WindowInto(later)
         pipeline.to_runner_api()
 
@@ -157,6 +156,7 @@ def test_windows_after_a_live_source_that_has_none_are_refused(kafka, topic, sta
         build(None, FixedWindows(60))
     build(None, GlobalWindows())
     build(1, Sessions(60))
+    build(None, FixedWindows(60), end=datetime.now(UTC))
 
 
 def test_only_the_users_streaming_option_makes_a_source_follow(kafka, topic):
