@@ -4,14 +4,19 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable
 
 from beam_moments.transforms.errors import UsageError
 
+# For each kind, a glob, and what the name that it finds must be.
 _MARKERS = {
-    "_delta_log": "a Delta Lake",
-    "metadata/*.metadata.json*": "an Iceberg",
-    ".hoodie": "a Hudi",
+    "a Delta Lake": ("_delta_log", ".*"),
+    "an Iceberg": (
+        "metadata/*.metadata.json*",
+        r"metadata/(v?\d+|(\d+-)?[0-9a-f-]{32,36})(\.gz)?\.metadata\.json(\.gz)?",
+    ),
+    "a Hudi": (".hoodie", ".*"),
 }
 
 
@@ -32,8 +37,8 @@ def refuse_tables(paths: Iterable[str]) -> None:
 
 
 def _refuse_table(folder: str, path: str) -> None:
-    for marker, kind in _MARKERS.items():
-        if glob.glob(marker, root_dir=folder):
+    for kind, (marker, name) in _MARKERS.items():
+        if any(re.fullmatch(name, found) for found in glob.iglob(marker, root_dir=folder)):
             raise UsageError(
                 f"Cannot count {path}: {folder} is {kind} table, whose files also hold deleted "
                 "and replaced rows. Export the table as Parquet, to a folder outside it."

@@ -118,6 +118,7 @@ def test_a_folder_that_would_be_miscounted_is_refused(marker, cause):
         ("_delta_log/0.json", "Delta Lake"),
         ("metadata/v1.metadata.json", "Iceberg"),
         ("metadata/v1.metadata.json.gz", "Iceberg"),
+        ("metadata/00003-01234567-89ab-cdef-0123-456789abcdef.gz.metadata.json", "Iceberg"),
         (".hoodie/hoodie.properties", "Hudi"),
     ],
 )
@@ -143,6 +144,12 @@ def test_a_file_of_a_table_is_refused_however_it_is_reached(tmp_path, monkeypatc
             with pytest.raises(UsageError, match=f"lake/t is an? {kind} table"):
                 expand_paths([pattern])
     assert expand_paths(["../../../t2", "-"]) == ["../../../t2/b.csv", "-"]
+
+
+@pytest.mark.parametrize("name", ["images.metadata.jsonl", "report.pdf.metadata.json"])
+def test_other_metadata_beside_a_folder_does_not_make_it_a_table(name):
+    save({f"p/metadata/{name}": "{}", "p/logs/a.csv": "k\na\n"})
+    assert expand_paths(["p/logs"]) == ["p/logs/a.csv"]
 
 
 NESTED = [
