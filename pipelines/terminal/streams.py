@@ -34,13 +34,14 @@ def write_all(file: int, data: bytes) -> None:
 
 
 def guard_streams() -> None:
-    """Replaces the two streams, unless the caller has already redirected them."""
+    """Replaces the two streams, unless the caller has redirected them. A closed input is empty."""
     for number in range(3):
         try:
             os.fstat(number)
         except OSError:
             # It is closed. The next file to be opened would get its number, and librdkafka's log.
             os.set_inheritable(os.open(os.devnull, os.O_RDONLY), True)
+    sys.stdin = sys.stdin or io.TextIOWrapper(io.BufferedReader(io.FileIO(0, closefd=False)))
     if sys.stdout is sys.__stdout__:
         sys.stdout = _text(_Output(1, "w", closefd=False), sys.stdout)
     if sys.stderr is sys.__stderr__:

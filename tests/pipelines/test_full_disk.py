@@ -106,6 +106,11 @@ def test_closed_standard_output_is_an_error_and_no_other_file_takes_its_place():
     assert done.stderr == "error: cannot write to standard output: Bad file descriptor\n"
 
 
+def test_closed_standard_input_is_read_as_an_empty_one():
+    closed, empty = (in_shell(f"scan - --field k {source}") for source in ("<&-", "</dev/null"))
+    assert (closed.returncode, closed.stderr) == (empty.returncode, empty.stderr)
+
+
 @pytest.mark.parametrize("opening", [appending, replacing])
 def test_a_file_of_rows_keeps_what_it_had(opening):
     path = Path("rows.jsonl")
