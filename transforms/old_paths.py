@@ -1,9 +1,13 @@
-"""Keeps the module names that stored pickles refer to importable after their files have moved."""
+"""Keeps pickles and savepoints loading after a module has moved or a name has changed."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any, TypeVar
+
+_Class = TypeVar("_Class", bound=type)
 
 _PREFIX = f"{__package__}."
 _NEW_FOLDERS = {
@@ -20,24 +24,43 @@ _NEW_FOLDERS = {
 }
 # Each of those modules lay in the folder above its present one.
 _MOVED = {
-    _PREFIX + ".".join([*folder.split(".")[:-1], name]): f"{_PREFIX}{folder}.{name}"
+    ".".join([*folder.split(".")[:-1], name]): f"{folder}.{name}"
     for folder, names in _NEW_FOLDERS.items()
     for name in names.split()
 }
+
+
+def formerly(name: str = "", /, **attributes: str) -> Callable[[_Class], _Class]:
+    """Lets old pickles load a class that was renamed, or whose attributes were, as `old="new"`."""
+
+    def set_state(self: object, state: dict[str, Any]) -> None:
+        vars(self).update({attributes.get(key, key): value for key, value in state.items()})
+
+    def decorate(cls: _Class) -> _Class:
+        if name:
+            setattr(sys.modules[cls.__module__], name, cls)
+        if attributes:
+            cls.__setstate__ = set_state  # type: ignore[attr-defined]
+        return cls
+
+    return decorate
 
 
 class _OldPaths:
     """A finder and a loader, as the import system defines them."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
+        moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in _MOVED
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_MOVED[module.__name__])
+        old = module.__name__
+        sys.modules[old] = import_module(_PREFIX + _MOVED[old.removeprefix(_PREFIX)])
 
 
 def install() -> None:
-    sys.meta_path.append(_OldPaths())
+    # First, or a module of a renamed folder would be loaded a second time under its old name.
+    sys.meta_path.insert(0, _OldPaths())
