@@ -17,9 +17,9 @@ _NEW_FOLDERS = {
     "sketches.distinct": "adaptive_sample hit_rate hyperloglog kmv trailing_zeros",
     "sketches.hashing": "keys labels",
     "sketches.intervals": "estimate",
-    "sketches.machine": "stored",
     "sketches.moments": "ams_sampler count_sketch morris stable tug_of_war",
     "sketches.profile": "report",
+    "sketches.serde": "stored",
     "windows": "slicing",
 }
 # Each of those modules lay in the folder above its present one.
@@ -27,7 +27,7 @@ _MOVED = {
     ".".join([*folder.split(".")[:-1], name]): f"{folder}.{name}"
     for folder, names in _NEW_FOLDERS.items()
     for name in names.split()
-}
+} | {"sketches.machine": "sketches.serde", "sketches.machine.stored": "sketches.serde.stored"}
 
 
 def formerly(name: str = "", /, **attributes: str) -> Callable[[_Class], _Class]:

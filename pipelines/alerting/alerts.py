@@ -8,10 +8,10 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
 from beam_moments.pipelines.alerting.journal import Journal
-from beam_moments.pipelines.alerting.notices import Receiver, Sender, to_notice
+from beam_moments.pipelines.alerting.notifications import Receiver, Sender, to_notification
 from beam_moments.pipelines.changes.change import Change, Series
 from beam_moments.pipelines.changes.detector import Detector
-from beam_moments.pipelines.changes.reading import Reading
+from beam_moments.pipelines.changes.measures import WindowMeasures
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.rows.row import Row, to_millis
@@ -74,7 +74,9 @@ class Alerts:
             sender.send(notices)
 
     def add(self, rows: Sequence[Row]) -> None:
-        readings = [(series, Reading.of(row)) for row in rows if (series := Series.of(row)).length]
+        readings = [
+            (series, WindowMeasures.of(row)) for row in rows if (series := Series.of(row)).length
+        ]
         readings.sort(key=lambda each: each[1].start)
         with self._lock:
             events, notable = list[Change](), []
@@ -168,7 +170,9 @@ class Alerts:
                 touched[identity] = change
                 due.append(change)
         dropped, self._ended = self._ended[:-MAX_ENDED], self._ended[-MAX_ENDED:]
-        notices = list(enumerate(map(to_notice, due if self._sender else ()), self._numbered + 1))
+        notices = list(
+            enumerate(map(to_notification, due if self._sender else ()), self._numbered + 1)
+        )
         self._numbered += len(notices)
         self.revision += bool(events)
         if self._journal:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.reading import Reading
+from beam_moments.pipelines.changes.measures import WindowMeasures
 from beam_moments.pipelines.changes.tracker import Tracker
 from beam_moments.transforms.rows.row import Row
 
@@ -31,9 +31,9 @@ class Detector:
     def add(self, row: Row) -> list[Change]:
         """Each series' rows must come in order. Older ones, and repeats, are passed over."""
         series = Series.of(row)
-        return self.take(series, Reading.of(row)) if series.length else []
+        return self.take(series, WindowMeasures.of(row)) if series.length else []
 
-    def take(self, series: Series, reading: Reading) -> list[Change]:
+    def take(self, series: Series, reading: WindowMeasures) -> list[Change]:
         self._unsaved.add(series)
         return (self._find(series) or self.restore(series, {})).add(reading, self._heard_from)
 
@@ -73,8 +73,8 @@ class Detector:
         """For a caller that saves nothing, so that the list of what is unsaved stays short."""
         while self._unsaved:
             if tracker := self._find(self._unsaved.pop()):
-                for rhythm in tracker.usual.rhythms:
-                    rhythm.touched.clear()
+                for seasonality in tracker.usual.seasonalities:
+                    seasonality.touched.clear()
 
     def restore(self, series: Series, parts: dict[str, bytes]) -> Tracker:
         tracker = Tracker(series, self._strictness, parts)
@@ -90,13 +90,13 @@ class Replay:
     """Stored rows, in any order and with any repeats."""
 
     def __init__(self, rows: Iterable[Row]) -> None:
-        self.series: dict[Series, dict[int, Reading]] = {}
+        self.series: dict[Series, dict[int, WindowMeasures]] = {}
         self.windowless = 0
         for row in rows:
             if not (series := Series.of(row)).length:
                 self.windowless += 1
                 continue
-            reading, readings = Reading.of(row), self.series.setdefault(series, {})
+            reading, readings = WindowMeasures.of(row), self.series.setdefault(series, {})
             earlier = readings.get(reading.start)
             if earlier is None or earlier.partial or not reading.partial:
                 readings[reading.start] = reading

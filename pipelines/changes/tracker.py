@@ -5,18 +5,24 @@ from collections.abc import Iterator
 
 import msgspec
 
+from beam_moments.pipelines.changes.baseline import (
+    AT_ONCE,
+    CALM,
+    Assessment,
+    Baseline,
+    BaselineState,
+)
 from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.gauge import LONG
-from beam_moments.pipelines.changes.naming import (
-    Cause,
+from beam_moments.pipelines.changes.diagnosis import (
+    Diagnosis,
     describe,
     describe_silence,
     explain,
     strength,
 )
-from beam_moments.pipelines.changes.reading import HOT, VOLUME, Reading
-from beam_moments.pipelines.changes.rhythm import DAY, Slot
-from beam_moments.pipelines.changes.usual import AT_ONCE, CALM, Judged, Learnt, Usual
+from beam_moments.pipelines.changes.forecaster import LONG
+from beam_moments.pipelines.changes.measures import HOT, VOLUME, WindowMeasures
+from beam_moments.pipelines.changes.seasonality import DAY, Slot
 from beam_moments.transforms.rows.row import to_datetime, to_millis
 
 # Silence is raised when so long a gap has a chance under e to the minus this.
@@ -26,12 +32,12 @@ _HICCUP = 1e-4
 # A longer gap is sampled, so that it costs no more.
 _GAP_STEPS = 512
 _PARTIALS_KEPT = 4096
-_SILENT = Cause("silent", VOLUME, -1)
+_SILENT = Diagnosis("silent", VOLUME, -1)
 
 
 class _Lasting(msgspec.Struct, array_like=True):
     change: Change
-    cause: Cause
+    cause: Diagnosis
     # On the series' own clock.
     since: int
     # The measures that moved with it, and so are no change of their own.
@@ -53,7 +59,7 @@ class _Gap(msgspec.Struct, array_like=True):
 
 
 class _State(msgspec.Struct, array_like=True):
-    learnt: Learnt = msgspec.field(default_factory=Learnt)
+    learnt: BaselineState = msgspec.field(default_factory=BaselineState)
     slots: list[Slot] = []
     # The end of the last window taken: in epoch milliseconds, and on the series' own clock.
     end: int | None = None
@@ -78,14 +84,14 @@ class Tracker:
     def __init__(self, series: Series, strictness: float, parts: dict[str, bytes]) -> None:
         self._series, self._length, self._strictness = series, series.length, strictness
         self._state = msgspec.msgpack.decode(parts[""], type=_State) if parts else _State()
-        self.usual = Usual(series.length, strictness, self._state.learnt)
+        self.usual = Baseline(series.length, strictness, self._state.learnt)
         self._patience = max(DAY, 7 * series.length)
-        for rhythm, slot in zip(self.usual.rhythms, self._state.slots, strict=False):
-            rhythm.slot = slot
+        for seasonality, slot in zip(self.usual.seasonalities, self._state.slots, strict=False):
+            seasonality.slot = slot
             for name, page in parts.items():
                 period, _, number = name.partition(" ")
-                if period == rhythm.period.name:
-                    rhythm.pages[int(number)] = bytearray(page)
+                if period == seasonality.period.name:
+                    seasonality.pages[int(number)] = bytearray(page)
 
     @property
     def end(self) -> int | None:
@@ -93,14 +99,14 @@ class Tracker:
 
     def changed_parts(self) -> Iterator[tuple[str, bytes | None]]:
         """What to store since the last call, by name. None is for a part that is gone."""
-        self._state.slots = [rhythm.slot for rhythm in self.usual.rhythms]
+        self._state.slots = [seasonality.slot for seasonality in self.usual.seasonalities]
         yield "", msgspec.msgpack.encode(self._state)
-        for rhythm in self.usual.rhythms:
-            while rhythm.touched:
-                page = rhythm.pages.get(number := rhythm.touched.pop())
-                yield f"{rhythm.period.name} {number}", bytes(page) if page else None
+        for seasonality in self.usual.seasonalities:
+            while seasonality.touched:
+                page = seasonality.pages.get(number := seasonality.touched.pop())
+                yield f"{seasonality.period.name} {number}", bytes(page) if page else None
 
-    def add(self, reading: Reading, heard_from: int | None) -> list[Change]:
+    def add(self, reading: WindowMeasures, heard_from: int | None) -> list[Change]:
         """Passes over a window that repeats or overlaps one that has been taken."""
         state, events = self._state, list[Change]()
         if state.end is not None and reading.start < state.end:
@@ -146,7 +152,7 @@ class Tracker:
                 continue
             if state.checked is None or start >= state.checked:
                 self._judge_empty(step, stride, heard_from is None or start >= heard_from, events)
-            empty = Reading(start, start + length, False, 0, 0, None, 0, [])
+            empty = WindowMeasures(start, start + length, False, 0, 0, None, 0, [])
             changed = state.gap.unusual or bool(state.lasting)
             self.usual.learn(time, empty, self.usual.judge(time, empty, time), changed)
         state.time += count * length
@@ -198,7 +204,7 @@ class Tracker:
         state.lasting.append(_Lasting(change, _SILENT, time))
         events.append(change)
 
-    def _end_gap(self, reading: Reading, events: list[Change]) -> None:
+    def _end_gap(self, reading: WindowMeasures, events: list[Change]) -> None:
         state = self._state
         state.usual_gap *= 0.999
         state.checked = reading.end
@@ -212,7 +218,7 @@ class Tracker:
             events += [self._end(each, reading.start, "Ended") for each in silent]
             state.gap, state.odd = _Gap(), 0 if state.gap.unusual else state.odd
 
-    def _take(self, reading: Reading, events: list[Change]) -> None:
+    def _take(self, reading: WindowMeasures, events: list[Change]) -> None:
         state = self._state
         since = min([each.since for each in state.lasting]) if state.lasting else state.time
         judged = self.usual.judge(state.time, reading, since)
@@ -236,7 +242,7 @@ class Tracker:
         self.usual.learn(state.time, reading, judged, bool(state.lasting or state.odd == 1))
 
     def _consider(
-        self, reading: Reading, judged: Judged, score: float, events: list[Change]
+        self, reading: WindowMeasures, judged: Assessment, score: float, events: list[Change]
     ) -> None:
         state, shares = self._state, self.usual.learnt.shares
         cause = explain(judged, shares)
@@ -272,7 +278,9 @@ class Tracker:
             lasting.calm_from = start
         lasting.calm += 1
         # Noise that comes in bursts is given longer to come back.
-        peaks = self.usual.learnt.gauges[lasting.cause.measure].peaks_of(LONG, lasting.cause.sign)
+        peaks = self.usual.learnt.forecasters[lasting.cause.measure].peaks_of(
+            LONG, lasting.cause.sign
+        )
         if lasting.calm >= (12 if peaks.bursty else 3):
             again = f"Now usual, having come at the same time of the {lasting.echo}"
             events.append(self._end(lasting, lasting.calm_from, again if lasting.echo else "Ended"))
@@ -286,7 +294,7 @@ class Tracker:
         return msgspec.structs.replace(change, end=end, text=f"{why}: {change.text}")
 
 
-def _goes_on(cause: Cause, judged: Judged) -> bool:
+def _goes_on(cause: Diagnosis, judged: Assessment) -> bool:
     if cause.sign * judged.findings[cause.measure].score < CALM:
         return False
     if cause.measure != HOT:

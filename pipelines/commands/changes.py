@@ -5,9 +5,9 @@ from datetime import datetime
 
 from rich.cells import cell_len
 
+from beam_moments.pipelines.changes.baseline import FIRST_WINDOWS
 from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.changes.detector import Replay
-from beam_moments.pipelines.changes.usual import FIRST_WINDOWS
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import read_rows

@@ -9,7 +9,7 @@ from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.comparing import Difference, Moved, Side, difference, read_side
 from beam_moments.pipelines.stored.reading import read_rows
-from beam_moments.pipelines.stored.sketch_shelf import Series, span_text
+from beam_moments.pipelines.stored.sketch_store import SketchSeries, span_text
 from beam_moments.pipelines.terminal.names import padded, printable, shown
 from beam_moments.pipelines.terminal.text import number_text
 from beam_moments.transforms.errors import UsageError
@@ -83,7 +83,7 @@ def _is_open(found: Difference, name: str) -> bool:
 
 
 def _side(letter: str, side: Side) -> Iterator[str]:
-    series = Series(side.source, side.field, side.group)
+    series = SketchSeries(side.source, side.field, side.group)
     yield f"{letter}  {printable(str(series))}"
     facts = [span_text(side.window_start, side.window_end), f"{side.records:,} records"]
     if distinct := side.estimates.get("f0"):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from beam_moments.pipelines.demo.embedded import EmbeddedKafka
-from beam_moments.pipelines.demo.traffic import STORY, Phase, Traffic
+from beam_moments.pipelines.demo.traffic import STORY, Phase, TrafficGenerator
 from beam_moments.pipelines.demo.verdict import verdict
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.stopping import stop_on_signals
@@ -42,8 +42,8 @@ def run(options: Options) -> None:
         start = math.ceil((1000 * time.time() + 500) / window) * window
         story = {start + i * window: _phase(i, count) for i in range(count)}
         client = ClientSettings(kafka.brokers, {"compression.type": "lz4"})
-        traffic = Traffic(_TOPIC, client, stop, _RECORDS_A_SECOND)
-        steady = [Traffic(topic, client, stop, *shape) for topic, shape in _STEADY.items()]
+        traffic = TrafficGenerator(_TOPIC, client, stop, _RECORDS_A_SECOND)
+        steady = [TrafficGenerator(topic, client, stop, *shape) for topic, shape in _STEADY.items()]
         watch = replace(
             options,
             sources=(_TOPIC, *_STEADY),
@@ -89,7 +89,7 @@ def _phase(index: int, count: int) -> Phase:
 
 
 def _send(
-    traffic: Traffic, story: dict[int, Phase], window: int, stop: threading.Event
+    traffic: TrafficGenerator, story: dict[int, Phase], window: int, stop: threading.Event
 ) -> dict[int, list[Any]]:
     sent: dict[int, list[Any]] = defaultdict(list)
     before = None

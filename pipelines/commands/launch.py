@@ -55,7 +55,7 @@ def run_topics(
 
             state = execution.state if direct else None
             if state:
-                _check_state(state, topics.binding, spec.topics)
+                _check_state(state, topics.fingerprint, spec.topics)
             alerts = stack.enter_context(
                 open_alerts(
                     options.sensitivity,
@@ -84,18 +84,20 @@ def run_topics(
                     watcher.set_status(status)
 
             with _accounting(job) as accounts:
-                TopicRun(execution, job, spec, topics.binding, outputs, accounts, report).run(stop)
+                TopicRun(execution, job, spec, topics.fingerprint, outputs, accounts, report).run(
+                    stop
+                )
         else:
             from beam_moments.pipelines.runners.portable.pipeline import read_topics
 
             read_topics(execution, job, topics, destinations, outputs, stop)
 
 
-def _check_state(folder: str, binding: dict[str, str], topics: Sequence[str]) -> None:
+def _check_state(folder: str, fingerprint: dict[str, str], topics: Sequence[str]) -> None:
     """Refuses a folder that is in use or of other settings, before any history is put in it."""
     from beam_moments.pipelines.runners.direct.state import StateFolder
 
-    with closing(StateFolder(folder, binding)) as state:
+    with closing(StateFolder(folder, fingerprint)) as state:
         # Whether the topics left out have been deleted is for the run to find.
         state.load(lambda saved: set(topics) < saved.topics)
 
@@ -126,6 +128,6 @@ def run_files(options: Options, stop: threading.Event) -> None:
 def _accounting(job: Job) -> Iterator[RunAccounts]:
     # Neither collections nor the interpreter's exit need walk what Beam and numba have loaded.
     gc.freeze()
-    accounts = RunAccounts(job.row_builder.fields, live_keys=job.counting.live_keys)
+    accounts = RunAccounts(job.row_builder.fields, live_keys=job.sketch_config.live_keys)
     yield accounts
     announce("\n".join(accounts.closing_lines()))

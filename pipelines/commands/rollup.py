@@ -8,7 +8,7 @@ from beam_moments.pipelines.outputs.destinations import open_outputs
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import paths_and_topics, read_rows
 from beam_moments.pipelines.stored.rolling_up import Rollup, plan_rollups
-from beam_moments.pipelines.stored.sketch_shelf import Shelf, shelve
+from beam_moments.pipelines.stored.sketch_store import SketchStore, shelve
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.rows.row import Row
@@ -25,22 +25,22 @@ def run(options: Options) -> None:
     paths, topics = paths_and_topics(options.sources, kafka)
     with (
         open_outputs(options.destinations, (*paths, *topics)) as outputs,
-        shelve(read_rows(options.sources, kafka)) as shelf,
+        shelve(read_rows(options.sources, kafka)) as store,
     ):
-        grid = make_windows(options.window, None, options.timezone or shelf.timezone)
-        rollups = plan_rollups(shelf, grid, datetime.now(UTC))
-        outputs.write_all(_row(shelf, rollup, grid, options) for rollup in rollups)
-    if shelf.dropped_estimators:
+        window_spec = make_windows(options.window, None, options.timezone or store.timezone)
+        rollups = plan_rollups(store, window_spec, datetime.now(UTC))
+        outputs.write_all(_row(store, rollup, window_spec, options) for rollup in rollups)
+    if store.dropped_estimators:
         _log.warning(
             "left out wherever some of the merged rows lack its sketch, or it cannot merge: %s",
-            ", ".join(sorted(shelf.dropped_estimators)),
+            ", ".join(sorted(store.dropped_estimators)),
         )
-    read = shelf.repeats + sum(len(rollup.parts) for rollup in rollups)
-    say(f"rows: {read:,} read, {shelf.repeats:,} repeated, {len(rollups):,} written")
+    read = store.repeats + sum(len(rollup.parts) for rollup in rollups)
+    say(f"rows: {read:,} read, {store.repeats:,} repeated, {len(rollups):,} written")
 
 
-def _row(shelf: Shelf, rollup: Rollup, grid: Windows | None, options: Options) -> Row:
-    return shelf.merged(rollup.parts).to_row(
+def _row(store: SketchStore, rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
+    return store.merged(rollup.parts).to_row(
         source=rollup.series.source,
         field=rollup.series.field,
         group=rollup.series.group,
@@ -52,5 +52,5 @@ def _row(shelf: Shelf, rollup: Rollup, grid: Windows | None, options: Options) -
         keep_sketches=options.keep_sketches,
         by=rollup.parts[0].row.by,
         weight=rollup.parts[0].row.weight,
-        calendar=grid if isinstance(grid, Calendar) else None,
+        calendar=window_spec if isinstance(window_spec, Calendar) else None,
     )

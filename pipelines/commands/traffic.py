@@ -3,7 +3,7 @@
 import itertools
 import time
 
-from beam_moments.pipelines.demo.traffic import STORY, Traffic
+from beam_moments.pipelines.demo.traffic import STORY, TrafficGenerator
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.stopping import stop_on_signals
 from beam_moments.pipelines.terminal.text import say
@@ -21,7 +21,10 @@ def run(options: Options) -> None:
     topic, client = options.sources[0], options.kafka_access.client()
     with stop_on_signals() as stop:
         Cluster(client).ensure(topic, _PARTITIONS)
-        traffic, now = Traffic(topic, client, stop, _RECORDS_A_SECOND), round(1000 * time.time())
+        traffic, now = (
+            TrafficGenerator(topic, client, stop, _RECORDS_A_SECOND),
+            round(1000 * time.time()),
+        )
         end = now + round(1000 * options.seconds) if options.seconds else 2**62
         before = None
         for start, phase in zip(range(now, end, _PHASE_MILLIS), itertools.cycle(STORY)):

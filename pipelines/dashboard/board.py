@@ -8,9 +8,9 @@ from itertools import islice
 
 from beam_moments.pipelines.alerting.alerts import Alerts
 from beam_moments.pipelines.dashboard.history import (
+    ChartSeries,
     Entry,
-    History,
-    Stream,
+    RecentRows,
     Window,
     newest_complete,
 )
@@ -50,9 +50,9 @@ class Board:
         self._max_bytes = max_bytes
         self._lock = threading.Lock()
         # The stream that was written to longest ago comes first.
-        self._streams: dict[Stream, dict[int, Window]] = {}
-        self._sizes: dict[Stream, int] = {}
-        self._copies: dict[Stream, History] = {}
+        self._streams: dict[ChartSeries, dict[int, Window]] = {}
+        self._sizes: dict[ChartSeries, int] = {}
+        self._copies: dict[ChartSeries, RecentRows] = {}
         # Lets an open page tell a restarted server from an unchanged one.
         self._run = secrets.token_hex(4)
         self._revision = 0
@@ -69,7 +69,7 @@ class Board:
             self._keep(rows)
 
     def _keep(self, rows: Sequence[Row]) -> None:
-        entries = [(Stream.of(row), row.group, Entry.of(row)) for row in rows]
+        entries = [(ChartSeries.of(row), row.group, Entry.of(row)) for row in rows]
         with self._lock:
             for stream, group, entry in entries:
                 self._put(stream, group, entry)
@@ -110,15 +110,15 @@ class Board:
         """Differs whenever the rows or the changes do."""
         return f"{self._run}-{self._revision}-{self.alerts.revision}"
 
-    def histories(self) -> list[History]:
+    def histories(self) -> list[RecentRows]:
         with self._lock:
             for stream, windows in self._streams.items():
                 if stream not in self._copies:
                     copy = {start: dict(windows[start]) for start in sorted(windows)}
-                    self._copies[stream] = History(stream, copy)
+                    self._copies[stream] = RecentRows(stream, copy)
             return [self._copies[stream] for stream in sorted(self._streams)]
 
-    def _put(self, stream: Stream, group: str | None, entry: Entry) -> None:
+    def _put(self, stream: ChartSeries, group: str | None, entry: Entry) -> None:
         windows = self._streams[stream] = self._streams.pop(stream, {})
         window = windows.setdefault(entry.reading.start, {})
         growth = len(entry.json)
@@ -130,7 +130,7 @@ class Board:
         self._sizes[stream] = self._sizes.get(stream, 0) + growth
         self._copies.pop(stream, None)
 
-    def _drop(self, streams: list[Stream]) -> None:
+    def _drop(self, streams: list[ChartSeries]) -> None:
         for stream in streams:
             del self._streams[stream], self._sizes[stream]
             self._copies.pop(stream, None)
@@ -143,7 +143,7 @@ class Board:
             self._shorten(stream, room // (len(self._sizes) - done))
             room -= self._sizes[stream]
 
-    def _shorten(self, stream: Stream, max_bytes: int) -> None:
+    def _shorten(self, stream: ChartSeries, max_bytes: int) -> None:
         windows = self._streams[stream]
 
         def fits() -> bool:

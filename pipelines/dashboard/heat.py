@@ -4,13 +4,13 @@ import math
 from collections import Counter
 from typing import Any
 
-from beam_moments.pipelines.dashboard.history import History, records_in
+from beam_moments.pipelines.dashboard.history import RecentRows, records_in
 
 MAX_COLUMNS = 60
 MAX_ROWS = 64
 
 
-def quiet_groups(history: History) -> list[str]:
+def quiet_groups(history: RecentRows) -> list[str]:
     """Those with records in the first five of the map's windows, and none in the last two."""
     windows = list(history.windows.values())[-MAX_COLUMNS:]
     if len(windows) < 7:
@@ -19,7 +19,7 @@ def quiet_groups(history: History) -> list[str]:
     return sorted(group or "" for group in regular.difference(*windows[-2:]))
 
 
-def heat_map(history: History, text: str, *, whole: bool) -> dict[str, Any]:
+def heat_map(history: RecentRows, text: str, *, whole: bool) -> dict[str, Any]:
     """Of the latest windows or, if `whole`, of some spread over all. `text` narrows the groups."""
     starts = list(history.windows)
     if not (whole or history.stream.calendar):

@@ -12,7 +12,7 @@ from beam_moments.transforms.rows.row import Row, Skipped, to_millis
 _decode = msgspec.json.Decoder(Row).decode
 
 
-class Stream(NamedTuple):
+class ChartSeries(NamedTuple):
     """Rows that belong on one chart. A results topic may mix the output of several jobs."""
 
     source: str
@@ -25,11 +25,11 @@ class Stream(NamedTuple):
     timezone: str = ""
 
     @classmethod
-    def of(cls, row: Row) -> "Stream":
+    def of(cls, row: Row) -> "ChartSeries":
         return cls.around(Series.of(row))
 
     @classmethod
-    def around(cls, series: Series) -> "Stream":
+    def around(cls, series: Series) -> "ChartSeries":
         source, field, group, length, calendar, timezone = series
         return cls(source, field, length, group is not None, calendar, timezone)
 
@@ -45,7 +45,7 @@ class Stream(NamedTuple):
         return Series(self.source, self.field, group, self.length, self.calendar, self.timezone)
 
 
-class Reading(NamedTuple):
+class RowFigures(NamedTuple):
     """The figures of a row that are needed without decoding it."""
 
     start: int
@@ -56,7 +56,7 @@ class Reading(NamedTuple):
     hottest: float
 
     @classmethod
-    def of(cls, row: Row) -> "Reading":
+    def of(cls, row: Row) -> "RowFigures":
         start, end = (to_millis(at) if at else 0 for at in (row.window_start, row.window_end))
         return cls(start, end, row.partial, row.records, row.top[0].count if row.top else 0)
 
@@ -66,12 +66,12 @@ class Entry(NamedTuple):
 
     json: bytes
     skipped: Skipped
-    reading: Reading
+    reading: RowFigures
 
     @classmethod
     def of(cls, row: Row) -> "Entry":
         slim = msgspec.structs.replace(row, sketch=None, estimator_sketches=None)
-        return cls(slim.to_json(), row.skipped, Reading.of(row))
+        return cls(slim.to_json(), row.skipped, RowFigures.of(row))
 
     def row(self) -> Row:
         return _decode(self.json)
@@ -81,10 +81,10 @@ Window = dict[str | None, Entry]
 
 
 @dataclass(frozen=True)
-class History:
+class RecentRows:
     """A copy that no later row changes, so that it can be read without the board's lock."""
 
-    stream: Stream
+    stream: ChartSeries
     # By start in epoch milliseconds, oldest first; rows without a window are under 0.
     windows: dict[int, Window]
 

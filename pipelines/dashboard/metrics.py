@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.history import (
-    History,
+    RecentRows,
     busiest,
     end_of,
     newest_complete,
@@ -128,7 +128,7 @@ def _label(text: str) -> str:
     return f"{spelled[:half]}…{spelled[-half:]}{tag}"
 
 
-def _add_window(samples: _Samples, history: History, groups: int, *, name_zone: bool) -> None:
+def _add_window(samples: _Samples, history: RecentRows, groups: int, *, name_zone: bool) -> None:
     start = newest_complete(history.windows)
     if start is None:
         return

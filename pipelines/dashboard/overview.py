@@ -6,7 +6,7 @@ from typing import Any
 from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.heat import quiet_groups
-from beam_moments.pipelines.dashboard.history import History, end_of, records_in
+from beam_moments.pipelines.dashboard.history import RecentRows, end_of, records_in
 
 TREND_WINDOWS = 30
 MAX_QUIET = 4
@@ -16,10 +16,12 @@ _USUAL_RANK = 4
 _RECENT_WINDOWS = 10
 
 
-def sources(board: Board, histories: list[History], changes: list[Change]) -> list[dict[str, Any]]:
+def sources(
+    board: Board, histories: list[RecentRows], changes: list[Change]
+) -> list[dict[str, Any]]:
     """`changes` come with the most pressing first."""
     statuses = board.statuses()
-    owned: defaultdict[str, list[History]] = defaultdict(list)
+    owned: defaultdict[str, list[RecentRows]] = defaultdict(list)
     for history in histories:
         owned[history.stream.source].append(history)
     pressing = {change.series.source: change for change in reversed(changes)}
@@ -38,7 +40,7 @@ def sources(board: Board, histories: list[History], changes: list[Change]) -> li
     )
 
 
-def _traffic(board: Board, histories: list[History], change: Change | None) -> dict[str, Any]:
+def _traffic(board: Board, histories: list[RecentRows], change: Change | None) -> dict[str, Any]:
     changed = (each for each in histories if change and each.stream.holds(change.series))
     history = next(changed, histories[0])
     stream, window = history.stream, history.windows[history.newest]

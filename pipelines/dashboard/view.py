@@ -11,9 +11,9 @@ from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
 from beam_moments.pipelines.dashboard.heat import heat_map
 from beam_moments.pipelines.dashboard.history import (
+    ChartSeries,
     Entry,
-    History,
-    Stream,
+    RecentRows,
     Window,
     busiest,
     end_of,
@@ -94,7 +94,7 @@ def view(board: Board, choice: Mapping[str, str]) -> dict[str, Any]:
     }
 
 
-def _stream(history: History) -> dict[str, Any]:
+def _stream(history: RecentRows) -> dict[str, Any]:
     offset = zone_offset(to_datetime(history.newest), history.stream.timezone or None)
     described = {"name": history.stream.name, "offset": 1000 * offset.total_seconds()}
     return described | history.stream._asdict()
@@ -105,12 +105,12 @@ def _urgency(change: Change) -> tuple[bool, int, bool]:
     return bool(change.end), -to_millis(change.end or change.raised_at), change.kind != "hot_key"
 
 
-def _episodes(histories: list[History], changes: list[Change]) -> list[dict[str, Any]]:
+def _episodes(histories: list[RecentRows], changes: list[Change]) -> list[dict[str, Any]]:
     """Each change with its place on the page. `last` is the start of its last window."""
     places = {history.stream: index for index, history in enumerate(histories)}
     found = []
     for change in changes:
-        if (index := places.get(Stream.around(change.series))) is not None:
+        if (index := places.get(ChartSeries.around(change.series))) is not None:
             start, newest = to_millis(change.start), histories[index].newest
             end = change.end and to_millis(change.end)
             last = max(start, end - change.series.length if end else newest)
@@ -120,7 +120,7 @@ def _episodes(histories: list[History], changes: list[Change]) -> list[dict[str,
     return found
 
 
-def _reaching_back(board: Board, history: History, span: int) -> History:
+def _reaching_back(board: Board, history: RecentRows, span: int) -> RecentRows:
     """The windows of the last `span` milliseconds, from the state folder if there is one."""
     stream, newest = history.stream, history.newest
     windows: dict[int, Window] = {}
@@ -128,14 +128,14 @@ def _reaching_back(board: Board, history: History, span: int) -> History:
         limit = min(720, max(12, _RANGE_ROWS // len(history.windows[newest])))
         since = newest - span
         for row in stored.rows(stream.source, stream.field, stream.length, since, newest, limit):
-            if Stream.of(row) == stream:
+            if ChartSeries.of(row) == stream:
                 entry = Entry.of(row)
                 windows.setdefault(entry.reading.start, {})[row.group] = entry
     windows = windows or {at: each for at, each in history.windows.items() if at >= newest - span}
-    return History(stream, windows | {newest: history.windows[newest]})
+    return RecentRows(stream, windows | {newest: history.windows[newest]})
 
 
-def _choose_group(history: History, wanted: list[str | None]) -> str | None:
+def _choose_group(history: RecentRows, wanted: list[str | None]) -> str | None:
     present = (g for g in wanted if any(g in window for window in history.windows.values()))
     return next(present, busiest(history.windows[history.newest], 1)[0])
 

@@ -34,7 +34,7 @@ STORY = (
 )
 
 
-class Traffic:
+class TrafficGenerator:
     def __init__(
         self,
         topic: str,

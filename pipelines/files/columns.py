@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from beam_moments.transforms.decoding.columns.buffers import Integers
-from beam_moments.transforms.decoding.notices import describe_unseen, list_fields
+from beam_moments.transforms.decoding.input_warnings import describe_unseen, list_fields
 from beam_moments.transforms.decoding.paths import steps
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError

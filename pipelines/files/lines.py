@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from beam_moments.pipelines.files.streams import Stream
+from beam_moments.pipelines.files.streams import ByteStream
 from beam_moments.transforms.decoding.columns.buffers import Integers, all_utf8, binary_array
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.errors import RunError
 
 MAX_RECORD_BYTES = 16 * 2**20
@@ -57,12 +57,12 @@ class Block:
         data = np.frombuffer(self.text if self.is_marked else b"", np.uint8)
         return np.flatnonzero(data >= TOO_LONG[0])
 
-    def announce(self, notices: Notices) -> None:
+    def announce(self, warnings: InputWarnings) -> None:
         if self.warning:
-            notices.warn("encoding", self.warning)
+            warnings.warn("encoding", self.warning)
 
 
-def blocks_of(stream: Stream, encoding: str | None) -> Iterator[Block]:
+def blocks_of(stream: ByteStream, encoding: str | None) -> Iterator[Block]:
     encoding = _marked_encoding(stream.head) or encoding or _wide_encoding(stream.head)
     # Once glibc has seen so large a block freed, it keeps the freed blocks for the next ones. Until
     # then it returns each to the system, and asks for it again page by page. See mallopt(3).
@@ -81,9 +81,11 @@ def blocks_of(stream: Stream, encoding: str | None) -> Iterator[Block]:
         yield block
 
 
-def read_blocks(stream: Stream, encoding: str | None, notices: Notices) -> Iterator[bytes]:
+def read_blocks(
+    stream: ByteStream, encoding: str | None, warnings: InputWarnings
+) -> Iterator[bytes]:
     for block in blocks_of(stream, encoding):
-        block.announce(notices)
+        block.announce(warnings)
         yield block.text
 
 
@@ -118,7 +120,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _as_utf8(stream: Stream, encoding: str | None) -> Iterator[bytes]:
+def _as_utf8(stream: ByteStream, encoding: str | None) -> Iterator[bytes]:
     chunks = iter(lambda: stream.read(BLOCK_BYTES), b"")
     if encoding is None:
         yield from chunks

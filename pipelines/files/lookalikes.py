@@ -8,7 +8,7 @@ import pyarrow as pa
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import bytes_of, offsets_and_bytes
 from beam_moments.transforms.decoding.columns.values import is_utf8
-from beam_moments.transforms.decoding.notices import Notices, quoted
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 
 # In UTF-8 this byte starts the combining accents of the Latin, Greek and Cyrillic alphabets.
@@ -16,7 +16,7 @@ _COMBINING = 0xCC
 _CHECKED_PER_BATCH = 100
 
 
-def warn_of_lookalikes(records: Records, selection: Selection, notices: Notices) -> None:
+def warn_of_lookalikes(records: Records, selection: Selection, warnings: InputWarnings) -> None:
     for name in (part for each in selection.expressions for part in parts_of(each)):
         keys = records.columns[name].values
         if keys.type not in (pa.binary(), pa.string()):
@@ -26,8 +26,8 @@ def warn_of_lookalikes(records: Records, selection: Selection, notices: Notices)
             ("spaces", _first_with_spaces, "starts or ends with a space"),
             ("accents", _first_decomposed, "has its accents as separate characters"),
         ):
-            if notices.is_new(kind) and (row := find(keys)) is not None:
-                notices.warn(
+            if warnings.is_new(kind) and (row := find(keys)) is not None:
+                warnings.warn(
                     kind,
                     f"{records.place(row)}: {quoted(keys[row].as_py())} in {name!r} {remark}. "
                     "Keys are compared as written, so it differs from its plain spelling.",

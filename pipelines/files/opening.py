@@ -10,8 +10,8 @@ from beam_moments.pipelines.files.csv.table import open_table
 from beam_moments.pipelines.files.json.documents import check_records_are_lines, looks_like_json
 from beam_moments.pipelines.files.json.lines import JsonLines
 from beam_moments.pipelines.files.lines import Block, blocks_of
-from beam_moments.pipelines.files.source import Reading, Source
-from beam_moments.pipelines.files.streams import Stream, open_stream
+from beam_moments.pipelines.files.source import ReadSettings, Source
+from beam_moments.pipelines.files.streams import ByteStream, open_stream
 from beam_moments.transforms.errors import RunError, UsageError
 
 # Text may start with the same letters, but has no control character so soon.
@@ -43,7 +43,7 @@ _UNSUPPORTED = {
 
 @contextmanager
 def open_source(
-    path: str, wanted: Sequence[str], reading: Reading
+    path: str, wanted: Sequence[str], reading: ReadSettings
 ) -> Iterator[tuple[str, Source | None]]:
     """The file's name for messages, and its reader: None if it is empty."""
     if not Path(path).is_file():
@@ -67,7 +67,7 @@ def open_source(
             yield stream.name, _open_text(stream, wanted, reading)
 
 
-def _binary_format(stream: Stream, given: str) -> str | None:
+def _binary_format(stream: ByteStream, given: str) -> str | None:
     for magic, description in _UNSUPPORTED.items():
         if re.match(magic, stream.head):
             raise RunError(f"{stream.name} is {description}.")
@@ -79,7 +79,7 @@ def _binary_format(stream: Stream, given: str) -> str | None:
     return given if given in _BINARY_FORMATS and stream.head else found
 
 
-def _open_text(stream: Stream, wanted: Sequence[str], reading: Reading) -> Source | None:
+def _open_text(stream: ByteStream, wanted: Sequence[str], reading: ReadSettings) -> Source | None:
     file_format = reading.file_format
     blocks = blocks_of(stream, file_format.encoding)
     first = b""
@@ -87,7 +87,7 @@ def _open_text(stream: Stream, wanted: Sequence[str], reading: Reading) -> Sourc
     for _ in range(2):
         if len(first) < 2**16:
             block = next(blocks, Block.of(b""))
-            block.announce(reading.notices)
+            block.announce(reading.warnings)
             first += block.text
     if file_format.format == "auto":
         is_json = looks_like_json(stream.name, first, stream.head)

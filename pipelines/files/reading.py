@@ -13,9 +13,9 @@ from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.lookalikes import warn_of_lookalikes
 from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import expand_paths, partition_values
-from beam_moments.pipelines.files.source import Reading, Source
+from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.transforms.decoding.assembly import Assembler, Column, Records
-from beam_moments.transforms.decoding.notices import Notices, Silence
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, NoWarnings
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.errors import RunError
@@ -37,7 +37,7 @@ def read_files(
     `on_bytes` is told of each further stretch of the files as stored, from any thread. The
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
-    reading = Reading(file_format, Notices(), on_bytes, threads)
+    reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads)
     findings = _Findings(paths, selection)
     for number, path in enumerate(paths):
         with open_source(path, _wanted(selection), reading) as (name, source):
@@ -47,7 +47,7 @@ def read_files(
             doubtful = [each for each in file.lacking if each in findings.unseen]
             if doubtful and all(Path(each).is_file() for each in paths[number + 1 :]):
                 findings.search(paths[number + 1 :], doubtful, file_format)
-            yield from file.decode(reading.notices)
+            yield from file.decode(reading.warnings)
             findings.note(file)
     findings.judge()
 
@@ -63,15 +63,15 @@ def read_file(
     selection: Selection,
     file_format: FileFormat,
     on_bytes: Callable[[int], None] | None = None,
-    notices: Notices | None = None,
+    warnings: InputWarnings | None = None,
 ) -> Iterator[pa.RecordBatch]:
     """One of the files that `check_files` accepted. A field that it lacks is missing.
 
-    Files that share `notices` warn of each kind of trouble once between them.
+    Files that share `warnings` warn of each kind of trouble once between them.
     """
-    reading = Reading(file_format, notices or Notices(), on_bytes)
+    reading = ReadSettings(file_format, warnings or InputWarnings(), on_bytes)
     with open_source(path, _wanted(selection), reading) as (name, source):
-        yield from _File(path, name, source, selection).decode(reading.notices)
+        yield from _File(path, name, source, selection).decode(reading.warnings)
 
 
 def _wanted(selection: Selection) -> list[str]:
@@ -109,19 +109,19 @@ class _File:
                 self.undecodable += min(len(column.faults) for column in columns.values())
                 yield replace(records, columns={**columns, **self._from_folders(columns)})
 
-    def decode(self, notices: Notices) -> Iterator[pa.RecordBatch]:
+    def decode(self, warnings: InputWarnings) -> Iterator[pa.RecordBatch]:
         if self.source is None:
-            notices.warn("empty", f"{self.name} is empty.")
+            warnings.warn("empty", f"{self.name} is empty.")
             return
         if self.lacking:
-            notices.warn(
+            warnings.warn(
                 f"lacks {self.lacking[0]}",
                 f"{self.name} has no column {self.lacking[0]!r}, so its records lack that field.",
             )
-        assemble = Assembler(self.selection, notices, one_writer=True, numbers=self.source.numbers)
+        assemble = Assembler(self.selection, warnings, one_writer=True, numbers=self.source.numbers)
         with closing(self.records()) as batches:
             for records in batches:
-                warn_of_lookalikes(records, self.selection, notices)
+                warn_of_lookalikes(records, self.selection, warnings)
                 yield pa.record_batch(assemble(records))
 
     def _from_folders(self, columns: Mapping[str, Column]) -> dict[str, Column]:
@@ -166,7 +166,7 @@ class _Findings:
 
     def search(self, paths: Sequence[str], names: list[str], file_format: FileFormat) -> None:
         """Reads, without a warning, until all these names are seen. Otherwise refuses them."""
-        reading = Reading(file_format, Silence())
+        reading = ReadSettings(file_format, NoWarnings())
         for path in paths:
             with open_source(path, _wanted(self._selection), reading) as (name, source):
                 file = _File(path, name, source, self._selection)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.weights import PlainNumbers
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.paths import FieldsSeen
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadSettings:
     file_format: FileFormat
-    notices: Notices
+    warnings: InputWarnings
     on_bytes: Callable[[int], None] | None = None
     threads: int = 1
 

@@ -24,7 +24,7 @@ _COMPRESSIONS = {
 }
 
 
-class Stream(io.RawIOBase):
+class ByteStream(io.RawIOBase):
     """Bytes whose start, `head`, can be looked at first. A read is short only at the end."""
 
     def __init__(
@@ -71,22 +71,22 @@ class Stream(io.RawIOBase):
 
 
 @contextmanager
-def open_stream(path: str, on_bytes: Callable[[int], None] | None) -> Iterator[Stream]:
+def open_stream(path: str, on_bytes: Callable[[int], None] | None) -> Iterator[ByteStream]:
     name = "standard input" if path == STANDARD_INPUT else path
     try:
         file = nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise RunError(f"Cannot read {name}: {error.strerror}.") from None
     with file as source:
-        stream = Stream(source, name, on_bytes=on_bytes)
+        stream = ByteStream(source, name, on_bytes=on_bytes)
         for compression, magic in _COMPRESSIONS.items():
             if re.match(magic, stream.head):
-                stream = Stream(_decompress(stream, compression), name, compression)
+                stream = ByteStream(_decompress(stream, compression), name, compression)
                 break
         yield stream
 
 
-def _decompress(stream: Stream, compression: str) -> Any:
+def _decompress(stream: ByteStream, compression: str) -> Any:
     if compression == "gzip":
         return gzip.GzipFile(fileobj=stream, mode="rb")
     # Python's bz2 would take a damaged later member for the end of the file.

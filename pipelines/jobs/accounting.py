@@ -7,19 +7,19 @@ import numpy as np
 from beam_moments.pipelines.jobs.status import OUTCOMES, Tally
 from beam_moments.transforms.decoding.decoded import key_column, outcome_column
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.windows.slicing import Chunk, Slice
+from beam_moments.transforms.windows.slicing import PollResult, WindowedBatch
 
 # The outcomes that differ from field to field. The reader decides the others.
 FIELD_OUTCOMES = OUTCOMES[:4]
 
 
-def slice_tally(piece: Slice, field: int) -> Tally:
+def batch_tally(windowed: WindowedBatch, field: int) -> Tally:
     """Empty for late records, which the reader has already counted."""
-    if piece.batch is None or piece.late:
+    if windowed.batch is None or windowed.late:
         return Tally()
-    if not piece.batch.column(key_column(field)).null_count:
-        return Tally(counted=piece.batch.num_rows)
-    outcomes = piece.batch.column(outcome_column(field)).to_numpy()
+    if not windowed.batch.column(key_column(field)).null_count:
+        return Tally(counted=windowed.batch.num_rows)
+    outcomes = windowed.batch.column(outcome_column(field)).to_numpy()
     return Tally(*np.bincount(outcomes, minlength=4).tolist())
 
 
@@ -27,16 +27,16 @@ class RunAccounts:
     def __init__(self, fields: tuple[str, ...], *, live_keys: bool = False) -> None:
         self._live_keys = live_keys
         # What the reader saw, which is the same for every field, and what became of the rest.
-        self.reader = Chunk()
+        self.reader = PollResult()
         self.fields = {field: Tally() for field in fields}
         # The topics that a run with an end went on without.
         self.given_up: set[str] = set()
 
-    def add_chunk(self, chunk: Chunk) -> None:
-        self.reader.add_counts(chunk)
+    def add_poll(self, polled: PollResult) -> None:
+        self.reader.add_counts(polled)
         for index, tally in enumerate(self.fields.values()):
-            for piece in chunk.slices:
-                tally.add(slice_tally(piece, index))
+            for windowed in polled.windowed_batches:
+                tally.add(batch_tally(windowed, index))
 
     def add(self, other: "RunAccounts") -> None:
         self.reader.add_counts(other.reader)

@@ -16,13 +16,19 @@ from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.clock import now_millis
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
-from beam_moments.transforms.kafka.reading.spec import Liveness
+from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.rows.estimator_choice import parse_estimator
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, ProfileShape
+from beam_moments.transforms.rows.window_sketches import ProfileShape, SketchConfig
 from beam_moments.transforms.sketches import Profile
 from beam_moments.transforms.windows.calendars import Calendar
-from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Grid, Timing, Windows
+from beam_moments.transforms.windows.slicing import (
+    AFTER_ALL,
+    BEFORE_ALL,
+    Timing,
+    Windows,
+    WindowSpec,
+)
 
 _DAY, _WEEK = duration("1d"), duration("1w")
 
@@ -72,7 +78,7 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
     return Job(
         selection,
         timing,
-        Counting(
+        SketchConfig(
             len(fields),
             options.signed,
             estimators,
@@ -85,7 +91,7 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
             fields,
             options.by,
             options.weight,
-            timing.grid,
+            timing.window_spec,
             options.confidence,
             options.top,
             options.keep_sketches,
@@ -99,10 +105,10 @@ def make_topics(options: Options, job: Job, *, live: bool) -> Topics:
         tuple(dict.fromkeys(options.sources)),
         options.kafka_access,
         RecordFormats(options.key_format, options.value_format, options.schema_registry, schema),
-        Liveness(options.grace, options.idle, options.max_future) if live else None,
+        WatermarkPolicy(options.grace, options.idle, options.max_future) if live else None,
         from_latest=(options.from_ or ("latest" if live else "earliest")).lower() == "latest",
         to_latest=(options.to or "").lower() == "latest",
-        binding=_binding(options, job, schema, live=live),
+        fingerprint=_fingerprint(options, job, schema, live=live),
         each=topic_choice(options),
     )
 
@@ -166,7 +172,7 @@ def make_windows(
     if window == _DAY and not every and zone != UTC:
         _log.warning("a window of 1d starts at midnight in UTC; --window day follows %s", timezone)
     try:
-        return Grid(window, every or window)
+        return WindowSpec(window, every or window)
     except ValueError as error:
         raise UsageError(f"--window and --every: {error}") from None
 
@@ -194,9 +200,9 @@ def _check_runner(options: Options) -> None:
         raise UsageError("--detach is for --runner flink")
 
 
-def _binding(options: Options, job: Job, schema: str | None, *, live: bool) -> dict[str, str]:
+def _fingerprint(options: Options, job: Job, schema: str | None, *, live: bool) -> dict[str, str]:
     """The settings that are set, of those which give saved offsets and sketches their meaning."""
-    selection, profile = job.selection, job.counting.profile
+    selection, profile = job.selection, job.sketch_config.profile
     calendar = isinstance(options.window, str)
     settings = {
         "the command": "watch" if live else "scan",
@@ -228,14 +234,14 @@ def _binding(options: Options, job: Job, schema: str | None, *, live: bool) -> d
 
 
 def _timing(options: Options) -> Timing:
-    grid = make_windows(options.window, options.every, options.timezone)
+    window_spec = make_windows(options.window, options.every, options.timezone)
     if (options.to or "").lower() == "earliest":
         raise UsageError("--to earliest would read nothing: give latest, a time or an age")
     since = moment_of(options.from_, options.timezone, BEFORE_ALL)
     until = moment_of(options.to, options.timezone, AFTER_ALL)
     if since >= until:
         raise UsageError(f"--from {options.from_} is not before --to {options.to}")
-    return Timing(grid, since, until)
+    return Timing(window_spec, since, until)
 
 
 def moment_of(text: str | None, timezone: str | None, unbounded: int) -> int:

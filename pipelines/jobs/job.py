@@ -7,9 +7,9 @@ from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting
+from beam_moments.transforms.rows.window_sketches import SketchConfig
 from beam_moments.transforms.windows.slicing import Timing
 
 
@@ -19,7 +19,7 @@ class Job:
 
     selection: Selection
     timing: Timing
-    counting: Counting
+    sketch_config: SketchConfig
     row_builder: RowBuilder
 
 
@@ -31,11 +31,11 @@ class Topics:
     kafka: KafkaAccess
     formats: RecordFormats
     # None for a scan.
-    live: Liveness | None
+    live: WatermarkPolicy | None
     from_latest: bool
     to_latest: bool
     # The settings that give saved offsets and sketches their meaning, as messages name them.
-    binding: dict[str, str]
+    fingerprint: dict[str, str]
     # The topics that are each a source of their own. None if `names` are one source.
     each: TopicChoice | None = None
 

@@ -9,7 +9,7 @@ import msgspec
 
 from beam_moments.pipelines.outputs.json_lines import json_lines, print_json
 from beam_moments.pipelines.outputs.row_files import appending, replacing
-from beam_moments.pipelines.outputs.table import Table
+from beam_moments.pipelines.outputs.table import TerminalTable
 from beam_moments.pipelines.settings.choices import Destinations
 from beam_moments.pipelines.terminal.names import printable_json
 from beam_moments.transforms.errors import UsageError
@@ -83,7 +83,7 @@ def open_outputs(
 
 
 def _table(destinations: Destinations) -> Write:
-    table, only = Table(weighted=destinations.weighted), destinations.tabled_source
+    table, only = TerminalTable(weighted=destinations.weighted), destinations.tabled_source
 
     def write(rows: Sequence[Row]) -> None:
         if shown := [row for row in rows if only in (None, row.source)]:

@@ -12,7 +12,7 @@ from beam_moments.pipelines.outputs.window_names import window_label, window_len
 from beam_moments.pipelines.settings.option_values import duration_text
 from beam_moments.pipelines.terminal.names import padded, shown
 from beam_moments.pipelines.terminal.text import number_text
-from beam_moments.transforms.rows.row import Row, RowEstimate, TopKey
+from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey
 
 WIDTH = 100
 _LABEL = 27
@@ -25,7 +25,7 @@ _LEAST_HOTTEST = 3
 _REPEAT_HEADER = 40
 
 
-class Table:
+class TerminalTable:
     def __init__(self, *, weighted: bool = False) -> None:
         self._console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
         self._weighted = weighted
@@ -184,7 +184,7 @@ def _bytes_text(size: float | None) -> str:
     return f"{number_text(size)} B"
 
 
-def _count(key: TopKey) -> str:
+def _count(key: RowTopKey) -> str:
     if key.lower == key.upper:
         return number_text(key.count)
     return f"{number_text(key.lower)} to {number_text(key.upper)}"

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import msgspec
 
-from beam_moments.pipelines.stored.sketch_shelf import Series, crowded_out, in_order, shelve
+from beam_moments.pipelines.stored.sketch_store import SketchSeries, crowded_out, in_order, shelve
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
@@ -55,19 +55,19 @@ def read_side(
     confidence: float,
 ) -> tuple[Side, RowSketch]:
     """All the windows of the one series that `field` and `group` leave, merged."""
-    seen: dict[Series, None] = {}
+    seen: dict[SketchSeries, None] = {}
 
     def wanted() -> Iterator[tuple[str, Row]]:
         for place, row in rows:
-            seen[Series(row.source, row.field, row.group)] = None
+            seen[SketchSeries(row.source, row.field, row.group)] = None
             if field in (None, row.field) and row.group in (group, OVERFLOW_GROUP):
                 yield place, row
 
-    with shelve(wanted()) as shelf:
+    with shelve(wanted()) as store:
         series = _choose(name, list(seen), field, group)
-        parts = in_order(series, shelf.series[series])
-        overflow = shelf.series.get(series._replace(group=OVERFLOW_GROUP), [])
-        total = shelf.merged(parts)
+        parts = in_order(series, store.series[series])
+        overflow = store.series.get(series._replace(group=OVERFLOW_GROUP), [])
+        total = store.merged(parts)
     if isinstance(total.sketch, Profile):
         report = total.sketch.estimate(confidence)
         estimates = {"f0": report.f0, "f1": report.f1}
@@ -85,7 +85,9 @@ def read_side(
     return side, total
 
 
-def _choose(name: str, found: list[Series], field: str | None, group: str | None) -> Series:
+def _choose(
+    name: str, found: list[SketchSeries], field: str | None, group: str | None
+) -> SketchSeries:
     if not found:
         raise RunError(f"{name} holds no rows.")
     matching = [series for series in found if field in (None, series.field)]

@@ -13,11 +13,11 @@ from beam_moments.pipelines.files.paths import expand_paths
 from beam_moments.pipelines.files.streams import open_stream
 from beam_moments.pipelines.settings.choices import TOPIC_PREFIX
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from beam_moments.transforms.rows.row import SCHEMA, Row
 
 # Where a row stands, as messages name it, and its JSON.
@@ -95,7 +95,7 @@ def _checked(row: Row) -> Row:
 def file_lines(path: str) -> Iterator[Line]:
     number = 0
     with open_stream(path, None) as stream:
-        for block in read_blocks(stream, None, Notices()):
+        for block in read_blocks(stream, None, InputWarnings()):
             for text in block.split(b"\n")[:-1]:
                 number += 1
                 if text.strip():
@@ -104,14 +104,14 @@ def file_lines(path: str) -> Iterator[Line]:
 
 def topic_lines(topic: str, kafka: KafkaAccess, *, follow: bool) -> Iterator[list[Line]]:
     """What each poll brings, from the topic's start. Tombstones are no rows."""
-    live = Liveness(idle=None) if follow else None
+    live = WatermarkPolicy(idle=None) if follow else None
     spec = ReadSpec((topic,), kafka.client(), ("partition", "offset", "value"), live=live)
     with closing(KafkaReader(spec, plan(spec))) as reader:
         while not reader.progress.done:
             yield [
                 (f"topic {topic}, partition {at['partition']}, offset {at['offset']}", at["value"])
-                for piece in reader.poll(0.2).slices
-                if piece.batch is not None
-                for at in piece.batch.to_pylist()
+                for windowed in reader.poll(0.2).windowed_batches
+                if windowed.batch is not None
+                for at in windowed.batch.to_pylist()
                 if at["value"] is not None
             ]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from beam_moments.pipelines.settings.option_values import duration_text
-from beam_moments.pipelines.stored.sketch_shelf import (
-    Series,
-    Shelf,
-    Shelved,
+from beam_moments.pipelines.stored.sketch_store import (
+    SketchSeries,
+    SketchStore,
+    StoredSketch,
     crowded_out,
     in_order,
     span_text,
@@ -27,20 +27,20 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Rollup:
-    series: Series
+    series: SketchSeries
     start: datetime | None
     end: datetime | None
-    parts: list[Shelved]
+    parts: list[StoredSketch]
     partial: bool
 
 
-def plan_rollups(shelf: Shelf, grid: Windows | None, now: datetime) -> list[Rollup]:
+def plan_rollups(store: SketchStore, window_spec: Windows | None, now: datetime) -> list[Rollup]:
     """By window, then source, field and group. Without windows, one for each series."""
-    found: dict[tuple[Series, Span], list[Shelved]] = {}
-    for series, parts in shelf.series.items():
+    found: dict[tuple[SketchSeries, Span], list[StoredSketch]] = {}
+    for series, parts in store.series.items():
         for part in in_order(series, parts):
-            found.setdefault((series, _target(part, grid)), []).append(part)
-    reach = _reach(shelf)
+            found.setdefault((series, _target(part, window_spec)), []).append(part)
+    reach = _reach(store)
 
     rollups, crowded = [], 0
     unsure: dict[tuple[str, str], None] = {}
@@ -74,8 +74,8 @@ def plan_rollups(shelf: Shelf, grid: Windows | None, now: datetime) -> list[Roll
     return sorted(rollups, key=lambda r: (r.start or now, *r.series[:2], r.series.group or ""))
 
 
-def _target(part: Shelved, grid: Windows | None) -> Span:
-    if grid is None:
+def _target(part: StoredSketch, window_spec: Windows | None) -> Span:
+    if window_spec is None:
         return None, None
     row = part.row
     if row.window_start is None or row.window_end is None:
@@ -84,32 +84,33 @@ def _target(part: Shelved, grid: Windows | None) -> Span:
             "Leave out --window here, or write the rows with it."
         )
     start, end = to_millis(row.window_start), to_millis(row.window_end)
-    if not FIRST_TIME + grid.margin <= start <= LAST_TIME - grid.margin:
+    if not FIRST_TIME + window_spec.margin <= start <= LAST_TIME - window_spec.margin:
         raise RunError(f"{part.place}: its longer window would leave the years 1 to 9999.")
-    index = grid.last_holding(start)
-    if end > grid.end(index):
-        raise RunError(f"The window {window_text(part)} {_misfit(row, grid, end - start)}")
-    return to_datetime(grid.start(index)), to_datetime(grid.end(index))
+    index = window_spec.last_holding(start)
+    if end > window_spec.end(index):
+        raise RunError(f"The window {window_text(part)} {_misfit(row, window_spec, end - start)}")
+    return to_datetime(window_spec.start(index)), to_datetime(window_spec.end(index))
 
 
-def _misfit(row: Row, grid: Windows, length: int) -> str:
+def _misfit(row: Row, window_spec: Windows, length: int) -> str:
     cannot = "and a sketch cannot be split."
-    if isinstance(grid, Calendar):
+    if isinstance(window_spec, Calendar):
         return (
-            f"straddles the midnight that starts a {grid.unit} in {grid.zone_name}, {cannot} Write "
+            f"straddles the midnight that starts a {window_spec.unit} in "
+            f"{window_spec.zone_name}, {cannot} Write "
             f"the rows with shorter windows, such as 15m, or with --window day --timezone "
-            f"{grid.zone_name}."
+            f"{window_spec.zone_name}."
         )
     remedy = (
         "--window day, week or month" if row.window else f"a multiple of {duration_text(length)}"
     )
-    return f"does not fit in one of {duration_text(grid.size)}, {cannot} Use {remedy}."
+    return f"does not fit in one of {duration_text(window_spec.size)}, {cannot} Use {remedy}."
 
 
-def _reach(shelf: Shelf) -> dict[tuple[str, str], tuple[datetime, datetime]]:
+def _reach(store: SketchStore) -> dict[tuple[str, str], tuple[datetime, datetime]]:
     """For each source and field, the first start and last end. One group alone may skip windows."""
     reach: dict[tuple[str, str], tuple[datetime, datetime]] = {}
-    for series, parts in shelf.series.items():
+    for series, parts in store.series.items():
         for row in (part.row for part in parts):
             if row.window_start and row.window_end:
                 first, last = reach.get(series[:2], (row.window_start, row.window_end))

@@ -7,7 +7,7 @@ import pyarrow as pa
 from beam_moments.transforms.decoding.decoded import key_column
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 
 _CONFIDENCE = 0.95
 
@@ -19,8 +19,8 @@ def compile_kernels() -> None:
 
 def count_rows(batches: Iterable[pa.RecordBatch], fields: Sequence[str], top: int) -> list[Row]:
     """There are none if there is no batch."""
-    counting, sketches = Counting(len(fields), False, (), 1), WindowSketches(1)
+    sketch_config, sketches = SketchConfig(len(fields), False, (), 1), WindowSketches(1)
     for batch in batches:
-        sketches.add(batch, counting)
+        sketches.add(batch, sketch_config)
     builder = RowBuilder("", tuple(fields), None, None, None, _CONFIDENCE, top, False)
     return list(builder.rows_in(None, sketches))

@@ -10,10 +10,10 @@ import pyarrow as pa
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import partition_values
-from beam_moments.pipelines.files.source import Reading
+from beam_moments.pipelines.files.source import ReadSettings
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, PayloadReader
 from beam_moments.transforms.decoding.formats.registry import Registry
-from beam_moments.transforms.decoding.notices import Silence
+from beam_moments.transforms.decoding.input_warnings import NoWarnings
 from beam_moments.transforms.decoding.paths import EACH, FieldsSeen
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 
@@ -26,7 +26,7 @@ _NO_FIELD = "no record has this field"
 def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
     names: list[str] = []
     for path in paths[:: len(paths) // _FILES + 1]:
-        with open_source(path, (), Reading(file_format, Silence())) as (_, source):
+        with open_source(path, (), ReadSettings(file_format, NoWarnings())) as (_, source):
             if source is None:
                 continue
             seen = FieldsSeen([_NO_FIELD])
@@ -44,7 +44,7 @@ def topic_fields(records: pa.RecordBatch, formats: RecordFormats) -> list[str]:
     for side, prefix in (("key", "@key."), ("value", "")):
         if formats.format_of(side) not in UNSTRUCTURED:
             seen = FieldsSeen([_NO_FIELD])
-            reader = PayloadReader(side, formats, [_NO_FIELD], seen, registry, Silence())
+            reader = PayloadReader(side, formats, [_NO_FIELD], seen, registry, NoWarnings())
             for start in range(0, len(records), step):
                 some = records.slice(start, 20)
                 reader.values(some[side], some["topic"])

@@ -9,7 +9,7 @@ import pyarrow as pa
 from beam_moments.pipelines.survey.counting import count_rows
 from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.pipelines.survey.load import PLACED_KEYS, expected_load
-from beam_moments.transforms.rows.row import SCHEMA, Row, RowEstimate, TopKey
+from beam_moments.transforms.rows.row import SCHEMA, Row, RowEstimate, RowTopKey
 
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d|$)")
 _MUCH_MISSING, _NEARLY_UNIQUE, _ENOUGH_RECORDS = 0.05, 0.95, 100
@@ -22,7 +22,7 @@ class FieldLine(msgspec.Struct, frozen=True, kw_only=True):
     records: int
     missing: float
     estimates: dict[str, RowEstimate]
-    top: list[TopKey]
+    top: list[RowTopKey]
     # Among the records that have the field. None if none has.
     expected_load: float | None
     cautions: list[str]

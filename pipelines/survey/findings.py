@@ -42,7 +42,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-class Traffic:
+class SampledTraffic:
     """A sample's records, counted exactly. `name` gives the text of a key."""
 
     def __init__(self, sample: Sample, keys: pa.Array, name: Callable[[Any], str]) -> None:

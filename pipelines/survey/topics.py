@@ -7,15 +7,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_moments.pipelines.survey.counting import count_rows
-from beam_moments.pipelines.survey.findings import Finding, Traffic
+from beam_moments.pipelines.survey.findings import Finding, SampledTraffic
 from beam_moments.pipelines.survey.sampling import Sample, Unreadable
 from beam_moments.transforms.decoding.decoded import key_column
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, TopKey, to_datetime
+from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, RowTopKey, to_datetime
 from beam_moments.transforms.sketches.hashing.key_text import key_text
 
 # The classes of topic, the worst first.
@@ -38,7 +38,7 @@ class TopicLine(msgspec.Struct, frozen=True, kw_only=True, rename={"since": "fro
     partial: bool = False
     keyless: float = 0.0
     estimates: dict[str, RowEstimate] = {}
-    top: list[TopKey] = []
+    top: list[RowTopKey] = []
     busiest_partition: Busiest | None = None
     findings: list[Finding] = []
 
@@ -63,7 +63,7 @@ class TopicLine(msgspec.Struct, frozen=True, kw_only=True, rename={"since": "fro
         return self.standing, -load, -self.rate, self.topic
 
 
-class _TopicNotices(Notices):
+class _TopicWarnings(InputWarnings):
     """Keeps the advice on formats, which would otherwise come for topic after topic."""
 
     def __init__(self) -> None:
@@ -95,17 +95,17 @@ def topic_line(
         return _with_finding(
             line, "idle", "no records in this span" if written else "never written to"
         )
-    notices, batch = _TopicNotices(), records.combine_chunks().to_batches()[0]
+    warnings, batch = _TopicWarnings(), records.combine_chunks().to_batches()[0]
     try:
         named = batch.append_column("topic", pa.repeat(sample.topic, len(batch)))
-        decoded = KafkaDecoder(selection, formats, notices)(named)
+        decoded = KafkaDecoder(selection, formats, warnings)(named)
     except RunError as error:
         return _with_finding(line, "unreadable", str(error))
     [row] = count_rows([decoded], selection.fields, top)
-    traffic = Traffic(sample, decoded[key_column(0)], key_text)
+    traffic = SampledTraffic(sample, decoded[key_column(0)], key_text)
     loads, findings = traffic.loads, traffic.findings()
     if bad := row.skipped.undecodable:
-        reason = f"{bad:,} of {row.records:,} keys cannot be decoded. {notices.messages[-1]}"
+        reason = f"{bad:,} of {row.records:,} keys cannot be decoded. {warnings.messages[-1]}"
         findings = [Finding("unreadable", reason)]
     return msgspec.structs.replace(
         line,

@@ -12,9 +12,9 @@ from unittest.mock import patch
 from beam_moments.pipelines.jobs.accounting import RunAccounts
 from beam_moments.pipelines.jobs.from_options import make_job, make_topics
 from beam_moments.pipelines.outputs.destinations import Outputs
-from beam_moments.pipelines.runners.direct import lane, lane_pool, topics
+from beam_moments.pipelines.runners.direct import topics, worker, worker_pool
 from beam_moments.pipelines.settings.options import Options
-from beam_moments.transforms.rows.parts import Parts
+from beam_moments.transforms.rows.partial_windows import PartialWindows
 
 WINDOW = 5_000
 
@@ -28,12 +28,12 @@ def kill():
 
 
 class _Engine:
-    def __init__(self, counting, grid, beam_args):
-        self._parts = defaultdict(lambda: Parts(counting, grid))
+    def __init__(self, sketch_config, window_spec, beam_args):
+        self._parts = defaultdict(lambda: PartialWindows(sketch_config, window_spec))
 
-    def run_sources(self, slices, collect):
-        for source, piece in slices:
-            self._parts[source].count(piece)
+    def run_sources(self, windowed_batches, collect):
+        for source, windowed in windowed_batches:
+            self._parts[source].count(windowed)
         while self._parts:
             source, parts = self._parts.popitem()
             collect(source, parts.take_all())
@@ -43,16 +43,16 @@ class _Worker:
     """Stands in for a worker's process and for the pipe to it."""
 
     def __init__(self):
-        self._lane = self._order = None
+        self._worker = self._order = None
 
     def send(self, message):
-        if self._lane is None:
-            self._lane = lane.Lane(*message, stopped=lambda: False)
+        if self._worker is None:
+            self._worker = worker.Worker(*message, stopped=lambda: False)
         else:
             self._order = message
 
     def recv(self):
-        return self._lane.step(self._order)
+        return self._worker.step(self._order)
 
     close = kill = join = lambda self: None
 
@@ -81,15 +81,15 @@ class Monitor:
             options.execution,
             job,
             spec,
-            source.binding,
+            source.fingerprint,
             Outputs([self._write]),
             self.accounts,
             self.statuses.append,
         )
         try:
             with (
-                patch.object(lane, "Engine", _Engine),
-                patch.object(lane_pool, "_start", lambda: (_Worker(),) * 2),
+                patch.object(worker, "Engine", _Engine),
+                patch.object(worker_pool, "_start", lambda: (_Worker(),) * 2),
                 patch("os.fsync"),
             ):
                 run.run(stop)

@@ -13,8 +13,8 @@ import pytest
 
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
-from beam_moments.transforms.windows.slicing import Grid, Timing
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
+from beam_moments.transforms.windows.slicing import Timing, WindowSpec
 from tests.exact_rows import millis
 from tests.simulation.fake_clock import START
 from tests.simulation.fake_cluster import Log
@@ -57,8 +57,10 @@ class Readers:
 
     def __init__(self, cluster, count, **timing):
         self.counted, self._clock = Counter(), cluster.clock
-        timing = Timing(Grid(WINDOW, WINDOW), **timing)
-        self._spec = ReadSpec(("t",), cluster, ("key",), timing, Liveness(), clock=cluster.clock)
+        timing = Timing(WindowSpec(WINDOW, WINDOW), **timing)
+        self._spec = ReadSpec(
+            ("t",), cluster, ("key",), timing, WatermarkPolicy(), clock=cluster.clock
+        )
         self._shares = plan(self._spec).split(count)
 
     def run(self, until):
@@ -67,8 +69,8 @@ class Readers:
         self._shares = [reader.progress for reader in readers]
         while self._clock.ticks() < until and not all(share.done for share in self._shares):
             for reader in (each for each in readers if not each.progress.done):
-                for piece in reader.poll().slices:
-                    self.counted["t", piece.ends[0] - WINDOW] += len(piece.batch)
+                for windowed in reader.poll().windowed_batches:
+                    self.counted["t", windowed.ends[0] - WINDOW] += len(windowed.batch)
                 reader.source.pass_last_window()
 
     @property

@@ -7,12 +7,12 @@ from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.positions import refusals
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from tests.simulation.fake_clock import START
 
 
 def spec_for(cluster, **more):
-    return ReadSpec(("t",), cluster, ("key",), live=Liveness(), clock=cluster.clock, **more)
+    return ReadSpec(("t",), cluster, ("key",), live=WatermarkPolicy(), clock=cluster.clock, **more)
 
 
 def write(log, keys):
@@ -21,8 +21,12 @@ def write(log, keys):
 
 
 def keys_read(reader):
-    pieces = [piece for _ in range(10) for piece in reader.poll().slices if piece.batch]
-    return b"".join(key for piece in pieces for key in piece.batch["key"].to_pylist()).decode()
+    pieces = [
+        windowed for _ in range(10) for windowed in reader.poll().windowed_batches if windowed.batch
+    ]
+    return b"".join(
+        key for windowed in pieces for key in windowed.batch["key"].to_pylist()
+    ).decode()
 
 
 def reader_at_the_end(cluster, partitions=1):

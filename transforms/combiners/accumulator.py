@@ -10,7 +10,7 @@ from apache_beam.metrics import Metrics
 
 from beam_moments.transforms.sketches import Keys, Sketch, from_bytes
 from beam_moments.transforms.sketches.hashing.keys import hashed_keys
-from beam_moments.transforms.windows.slice_elements import METRICS_NAMESPACE
+from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 # Enough single keys to make the fixed cost of hashing a batch negligible.
 _BATCH_KEYS = 8192

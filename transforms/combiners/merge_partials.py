@@ -11,8 +11,8 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.transforms.window import TimestampCombiner
 
 from beam_moments.transforms import flink
-from beam_moments.transforms.windows.slice_elements import grid_of
-from beam_moments.transforms.windows.slicing import Grid, Windows
+from beam_moments.transforms.windows.beam_elements import window_spec_of
+from beam_moments.transforms.windows.slicing import Windows, WindowSpec
 
 
 class MergePartials(beam.PTransform):
@@ -86,14 +86,14 @@ def merges_on_arrival(partials: beam.PCollection, windows: Windows | None = None
 
     windowing = partials.windowing
     with suppress(ValueError):
-        windows = windows or grid_of(windowing.windowfn)
+        windows = windows or window_spec_of(windowing.windowfn)
     return (
         isinstance(partials.pipeline.runner, PortableRunner)
         and not windowing.windowfn.is_merging()
         and windowing.triggerfn == DefaultTrigger()
         and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
         and (
-            not isinstance(windows, Grid)
+            not isinstance(windows, WindowSpec)
             or flink.allows_timers(partials.pipeline, windows.size, windows.period)
         )
     )

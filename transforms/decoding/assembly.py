@@ -24,11 +24,11 @@ from beam_moments.transforms.decoding.columns.buffers import (
 )
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import SOME_FIELD, as_text
-from beam_moments.transforms.decoding.notices import Notices, quoted
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
 from beam_moments.transforms.decoding.paths import EACH, list_of
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.decoding.times import reading as times
-from beam_moments.transforms.decoding.times.doubts import find_doubt
+from beam_moments.transforms.decoding.times.ambiguity import find_ambiguity
 from beam_moments.transforms.errors import UsageError
 
 __all__ = ["Assembler", "Column", "Records"]
@@ -49,12 +49,12 @@ class Assembler:
     def __init__(
         self,
         selection: Selection,
-        notices: Notices,
+        warnings: InputWarnings,
         one_writer: bool,
         numbers: weights.PlainNumbers | None = None,
     ) -> None:
         self._selection = selection
-        self._notices = notices
+        self._warnings = warnings
         self._numbers = numbers or weights.PlainNumbers()
         self._times = times.TimeReader(selection.time_format, selection.timezone, one_writer)
         missing = [text.encode(errors="surrogateescape") for text in selection.missing]
@@ -125,7 +125,7 @@ class Assembler:
         too_large = repeats.composite_bytes(singles, counts) > repeats.MAX_RECORD_BYTES
         if too_large.any():
             outcomes[too_large] = decoded.UNDECODABLE
-            self._notices.warn(
+            self._warnings.warn(
                 "repeats",
                 f"{records.place(int(too_large.argmax()))}: the field {expression!r} "
                 f"{repeats.TOO_MANY_COPIES}. Such records are counted as undecodable.",
@@ -163,9 +163,11 @@ class Assembler:
         undecodable = _undecodable(column)
         if bad := faults.any():
             self._report(records, name, np.where(undecodable, 0, faults), "time", times.REASONS)
-        guessing = self._selection.time_format is None and self._notices.is_new("time doubt")
-        if guessing and (doubt := find_doubt(column.values, millis, faults == 0)):
-            self._notices.warn("time doubt", _about(records, name, doubt[0], "time", doubt[1]))
+        guessing = self._selection.time_format is None and self._warnings.is_new("time doubt")
+        if guessing and (ambiguity := find_ambiguity(column.values, millis, faults == 0)):
+            self._warnings.warn(
+                "time doubt", _about(records, name, ambiguity[0], "time", ambiguity[1])
+            )
         kind = pa.timestamp("ms", "UTC")
         return {
             decoded.TIMESTAMP_COLUMN: pa.array(millis, kind, mask=faults != 0 if bad else None),
@@ -184,7 +186,7 @@ class Assembler:
     def _report_whole_lists(self, columns: Mapping[str, Column]) -> None:
         for name, column in columns.items():
             if column.whole_lists:
-                self._notices.warn(
+                self._warnings.warn(
                     f"lists {name}",
                     f"{name!r} holds lists, and each whole list counts as one key. "
                     f"To count their elements, use --field '{name}{EACH}'.",
@@ -196,7 +198,7 @@ class Assembler:
         judged = replace(self._selection, by=None).names
         for name, column in sorted(records.columns.items(), key=_first_fault):
             kind = "undecodable" if name in judged else "undecodable group"
-            if not (column.faults and self._notices.is_new(kind)):
+            if not (column.faults and self._warnings.is_new(kind)):
                 continue
             row, reason = min(column.faults.items())
             if name in judged:
@@ -207,7 +209,7 @@ class Assembler:
                 result = "go to the group (missing)"
             if reason.startswith(SOME_FIELD):
                 reason = f"the field {name!r}{reason.removeprefix(SOME_FIELD)}"
-            self._notices.warn(kind, f"{records.place(row)}: {reason}. Such records {result}.")
+            self._warnings.warn(kind, f"{records.place(row)}: {reason}. Such records {result}.")
 
     def _report(
         self,
@@ -221,9 +223,9 @@ class Assembler:
             return
         for fault, reason in reasons.items():
             kind = f"{noun} {reason}"
-            if self._notices.is_new(kind) and (rows := faults == fault).any():
+            if self._warnings.is_new(kind) and (rows := faults == fault).any():
                 message = _about(records, name, int(rows.argmax()), noun, reason)
-                self._notices.warn(kind, f"{message}. Such records are counted as bad {noun}s.")
+                self._warnings.warn(kind, f"{message}. Such records are counted as bad {noun}s.")
 
 
 def _first_fault(named: tuple[str, Column]) -> int:

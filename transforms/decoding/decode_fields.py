@@ -14,14 +14,14 @@ from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import list_array, list_offsets
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text
+from beam_moments.transforms.decoding.input_warnings import LibraryWarnings, with_keywords
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.notices import LibraryNotices, with_keywords
 from beam_moments.transforms.decoding.paths import list_of
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.errors import DecodeLaterError
-from beam_moments.transforms.windows.slice_elements import METRICS_NAMESPACE
+from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 # The column that lists, for each record, the fields that could not be decoded.
 UNDECODABLE_FIELDS = "@undecodable"
@@ -115,8 +115,8 @@ class _Decode(beam.DoFn):
         self._undecodable = Metrics.counter(METRICS_NAMESPACE, "undecodable")
 
     def setup(self) -> None:
-        self._notices = LibraryNotices()
-        self._decoder = KafkaDecoder(self._selection, self._formats, self._notices)
+        self._warnings = LibraryWarnings()
+        self._decoder = KafkaDecoder(self._selection, self._formats, self._warnings)
 
     def process(self, element: Any) -> Iterator[Any]:
         self._check(element)
@@ -129,15 +129,15 @@ class _Decode(beam.DoFn):
             if rows := sorted(faults):
                 self._undecodable.inc(len(rows))
                 first = f"{records.place(rows[0])}: {faults[rows[0]]}"
-                self._notices.warn("faults", f"{first}. Such records are counted as undecodable.")
+                self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
                 if self._rejects:
                     errors = pa.array([with_keywords(faults[row]) for row in rows], pa.string())
                     rejects = batch.take(rows).append_column("error", errors)
                     yield beam.pvalue.TaggedOutput(_REJECTS, rejects)
 
     def finish_bundle(self) -> None:
-        if self._notices.is_new("unseen") and (message := self._decoder.unseen()):
-            self._notices.warn("unseen", message)
+        if self._warnings.is_new("unseen") and (message := self._decoder.unseen()):
+            self._warnings.warn("unseen", message)
 
     def _check(self, element: Any) -> None:
         if not isinstance(element, pa.RecordBatch | pa.Table):
@@ -160,7 +160,7 @@ class _Decode(beam.DoFn):
             except DecodeLaterError as error:
                 if time.monotonic() >= deadline:
                     raise
-                self._notices.warn(
+                self._warnings.warn(
                     "registry", f"{error} DecodeFields waits up to {_REGISTRY_PATIENCE_SECONDS} s."
                 )
                 time.sleep(_RETRY_SECONDS)

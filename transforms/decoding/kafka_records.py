@@ -27,7 +27,7 @@ from beam_moments.transforms.decoding.decoded import (
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, PayloadReader
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.formats.signatures import are_integers
-from beam_moments.transforms.decoding.notices import Notices, describe_unseen, quoted
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen, quoted
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
@@ -49,7 +49,7 @@ class KafkaDecoder:
     """
 
     def __init__(
-        self, selection: Selection, formats: RecordFormats, notices: Notices | None = None
+        self, selection: Selection, formats: RecordFormats, warnings: InputWarnings | None = None
     ) -> None:
         self._selection = selection
         self._formats = formats
@@ -61,8 +61,8 @@ class KafkaDecoder:
         self.columns = tuple(dict.fromkeys(chain.from_iterable(needed)))
         self._seen = {column: FieldsSeen(filter(None, self._paths(column))) for column in _PREFIXES}
         self._has_read = False
-        self._notices = notices or Notices()
-        self._assemble = Assembler(selection, self._notices, one_writer=False)
+        self._warnings = warnings or InputWarnings()
+        self._assemble = Assembler(selection, self._warnings, one_writer=False)
         registry = None if formats.schema_registry is None else Registry(formats.schema_registry)
         self._readers = {}
         for side in _SIDES:
@@ -74,12 +74,12 @@ class KafkaDecoder:
                 )
             if paths := self._paths(side):
                 self._readers[side] = PayloadReader(
-                    side, formats, paths, seen, registry, self._notices
+                    side, formats, paths, seen, registry, self._warnings
                 )
         self._own_sizes = None
         if _SIZE in self._wanted and formats.value_format not in UNSTRUCTURED:
             self._own_sizes = PayloadReader(
-                "value", formats, [_SIZE], FieldsSeen(()), registry, self._notices
+                "value", formats, [_SIZE], FieldsSeen(()), registry, self._warnings
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -151,7 +151,7 @@ class KafkaDecoder:
         if is_new and column.values.type == pa.binary():
             some = sample(column.values.drop_null()).to_pylist()
             if are_integers(some):
-                self._notices.warn(
+                self._warnings.warn(
                     f"header {path}",
                     f"The header {path!r} looks like a big-endian integer: {quoted(some[0])} "
                     f"would be {int.from_bytes(some[0], signed=True)}. Headers are taken as their "

@@ -14,9 +14,9 @@ from typing import Any
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import (
     ABSENT,
+    BadValue,
     Elements,
-    Spoiled,
-    Twofold,
+    WrappedValue,
     as_container,
 )
 from beam_moments.transforms.decoding.json.records import decode_text
@@ -28,9 +28,9 @@ WHOLE = ""
 _SAMPLED_RECORDS = 20
 _MAX_NAMES = 1000
 _MAX_LISTED_DEPTH = 4
-_NEED_NO_OPENING = {dict, list, NoneType, type(ABSENT), Spoiled, int, float, bool, Decimal}
+_NEED_NO_OPENING = {dict, list, NoneType, type(ABSENT), BadValue, int, float, bool, Decimal}
 _JSON_START = re.compile(r'\s*(?:(\{\s*")|[\[{])')
-_BROKEN_JSON = Spoiled("a string whose JSON is broken")
+_BROKEN_JSON = BadValue("a string whose JSON is broken")
 
 
 def steps(path: str) -> Iterator[tuple[str, str | None]]:
@@ -87,8 +87,8 @@ def record_values(
 def pluck(records: list[Any], path: str) -> list[Any]:
     """The value at a path in each record, or ABSENT. A path with `[]` gives Elements."""
     kinds = set(map(type, records))
-    if Twofold in kinds:
-        spelled = [dict(each) if type(each) is Twofold else None for each in records]
+    if WrappedValue in kinds:
+        spelled = [dict(each) if type(each) is WrappedValue else None for each in records]
         return first_present(pluck(list(map(opened, records)), path), pluck(spelled, path))
     if not kinds <= _NEED_NO_OPENING:
         records = list(map(opened, records))
@@ -100,8 +100,8 @@ def pluck(records: list[Any], path: str) -> list[Any]:
             found = first_present(found, values if rest is None else pluck(values, rest))
     if list in kinds and (within := within_each(path)) is not None:
         found = first_present(found, _each(records, within))
-    if Spoiled in kinds:
-        spoiled = [each if type(each) is Spoiled else ABSENT for each in records]
+    if BadValue in kinds:
+        spoiled = [each if type(each) is BadValue else ABSENT for each in records]
         found = first_present(found, spoiled)
     return found or [ABSENT] * len(records)
 
@@ -110,7 +110,7 @@ def opened(value: Any) -> Any:
     """The dict or list that a value is, or holds as JSON. Any other value stays as it is."""
     if type(value) in _NEED_NO_OPENING:
         return value
-    if type(value) is Twofold:
+    if type(value) is WrappedValue:
         return opened(value.meaning)
     if not isinstance(value, str | bytes):
         return as_container(value)

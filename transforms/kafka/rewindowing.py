@@ -8,8 +8,8 @@ import apache_beam as beam
 from apache_beam.pipeline import PipelineVisitor
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_moments.transforms.windows.slice_elements import grid_of
-from beam_moments.transforms.windows.slicing import Grid, Timing
+from beam_moments.transforms.windows.beam_elements import window_spec_of
+from beam_moments.transforms.windows.slicing import Timing, WindowSpec
 
 
 class _Consumers(PipelineVisitor):
@@ -21,7 +21,9 @@ class _Consumers(PipelineVisitor):
             self.of[source].append(step)
 
 
-def check_later_windows(batches: Any, cut: Grid | None, timing: Timing, *, restamped: bool) -> None:
+def check_later_windows(
+    batches: Any, cut: WindowSpec | None, timing: Timing, *, restamped: bool
+) -> None:
     """Raises ValueError. With `restamped`, the user gives each record a timestamp of its own."""
     for step in _window_steps(batches):
         windows = step.transform.windowing.windowfn
@@ -59,9 +61,9 @@ def _shuffles(step: Any) -> bool:
     )
 
 
-def _refuse_misplacing(step: Any, cut: Grid | None) -> None:
+def _refuse_misplacing(step: Any, cut: WindowSpec | None) -> None:
     try:
-        wanted = grid_of(step.transform.windowing.windowfn)
+        wanted = window_spec_of(step.transform.windowing.windowfn)
         if _keeps_records_in_place(cut, wanted):
             return
     except ValueError:
@@ -74,7 +76,7 @@ def _refuse_misplacing(step: Any, cut: Grid | None) -> None:
     )
 
 
-def _keeps_records_in_place(cut: Grid | None, wanted: Grid | None) -> bool:
+def _keeps_records_in_place(cut: WindowSpec | None, wanted: WindowSpec | None) -> bool:
     if cut is not None and cut.size != cut.period:
         # A batch in sliding windows is one element per window, and each would be assigned again.
         return False

@@ -11,11 +11,17 @@ from beam_moments.transforms import flink
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading.columns import COLUMNS
 from beam_moments.transforms.kafka.reading.planning import plan
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from beam_moments.transforms.kafka.rewindowing import check_later_windows
-from beam_moments.transforms.kafka.slice_source import ReadSlices
-from beam_moments.transforms.windows.slice_elements import grid_of, window_into
-from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Grid, Slice, Timing
+from beam_moments.transforms.kafka.windowed_source import ReadWindowedBatches
+from beam_moments.transforms.windows.beam_elements import window_into, window_spec_of
+from beam_moments.transforms.windows.slicing import (
+    AFTER_ALL,
+    BEFORE_ALL,
+    Timing,
+    WindowedBatch,
+    WindowSpec,
+)
 
 Seconds = float | timedelta
 _IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
@@ -74,13 +80,13 @@ class ReadKafkaBatches(beam.PTransform):
         if not self._columns or not set(self._columns) <= set(COLUMNS):
             raise ValueError(f"columns must be among {', '.join(COLUMNS)}, not {columns!r}")
         self._client = ClientSettings.of(brokers, config)
-        self._grid = _grid(window)
+        self._window_spec = _window_spec(window)
         self._timing = Timing(
-            self._grid,
+            self._window_spec,
             BEFORE_ALL if start in (None, "earliest", "latest") else _moment("start", start),
             AFTER_ALL if end is None else _moment("end", end),
         )
-        self._live = Liveness(
+        self._live = WatermarkPolicy(
             _millis(grace), None if idle is None else _millis(idle), _millis(max_future)
         )
         self._follow, self._start, self._readers, self._rewindow = follow, start, readers, rewindow
@@ -90,7 +96,7 @@ class ReadKafkaBatches(beam.PTransform):
         # Beam asks for this as a pipeline is run, which is the first time that the whole graph
         # is known. Unlike `to_runner_api`, it lets an error through in its own words.
         for batches in self._outputs:
-            check_later_windows(batches, self._grid, self._timing, restamped=self._rewindow)
+            check_later_windows(batches, self._window_spec, self._timing, restamped=self._rewindow)
         return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
 
     def expand(self, begin: Any) -> Any:
@@ -107,8 +113,8 @@ class ReadKafkaBatches(beam.PTransform):
         )
         batches = (
             begin
-            | ReadSlices(spec, plan(spec).split(self._readers))
-            | window_into(self._grid)
+            | ReadWindowedBatches(spec, plan(spec).split(self._readers))
+            | window_into(self._window_spec)
             | "Open windows"
             >> beam.ParDo(_InOpenWindows(self._columns)).with_output_types(pa.RecordBatch)
         )
@@ -119,8 +125,8 @@ class ReadKafkaBatches(beam.PTransform):
         return {**vars(self), "_outputs": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack `_grid`."""
-        self.__dict__.update({"_grid": state["_timing"].grid} | state)
+        """Older pickles lack `_window_spec`."""
+        self.__dict__.update({"_window_spec": state["_timing"].window_spec} | state)
 
     def _check_runner(self, runner: str) -> None:
         if runner in _IN_PROCESS_RUNNERS:
@@ -140,18 +146,18 @@ class _InOpenWindows(beam.DoFn):
         self._columns = list(columns)
 
     def process(
-        self, piece: Slice, window: Any = beam.DoFn.WindowParam
+        self, windowed: WindowedBatch, window: Any = beam.DoFn.WindowParam
     ) -> Iterator[pa.RecordBatch]:
-        if piece.batch is not None and (
-            piece.ends is None or window.end.micros // 1000 in piece.ends
+        if windowed.batch is not None and (
+            windowed.ends is None or window.end.micros // 1000 in windowed.ends
         ):
-            yield piece.batch.select(self._columns)
+            yield windowed.batch.select(self._columns)
 
 
-def _grid(window: Any) -> Grid | None:
+def _window_spec(window: Any) -> WindowSpec | None:
     if isinstance(window, int | float | timedelta):
-        return Grid(_millis(window), _millis(window))
-    return None if window is None else grid_of(window)
+        return WindowSpec(_millis(window), _millis(window))
+    return None if window is None else window_spec_of(window)
 
 
 def _millis(span: Seconds) -> int:

@@ -2,21 +2,21 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_moments.transforms.rows.parts import Part
+from beam_moments.transforms.rows.partial_windows import PartialWindow
 from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
-from beam_moments.transforms.windows.slicing import Grid, Windows
+from beam_moments.transforms.windows.slicing import Windows, WindowSpec
 
 Window = tuple[int, WindowSketches]
 
 
-def windows_of(parts: Iterable[Part], grid: Windows | None) -> Iterator[Window]:
+def windows_of(parts: Iterable[PartialWindow], window_spec: Windows | None) -> Iterator[Window]:
     """Each window's end and sketches, in order, from parts that come by their first window."""
-    if isinstance(grid, Grid) and grid.size > grid.period:
-        return _sliding(iter(parts), grid)
+    if isinstance(window_spec, WindowSpec) and window_spec.size > window_spec.period:
+        return _sliding(iter(parts), window_spec)
     return _adjoining(parts)
 
 
-def _adjoining(parts: Iterable[Part]) -> Iterator[Window]:
+def _adjoining(parts: Iterable[PartialWindow]) -> Iterator[Window]:
     window: Window | None = None
     for ends, sketches in parts:
         if window and window[0] == ends.start:
@@ -29,14 +29,14 @@ def _adjoining(parts: Iterable[Part]) -> Iterator[Window]:
         yield window
 
 
-def _sliding(parts: Iterator[Part], grid: Grid) -> Iterator[Window]:
+def _sliding(parts: Iterator[PartialWindow], window_spec: WindowSpec) -> Iterator[Window]:
     """In blocks of half a window's slides, so that few more parts are held than one window has."""
-    length = max(grid.size // grid.period // 2, 1)
+    length = max(window_spec.size // window_spec.period // 2, 1)
     reaching: dict[range, WindowSketches] = {}
     part, first = next(parts, None), 0
     while part or reaching:
         first = first if reaching or part is None else part[0].start
-        block = range(first, first + length * grid.period, grid.period)
+        block = range(first, first + length * window_spec.period, window_spec.period)
         while part and part[0].start <= block[-1]:
             merge_into(reaching, *part)
             part = next(parts, None)
@@ -46,7 +46,7 @@ def _sliding(parts: Iterator[Part], grid: Grid) -> Iterator[Window]:
 
 
 def _halving(
-    block: range, parts: Iterable[Part], common: WindowSketches | None
+    block: range, parts: Iterable[PartialWindow], common: WindowSketches | None
 ) -> Iterator[Window]:
     """Merges what all of the block's windows have into `common`, and goes on with each half.
 

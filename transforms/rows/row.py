@@ -24,7 +24,7 @@ class RowEstimate(msgspec.Struct, frozen=True):
     exact: bool
 
 
-class TopKey(msgspec.Struct, frozen=True):
+class RowTopKey(msgspec.Struct, frozen=True):
     key: str
     count: Number
     lower: Number
@@ -54,7 +54,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     skipped: Skipped
     confidence: float
     estimates: dict[str, RowEstimate]
-    top: list[TopKey]
+    top: list[RowTopKey]
     # With --keep-sketches: the Profile (the CountSketch under --signed), and those of --estimator.
     sketch: bytes | None = None
     estimator_sketches: dict[str, bytes] | None = None

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
+from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, to_datetime
 from beam_moments.transforms.rows.window_sketches import Group, WindowSketches
 from beam_moments.transforms.windows.calendars import Calendar
@@ -14,20 +15,21 @@ from beam_moments.transforms.windows.slicing import Windows, span_of
 _log = logging.getLogger(__name__)
 
 
+@formerly(grid="window_spec")
 @dataclass(frozen=True)
 class RowBuilder:
     source: str
     fields: tuple[str, ...]
     by: str | None
     weight: str | None
-    grid: Windows | None
+    window_spec: Windows | None
     confidence: float
     top: int
     keep_sketches: bool
 
     def rows(self, end: int, sketches: WindowSketches, coverage: Coverage = WHOLE) -> list[Row]:
         """`end` is ignored without windows."""
-        return list(self.rows_in(span_of(self.grid, end), sketches, coverage))
+        return list(self.rows_in(span_of(self.window_spec, end), sketches, coverage))
 
     def rows_in(
         self, span: Span, sketches: WindowSketches, coverage: Coverage = WHOLE
@@ -37,7 +39,7 @@ class RowBuilder:
             _warn_of_overflow()
         start, end = (None, None) if span is None else map(to_datetime, span)
         partial = sketches.partial or coverage.is_partial(span)
-        calendar = self.grid if isinstance(self.grid, Calendar) else None
+        calendar = self.window_spec if isinstance(self.window_spec, Calendar) else None
         groups = sorted(sketches.groups.values(), key=_natural)
         for index, field in enumerate(self.fields):
             for group in groups:

@@ -15,8 +15,8 @@ from beam_moments.transforms.rows.row import (
     ProfileSizes,
     Row,
     RowEstimate,
+    RowTopKey,
     Skipped,
-    TopKey,
 )
 from beam_moments.transforms.sketches import (
     AmsSampler,
@@ -164,7 +164,7 @@ class RowSketch:
             if (sizes := ProfileSizes(sketch.sample, sketch.heavy)) != _USUAL_SIZES:
                 profile = sizes
             estimates = vars(sketch.estimate(confidence)).copy()
-            hottest = [TopKey(k.key, k.count, k.lower, k.upper) for k in estimates.pop("top")]
+            hottest = [RowTopKey(k.key, k.count, k.lower, k.upper) for k in estimates.pop("top")]
         else:
             estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
         kept = {}

@@ -23,6 +23,7 @@ from beam_moments.transforms.decoding.decoded import (
     key_column,
     outcome_column,
 )
+from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.estimator_choice import EstimatorChoice
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
@@ -45,8 +46,9 @@ class ProfileShape(NamedTuple):
     seed: int = DEFAULT_SEED
 
 
+@formerly("Counting")
 @dataclass(frozen=True)
-class Counting:
+class SketchConfig:
     fields: int
     signed: bool
     estimators: tuple[EstimatorChoice, ...]
@@ -115,9 +117,9 @@ class WindowSketches:
             self._nbytes, self._unmeasured = 500 + sum(sizes), 0
         return self._nbytes
 
-    def add(self, batch: pa.RecordBatch, counting: Counting) -> None:
+    def add(self, batch: pa.RecordBatch, sketch_config: SketchConfig) -> None:
         """Counts a decoded batch."""
-        count_apart([self], [batch.num_rows], batch, counting)
+        count_apart([self], [batch.num_rows], batch, sketch_config)
 
     def merge(self, other: "WindowSketches", *, keep: bool = False) -> None:
         """Unless `keep`, it takes over the sketches of `other`, which must not be used again."""
@@ -163,27 +165,27 @@ class WindowSketches:
             window.groups[rank] = Group(name, list(map(RowSketch.from_stored, sketches)))
         return window
 
-    def _group(self, rank: int, name: str, counting: Counting) -> Group:
+    def _group(self, rank: int, name: str, sketch_config: SketchConfig) -> Group:
         if rank not in self.groups:
-            self.groups[rank] = Group(name, counting.empty())
+            self.groups[rank] = Group(name, sketch_config.empty())
         return self.groups[rank]
 
     def _admit(
-        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], counting: Counting
+        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], sketch_config: SketchConfig
     ) -> tuple[list[Group], NDArray[np.int64]]:
         """The groups of these different ranks, and the index of each rank among them."""
         self._evict(ranks)
         kept = np.flatnonzero(ranks <= self._cutoff - 1)
         groups = [
             self.groups.get(rank)
-            or self._group(rank, _name(value(at), rank) if rank else MISSING_GROUP, counting)
+            or self._group(rank, _name(value(at), rank) if rank else MISSING_GROUP, sketch_config)
             for at, rank in zip(kept.tolist(), ranks[kept].tolist(), strict=True)
         ]
         if len(kept) == len(ranks):
             return groups, kept
         places = np.full(len(ranks), len(groups))
         places[kept] = np.arange(len(groups))
-        return [*groups, self._group(_OVERFLOW, OVERFLOW_GROUP, counting)], places
+        return [*groups, self._group(_OVERFLOW, OVERFLOW_GROUP, sketch_config)], places
 
     def _evict(self, arriving: NDArray[np.int64]) -> None:
         """Lowers the cutoff to fit these ranks too, and moves groups past it to the overflow."""
@@ -218,7 +220,7 @@ def count_apart(
     windows: Sequence[WindowSketches],
     sizes: Sequence[int] | NDArray[np.int64],
     batch: pa.RecordBatch,
-    counting: Counting,
+    sketch_config: SketchConfig,
 ) -> None:
     """Counts so many of a decoded batch's records in each window, one window after the other."""
     for window, size in zip(windows, sizes, strict=True):
@@ -227,12 +229,12 @@ def count_apart(
     weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
     codes = np.repeat(np.arange(len(windows)), sizes) if len(windows) > 1 else None
     if GROUP_COLUMN in names:
-        groups, codes = _groups_of(windows, codes, batch.column(GROUP_COLUMN), counting)
+        groups, codes = _groups_of(windows, codes, batch.column(GROUP_COLUMN), sketch_config)
     else:
-        groups = [window._group(_MISSING, MISSING_GROUP, counting) for window in windows]
-    for field in range(counting.fields):
+        groups = [window._group(_MISSING, MISSING_GROUP, sketch_config) for window in windows]
+    for field in range(sketch_config.fields):
         _count([group.sketches[field] for group in groups], codes, batch, field, weights)
-    if counting.live_keys:
+    if sketch_config.live_keys:
         _note_last_records(groups, codes, batch)
 
 
@@ -240,7 +242,7 @@ def _groups_of(
     windows: Sequence[WindowSketches],
     owners: NDArray[np.int64] | None,
     column: pa.Array,
-    counting: Counting,
+    sketch_config: SketchConfig,
 ) -> tuple[list[Group], NDArray[Any]]:
     """The groups of all the windows, and each record's index among them."""
     encoded = column.dictionary_encode()
@@ -257,7 +259,7 @@ def _groups_of(
     places, chosen = np.empty(len(cells), np.int64), cells % max(len(ranks), 1)
     for window, (begin, end) in zip(windows, pairwise(edges), strict=True):
         own = chosen[begin:end]
-        admitted, found = window._admit(ranks[own], partial(_value, values, own), counting)
+        admitted, found = window._admit(ranks[own], partial(_value, values, own), sketch_config)
         places[begin:end] = found + len(groups)
         groups += admitted
     # numpy sorts 16-bit integers by radix, several times faster than wider ones.

@@ -11,7 +11,6 @@ from beam_moments.transforms.sketches.distinct.pcsa import Pcsa
 from beam_moments.transforms.sketches.distinct.trailing_zeros import TrailingZeros
 from beam_moments.transforms.sketches.hashing.keys import Keys, hash_keys
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
-from beam_moments.transforms.sketches.machine.stored import DamagedSketchError
 from beam_moments.transforms.sketches.moments.ams_sampler import AmsSampler
 from beam_moments.transforms.sketches.moments.count_sketch import CountSketch
 from beam_moments.transforms.sketches.moments.morris import Morris
@@ -19,6 +18,7 @@ from beam_moments.transforms.sketches.moments.stable import StableSketch
 from beam_moments.transforms.sketches.moments.tug_of_war import TugOfWar
 from beam_moments.transforms.sketches.profile.report import Report, TopKey
 from beam_moments.transforms.sketches.profile.sketch import Profile
+from beam_moments.transforms.sketches.serde.stored import DamagedSketchError
 
 __all__ = [
     "AdaptiveSample",

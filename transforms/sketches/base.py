@@ -12,7 +12,7 @@ from beam_moments.transforms.sketches.hashing.keys import Keys, hashed_keys
 from beam_moments.transforms.sketches.hashing.murmur import DEFAULT_SEED
 from beam_moments.transforms.sketches.hashing.weights import Weights, align_weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate, check_confidence
-from beam_moments.transforms.sketches.machine.stored import (
+from beam_moments.transforms.sketches.serde.stored import (
     DamagedSketchError,
     Parameter,
     Reader,

@@ -20,7 +20,7 @@ _FIRST_DAY, _LAST_DAY = -719_162 + 62, 2_932_896 - 93
 
 @dataclass(frozen=True)
 class Calendar:
-    """Window 0 holds 1970-01-01. Weeks start on Monday. It has the methods of a Grid."""
+    """Window 0 holds 1970-01-01. Weeks start on Monday. It has the methods of a WindowSpec."""
 
     unit: str
     zone: tzinfo

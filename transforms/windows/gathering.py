@@ -20,25 +20,29 @@ MOST_BYTES = 16 * 2**20
 
 
 @dataclass(frozen=True)
-class Stretches:
+class WindowRuns:
     """Records in order of window, in stretches that each share their windows."""
 
     batch: pa.RecordBatch
-    grid: Windows
+    window_spec: Windows
     # For each stretch, its records and the indices of its first and its last window.
     sizes: Times
     firsts: Times
     lasts: Times
 
     @classmethod
-    def of(cls, batch: pa.RecordBatch, grid: Windows) -> "Stretches":
-        labels = window_labels(times_of(batch), grid)
+    def of(cls, batch: pa.RecordBatch, window_spec: Windows) -> "WindowRuns":
+        labels = window_labels(times_of(batch), window_spec)
         if (order := rising_order(labels)) is not None:
             batch, labels = batch.take(order), labels[order]
         edges = edges_of(labels)
         times = times_of(batch)[edges[:-1]]
         return cls(
-            batch, grid, np.diff(edges), grid.first_ending_after(times), grid.last_holding(times)
+            batch,
+            window_spec,
+            np.diff(edges),
+            window_spec.first_ending_after(times),
+            window_spec.last_holding(times),
         )
 
     def __len__(self) -> int:
@@ -46,13 +50,15 @@ class Stretches:
 
     def ends(self) -> Iterator[range]:
         """Of each stretch's windows."""
-        return map(self.grid.ends, self.firsts.tolist(), self.lasts.tolist())
+        return map(self.window_spec.ends, self.firsts.tolist(), self.lasts.tolist())
 
-    def split(self, count: int) -> tuple["Stretches", "Stretches"]:
+    def split(self, count: int) -> tuple["WindowRuns", "WindowRuns"]:
         """So many stretches, and the rest."""
         rows = int(self.sizes[:count].sum())
         head, rest = (
-            Stretches(batch, self.grid, self.sizes[part], self.firsts[part], self.lasts[part])
+            WindowRuns(
+                batch, self.window_spec, self.sizes[part], self.firsts[part], self.lasts[part]
+            )
             for batch, part in (
                 (self.batch.slice(0, rows), slice(count)),
                 (self.batch.slice(rows), slice(count, None)),
@@ -60,15 +66,15 @@ class Stretches:
         )
         return head, rest
 
-    def split_small(self, stretches: int, records: int) -> tuple["Stretches", "Stretches"]:
+    def split_small(self, stretches: int, records: int) -> tuple["WindowRuns", "WindowRuns"]:
         """As many as fit both limits, but at least one; and the rest."""
         fitting = np.searchsorted(np.cumsum(self.sizes[:stretches]), records, side="right")
         return self.split(max(int(fitting), 1))
 
 
 class Gatherer:
-    def __init__(self, grid: Windows) -> None:
-        self._grid = grid
+    def __init__(self, window_spec: Windows) -> None:
+        self._window_spec = window_spec
         # Whole and fractional weights, for one, cannot share a batch.
         self._held = defaultdict[pa.Schema, list[pa.RecordBatch]](list)
         self._bytes = 0
@@ -85,9 +91,9 @@ class Gatherer:
         """Records that were taken too early. They do not count towards being full."""
         self._held[batch.schema].append(batch)
 
-    def take(self) -> list[Stretches]:
+    def take(self) -> list[WindowRuns]:
         self._bytes = 0
         return [
-            Stretches.of(pa.concat_batches(self._held.pop(schema)), self._grid)
+            WindowRuns.of(pa.concat_batches(self._held.pop(schema)), self._window_spec)
             for schema in list(self._held)
         ]

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.windows.calendars import Calendar
 
 Times = NDArray[np.int64]
@@ -33,8 +34,9 @@ _RADIX_SPAN = 2**16
 _Time = TypeVar("_Time", int, Times)
 
 
+@formerly("Grid")
 @dataclass(frozen=True)
-class Grid:
+class WindowSpec:
     """Windows of one size, starting every `period`. Window i starts at offset + i × period."""
 
     size: int
@@ -82,18 +84,19 @@ class Grid:
         return range(self.end(first), self.end(last) + 1, self.period)
 
 
-Windows = Grid | Calendar
+Windows = WindowSpec | Calendar
 
 
-def span_of(grid: Windows | None, end: int) -> tuple[int, int] | None:
-    return None if grid is None else (grid.start_of(end), end)
+def span_of(window_spec: Windows | None, end: int) -> tuple[int, int] | None:
+    return None if window_spec is None else (window_spec.start_of(end), end)
 
 
+@formerly(grid="window_spec")
 @dataclass(frozen=True)
 class Timing:
     """How records are placed in time. Those outside [since, until) are not part of the run."""
 
-    grid: Windows | None = None
+    window_spec: Windows | None = None
     since: int = BEFORE_ALL
     until: int = AFTER_ALL
 
@@ -103,7 +106,7 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class Slice:
+class WindowedBatch:
     """Records that share their open windows."""
 
     # None tells the windows of a gap that was found after their records had been sent.
@@ -120,10 +123,10 @@ class Slice:
 
 
 @dataclass
-class Chunk:
+class PollResult:
     """The outcome of one read. Every record read is in a timely slice or in one of the counts."""
 
-    slices: list[Slice] = field(default_factory=list)
+    windowed_batches: list[WindowedBatch] = field(default_factory=list)
     read: int = 0
     late: int = 0
     bad_time: int = 0
@@ -135,12 +138,12 @@ class Chunk:
     # Among those read: records whose value is null. Only a bounded read without windows looks.
     tombstones: int = 0
 
-    def add_counts(self, other: "Chunk") -> None:
-        for name in CHUNK_COUNTS:
+    def add_counts(self, other: "PollResult") -> None:
+        for name in POLL_COUNTS:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
-CHUNK_COUNTS = ("read", "late", "bad_time", "undecodable", "outside", "lost", "tombstones")
+POLL_COUNTS = ("read", "late", "bad_time", "undecodable", "outside", "lost", "tombstones")
 
 
 def times_of(batch: pa.RecordBatch) -> Times:
@@ -149,14 +152,16 @@ def times_of(batch: pa.RecordBatch) -> Times:
     return times
 
 
-def readable_times(batch: pa.RecordBatch, grid: Windows | None, latest: int) -> tuple[Times, Mask]:
+def readable_times(
+    batch: pa.RecordBatch, window_spec: Windows | None, latest: int
+) -> tuple[Times, Mask]:
     """Each record's time, and whether it is one whose windows can be written as dates."""
     times = times_of(batch)
-    margin = grid.margin if grid else 0
+    margin = window_spec.margin if window_spec else 0
     return times, (times >= FIRST_TIME + margin) & (times <= min(latest, LAST_TIME - margin))
 
 
-def slice_batch(
+def split_by_window(
     batch: pa.RecordBatch,
     timing: Timing,
     *,
@@ -164,7 +169,7 @@ def slice_batch(
     watermarks: Callable[[Times, Mask], Times | None] | None = None,
     gaps: tuple[Gap, ...] = (),
     may_leave_uncut: bool = False,
-) -> Chunk:
+) -> PollResult:
     """Accounts for a batch's records and groups them by window.
 
     Times after `latest` are bad. `watermarks` is told the times, and answers with the watermark
@@ -172,71 +177,76 @@ def slice_batch(
     nothing of lateness or gaps.
     """
     if not timing.needs_time:
-        return Chunk([Slice(batch, gaps=gaps)], read=batch.num_rows)
-    times, readable = readable_times(batch, timing.grid, latest)
+        return PollResult([WindowedBatch(batch, gaps=gaps)], read=batch.num_rows)
+    times, readable = readable_times(batch, timing.window_spec, latest)
     marks = watermarks(times, readable) if watermarks else None
     keep = readable
     if (timing.since, timing.until) != (BEFORE_ALL, AFTER_ALL):
         keep = readable & (times >= timing.since) & (times < timing.until)
 
-    chunk = Chunk(outside=int(np.count_nonzero(readable)) - int(np.count_nonzero(keep)))
-    chunk.read = batch.num_rows - chunk.outside
+    polled = PollResult(outside=int(np.count_nonzero(readable)) - int(np.count_nonzero(keep)))
+    polled.read = batch.num_rows - polled.outside
     if not keep.all():
         if "undecodable" in batch.schema.names:
-            chunk.undecodable = batch.column("undecodable").true_count
-        chunk.bad_time = int(np.count_nonzero(~readable)) - chunk.undecodable
+            polled.undecodable = batch.column("undecodable").true_count
+        polled.bad_time = int(np.count_nonzero(~readable)) - polled.undecodable
         batch, times = batch.filter(keep), times[keep]
         marks = None if marks is None else marks[keep]
     if not len(times):
-        return chunk
-    if timing.grid is None:
-        chunk.slices.append(Slice(batch, gaps=gaps))
-        return chunk
-    for piece in _by_windows(batch, times, marks, timing.grid, gaps, may_leave_uncut):
-        chunk.late += piece.batch.num_rows if piece.late and piece.batch else 0
-        if piece.ends or piece.uncut:
-            chunk.slices.append(piece)
-    return chunk
+        return polled
+    if timing.window_spec is None:
+        polled.windowed_batches.append(WindowedBatch(batch, gaps=gaps))
+        return polled
+    for windowed in _by_windows(batch, times, marks, timing.window_spec, gaps, may_leave_uncut):
+        polled.late += windowed.batch.num_rows if windowed.late and windowed.batch else 0
+        if windowed.ends or windowed.uncut:
+            polled.windowed_batches.append(windowed)
+    return polled
 
 
 def _by_windows(
     batch: pa.RecordBatch,
     times: Times,
     marks: Times | None,
-    grid: Windows,
+    window_spec: Windows,
     gaps: tuple[Gap, ...],
     may_leave_uncut: bool,
-) -> Iterator[Slice]:
+) -> Iterator[WindowedBatch]:
     low, high = int(times.min()), int(times.max())
-    windows = grid.first_ending_after(low), grid.last_holding(low)
-    if marks is None and windows == (grid.first_ending_after(high), grid.last_holding(high)):
-        yield Slice(batch, grid.ends(*windows), high, gaps=gaps)
+    windows = window_spec.first_ending_after(low), window_spec.last_holding(low)
+    if marks is None and windows == (
+        window_spec.first_ending_after(high),
+        window_spec.last_holding(high),
+    ):
+        yield WindowedBatch(batch, window_spec.ends(*windows), high, gaps=gaps)
         return
 
-    labels, missed = window_labels(times, grid), None
+    labels, missed = window_labels(times, window_spec), None
     if marks is not None:
-        first, last = grid.first_ending_after(times), grid.last_holding(times)
-        missed = np.clip(grid.first_ending_after(marks) - first, 0, last - first + 1)
+        first, last = window_spec.first_ending_after(times), window_spec.last_holding(times)
+        missed = np.clip(window_spec.first_ending_after(marks) - first, 0, last - first + 1)
         labels = labels * (MAX_SLIDES + 2) + missed
     order = rising_order(labels)
     edges = edges_of(labels if order is None else labels[order])
     if may_leave_uncut and len(edges) - 1 > _FEW_SLICES + len(times) // _WORTHWHILE_RECORDS:
-        yield Slice(batch, uncut=True)
+        yield WindowedBatch(batch, uncut=True)
         return
     batch = batch if order is None else batch.take(order)
     for begin, end in pairwise(edges.tolist()):
         at = begin if order is None else order[begin]
         time, late = times.item(at), 0 if missed is None else missed.item(at)
-        ends = grid.ends(grid.first_ending_after(time) + late, grid.last_holding(time))
-        yield Slice(batch.slice(begin, end - begin), ends, time, bool(late), gaps)
+        ends = window_spec.ends(
+            window_spec.first_ending_after(time) + late, window_spec.last_holding(time)
+        )
+        yield WindowedBatch(batch.slice(begin, end - begin), ends, time, bool(late), gaps)
 
 
-def window_labels(times: Times, grid: Windows) -> Times:
+def window_labels(times: Times, window_spec: Windows) -> Times:
     """Numbers that rise with the times, and are equal where those share all their windows."""
-    last = grid.last_holding(times)
-    if isinstance(grid, Grid) and grid.size % grid.period:
+    last = window_spec.last_holding(times)
+    if isinstance(window_spec, WindowSpec) and window_spec.size % window_spec.period:
         # Neither index falls as time rises, so their sum names the pair.
-        return last + grid.first_ending_after(times)
+        return last + window_spec.first_ending_after(times)
     return last
 
 

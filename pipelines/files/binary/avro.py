@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, row_places
 from beam_moments.pipelines.files.source import Source
-from beam_moments.pipelines.files.streams import Stream
+from beam_moments.pipelines.files.streams import ByteStream
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.formats.avro import AvroDecoder
 from beam_moments.transforms.decoding.paths import FieldsSeen, record_columns
@@ -49,7 +49,7 @@ _CODECS: dict[str, Callable[[bytes], bytes]] = {
 
 
 class AvroFile(Source):
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: ByteStream) -> None:
         self._stream = stream
         with self._as_run_error():
             if stream.read(len(_MAGIC)) != _MAGIC:

@@ -18,8 +18,8 @@ from pyarrow.parquet import ParquetFile
 from beam_moments.pipelines.files.binary.parquet_times import utc_leaves, with_zones
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, find_column, row_places
 from beam_moments.pipelines.files.paths import STANDARD_INPUT
-from beam_moments.pipelines.files.source import Reading, Source
-from beam_moments.pipelines.files.streams import Stream
+from beam_moments.pipelines.files.source import ReadSettings, Source
+from beam_moments.pipelines.files.streams import ByteStream
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Column, Records
@@ -35,7 +35,7 @@ _PROBED_ROWS = 64
 
 
 class ParquetRows(Source):
-    def __init__(self, source: Any, name: str, unreported: int, reading: Reading) -> None:
+    def __init__(self, source: Any, name: str, unreported: int, reading: ReadSettings) -> None:
         self._source = source
         self._file = _open(source)
         self._name = name
@@ -97,7 +97,7 @@ class ParquetRows(Source):
 
 
 @contextmanager
-def open_parquet(path: str, stream: Stream, reading: Reading) -> Iterator[ParquetRows]:
+def open_parquet(path: str, stream: ByteStream, reading: ReadSettings) -> Iterator[ParquetRows]:
     """Parquet is read from its end, so a pipe or a compressed file is first copied to disk."""
     try:
         if path != STANDARD_INPUT and stream.compression is None and Path(path).is_file():

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from beam_moments.pipelines.files.columns import find_column, loosely
 from beam_moments.pipelines.files.csv.header import Header
-from beam_moments.pipelines.files.csv.scanner import Scanner
+from beam_moments.pipelines.files.csv.scanner import CsvScanner
 from beam_moments.pipelines.files.csv.syntax import MAX_COLUMNS
 from beam_moments.transforms.decoding.arrow_paths import follow_column
 from beam_moments.transforms.decoding.assembly import Column
@@ -16,7 +16,7 @@ from beam_moments.transforms.decoding.columns.buffers import keep_where, mask_of
 from beam_moments.transforms.decoding.paths import FieldsSeen, steps
 
 
-class Layout:
+class CsvLayout:
     def __init__(self, file: str, header: Header, names: Sequence[str]) -> None:
         self.file = file
         self.header = header
@@ -30,12 +30,12 @@ class Layout:
                     self.routes[name] = position, rest
                     break
         self.positions = sorted({position for position, _ in self.routes.values()})
-        self.scan = Scanner(header, self.positions)
+        self.scan = CsvScanner(header, self.positions)
 
-    def under(self, names: Sequence[str]) -> "Layout":
+    def under(self, names: Sequence[str]) -> "CsvLayout":
         """The layout below a later header."""
         header = replace(self.header, names=list(names), widths=(len(names),))
-        return Layout(self.file, header, self._names)
+        return CsvLayout(self.file, header, self._names)
 
     def misfit(self, cells: Sequence[bytes | None]) -> str | None:
         named = len(self.header.names)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
 
-from beam_moments.pipelines.files.csv.layout import Layout
+from beam_moments.pipelines.files.csv.layout import CsvLayout
 from beam_moments.pipelines.files.lines import TOO_LONG, Block
 from beam_moments.transforms.errors import writing_temporary_files
 
@@ -18,7 +18,7 @@ class LongRecord:
     after: Iterator[Block]
 
 
-def follow_long_record(text: bytes, blocks: Iterator[Block], layout: Layout) -> LongRecord:
+def follow_long_record(text: bytes, blocks: Iterator[Block], layout: CsvLayout) -> LongRecord:
     """Reads on until the record that starts `text` ends, or proves not to be one.
 
     What is read waits in a temporary file, since after a stray quote those lines are rows.

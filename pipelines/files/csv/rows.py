@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places
-from beam_moments.pipelines.files.csv.doubts import Doubts
+from beam_moments.pipelines.files.csv.ambiguity import AmbiguityWarnings
 from beam_moments.pipelines.files.csv.header import DIRECTIVE, declared_names
-from beam_moments.pipelines.files.csv.layout import Layout
+from beam_moments.pipelines.files.csv.layout import CsvLayout
 from beam_moments.pipelines.files.csv.long_record import follow_long_record
 from beam_moments.pipelines.files.csv.scanner import CONTINUED, NAMES, TableScan
 from beam_moments.pipelines.files.lines import (
@@ -20,7 +20,7 @@ from beam_moments.pipelines.files.lines import (
     Block,
     unreadable,
 )
-from beam_moments.pipelines.files.source import Reading
+from beam_moments.pipelines.files.source import ReadSettings
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers
 from beam_moments.transforms.decoding.columns.spans import BLANK, ODD, chosen_rows
@@ -48,21 +48,23 @@ class _Record:
 class CsvRows:
     """Reads the text below a header, which starts on `first_line`."""
 
-    def __init__(self, layout: Layout, first_line: int, seen: FieldsSeen, reading: Reading) -> None:
+    def __init__(
+        self, layout: CsvLayout, first_line: int, seen: FieldsSeen, reading: ReadSettings
+    ) -> None:
         self._layout = layout
         self._layouts = {tuple(layout.header.names): layout}
         # The number of the first line of the block that is being read.
         self._first_line = first_line
         self._seen = seen
-        self._notices = reading.notices
-        self._doubts = Doubts(layout.file, layout.header, reading)
+        self._warnings = reading.warnings
+        self._ambiguities = AmbiguityWarnings(layout.file, layout.header, reading)
 
     def read(self, scans: Iterator[TableScan]) -> Iterator[Records]:
         # The start of a record whose quoted cell goes on in the next block.
         rest = b""
         while scan := next(scans, None):
             block = scan.lines.block
-            block.announce(self._notices)
+            block.announce(self._warnings)
             if rest:
                 scan = self._layout.scan(Block.of(rest + block.text))
             rest = yield from self._read_block(scan, is_last=False)
@@ -72,11 +74,11 @@ class CsvRows:
                 rest, scans = b"", chain(map(self._layout.scan, long.after), scans)
         if rest:
             yield from self._read_block(self._layout.scan(Block.of(rest)), is_last=True)
-        self._doubts.check_last_row()
+        self._ambiguities.check_last_row()
 
     def _long_record(self, lines: int) -> Records:
         if lines > 1:
-            self._doubts.long_record(self._first_line, lines)
+            self._ambiguities.long_record(self._first_line, lines)
         faults = {0: TOO_LONG_REASON if lines > 1 else _BAD_QUOTE}
         cells = [pa.nulls(1, pa.binary())] * len(self._layout.positions)
         place = line_places(self._layout.file, np.array([self._first_line]))
@@ -149,13 +151,13 @@ class CsvRows:
             if layout.is_repeated(names):
                 return _Record(text.count(b"\n", start, end), fault="the header again")
             if end == line_end and layout.is_replaced(names) and not layout.header.has_directives:
-                self._doubts.new_header(number, names)
+                self._ambiguities.new_header(number, names)
                 return _Record(fault="another header", header=names)
         fault = _BAD_QUOTE if cells is None else layout.misfit(cells)
         if fault and syntax.quote and b"\\" + syntax.quote.encode() in text[start:line_end]:
             other, other_end = syntax.other_escapes.split(text, start, width)
             if other is not None and not layout.misfit(other):
-                self._doubts.escapes(number, syntax.other_escapes)
+                self._ambiguities.escapes(number, syntax.other_escapes)
                 cells, end, fault = other, other_end, None
         if cells is None:
             return self._read_loosely(text[start:line_end])
@@ -164,10 +166,10 @@ class CsvRows:
             return _Record(fault=unreadable(text[start:line_end]) or fault)
         lines = text.count(b"\n", start, end)
         if end - start > MAX_RECORD_BYTES + 1:
-            self._doubts.long_record(number, lines)
+            self._ambiguities.long_record(number, lines)
             return _Record(lines, fault=TOO_LONG_REASON)
         if lines > 1:
-            self._doubts.check_swallowed_rows(number, text[start:end], layout)
+            self._ambiguities.check_swallowed_rows(number, text[start:end], layout)
         return _checked(lines, [cells[position] for position in layout.positions])
 
     def _read_loosely(self, line: bytes) -> _Record:
@@ -181,7 +183,7 @@ class CsvRows:
 
     def _records(self, scan: TableScan, rows: Integers, odd: dict[int, _Record]) -> Records:
         faults = {line: each.fault for line, each in odd.items() if each.fault}
-        self._doubts.check_rows(scan, rows, faults, self._first_line, self._layout)
+        self._ambiguities.check_rows(scan, rows, faults, self._first_line, self._layout)
         odd_rows, cells = np.array(list(odd), np.int64), []
         for slot, values in enumerate(scan.lines.values):
             others = [(each.cells[slot] or None) if each.cells else None for each in odd.values()]

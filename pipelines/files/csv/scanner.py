@@ -21,8 +21,8 @@ from beam_moments.transforms.decoding.columns.spans import (
     Spans,
     at,
 )
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import RUN, bytes_before
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before
 
 # A further kind of line: it goes on with a quoted cell of the plain row above.
 CONTINUED = 3
@@ -42,7 +42,7 @@ class TableScan:
     remarks: Bytes
 
 
-class Scanner:
+class CsvScanner:
     """Takes the cells at `positions` from the rows below one header."""
 
     def __init__(self, header: Header, positions: Sequence[int]) -> None:

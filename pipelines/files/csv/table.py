@@ -5,11 +5,11 @@ from contextlib import closing
 from itertools import chain
 
 from beam_moments.pipelines.files.csv.header import Header, find_header
-from beam_moments.pipelines.files.csv.layout import Layout
+from beam_moments.pipelines.files.csv.layout import CsvLayout
 from beam_moments.pipelines.files.csv.rows import CsvRows
 from beam_moments.pipelines.files.csv.syntax import MAX_COLUMNS
 from beam_moments.pipelines.files.lines import Block, unreadable
-from beam_moments.pipelines.files.source import Reading, Source
+from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.weights import SpreadsheetNumbers
@@ -17,9 +17,14 @@ from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError, UsageError
 
 
-class Table(Source):
+class CsvTable(Source):
     def __init__(
-        self, name: str, header: Header, first: bytes, blocks: Iterator[Block], reading: Reading
+        self,
+        name: str,
+        header: Header,
+        first: bytes,
+        blocks: Iterator[Block],
+        reading: ReadSettings,
     ) -> None:
         self._name = name
         self._header = header
@@ -35,17 +40,17 @@ class Table(Source):
             self.remedy = f"\nIf the file has no header, name its columns: --columns {example}"
 
     def lacking(self, names: Sequence[str]) -> list[str]:
-        routes = Layout(self._name, self._header, names).routes
+        routes = CsvLayout(self._name, self._header, names).routes
         return [name for name in names if name not in routes]
 
     def read(self, names: Sequence[str], seen: FieldsSeen) -> Generator[Records, None, None]:
         header, reading = self._header, self._reading
         if header.has_title:
             number = self._first.count(b"\n", 0, header.start) + 1
-            reading.notices.warn(
+            reading.warnings.warn(
                 "title", f"{self._name}: the header is on line {number}; what is above is skipped."
             )
-        layout = Layout(self._name, header, names)
+        layout = CsvLayout(self._name, header, names)
         for name, (_, rest) in layout.routes.items():
             if rest is None:
                 seen.note_values(name, [None])
@@ -56,8 +61,8 @@ class Table(Source):
 
 
 def open_table(
-    name: str, first: bytes, blocks: Iterator[Block], wanted: Sequence[str], reading: Reading
-) -> Table | None:
+    name: str, first: bytes, blocks: Iterator[Block], wanted: Sequence[str], reading: ReadSettings
+) -> CsvTable | None:
     """None if the file is empty."""
     header = find_header(first, reading.file_format, wanted)
     if header is None:
@@ -80,17 +85,19 @@ def open_table(
         )
     if len(header.names) == 1 and reading.file_format.columns:
         _warn_of_unnamed_columns(name, first, header, reading)
-    return Table(name, header, first, blocks, reading)
+    return CsvTable(name, header, first, blocks, reading)
 
 
-def _warn_of_unnamed_columns(name: str, first: bytes, header: Header, reading: Reading) -> None:
+def _warn_of_unnamed_columns(
+    name: str, first: bytes, header: Header, reading: ReadSettings
+) -> None:
     """A single column may hold any delimiter, so no row shows that it is one of several."""
     lines = first[header.end : header.end + 4096].split(b"\n")[:-1]
     for mark in (
         () if reading.file_format.delimiter else ",\t;|".replace(header.syntax.delimiter, "")
     ):
         if lines and all(mark.encode() in line for line in lines if line):
-            reading.notices.warn(
+            reading.warnings.warn(
                 "one column",
                 f"{name}: each whole line is one cell, though the first lines all hold {mark!r}. "
                 "If that separates cells, name every column in --columns.",

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from beam_moments.pipelines.files.lines import TOO_LONG, TOO_LONG_REASON
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.paths import is_index
 from beam_moments.transforms.errors import RunError
 
@@ -49,7 +49,9 @@ def check_records_are_lines(name: str, first: bytes, head: bytes, paths: Sequenc
         raise RunError(f"{name} is indented JSON, not JSON Lines. {_with_jq('.')}")
 
 
-def check_only_record(name: str, text: bytes, paths: Sequence[str], notices: Notices) -> None:
+def check_only_record(
+    name: str, text: bytes, paths: Sequence[str], warnings: InputWarnings
+) -> None:
     """A file of one line may hold a whole table, which would count as one record."""
     record = _first_value(text)
     if not isinstance(record, dict) or not record:
@@ -61,7 +63,7 @@ def check_only_record(name: str, text: bytes, paths: Sequence[str], notices: Not
         raise RunError(f"{name} is one JSON object that holds a whole table. {_PANDAS}")
     if whole:
         each = f"--field '{whole[0]}[]' counts its elements. " * isinstance(record[whole[0]], list)
-        notices.warn(
+        warnings.warn(
             "one record",
             f"{name} is one record, so all of {whole[0]!r} is one key. "
             f"{each}If the file holds a table, put one object on each line.",

@@ -11,38 +11,40 @@ import numpy as np
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places
 from beam_moments.pipelines.files.json.documents import check_only_record
 from beam_moments.pipelines.files.lines import Block, unreadable
-from beam_moments.pipelines.files.source import Reading, Source
+from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.spans import Scan
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Column, Records
 from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array
 from beam_moments.transforms.decoding.columns.spans import BLANK, ODD, with_odd_rows
 from beam_moments.transforms.decoding.json.fields import JsonFields
-from beam_moments.transforms.decoding.json.scanner import Scanner
+from beam_moments.transforms.decoding.json.scanner import JsonScanner
 from beam_moments.transforms.decoding.paths import FieldsSeen
 
 _SAMPLED_LINES = 20
 
 
 class JsonLines(Source):
-    def __init__(self, name: str, first: bytes, blocks: Iterator[Block], reading: Reading) -> None:
+    def __init__(
+        self, name: str, first: bytes, blocks: Iterator[Block], reading: ReadSettings
+    ) -> None:
         self._name = name
         self._first = first
         self._blocks = blocks
         self._reading = reading
 
     def read(self, names: Sequence[str], seen: FieldsSeen) -> Generator[Records, None, None]:
-        notices, blocks = self._reading.notices, self._blocks
+        warnings, blocks = self._reading.warnings, self._blocks
         if b"\n" not in self._first.strip():
             second = next(blocks, None)
             if second is None:
-                check_only_record(self._name, self._first, names, notices)
+                check_only_record(self._name, self._first, names, warnings)
             blocks = chain([second] if second else [], blocks)
         blocks = chain([Block.of(self._first)], blocks)
-        fields, scanner, first_line = JsonFields(names, seen), Scanner(names), 1
+        fields, scanner, first_line = JsonFields(names, seen), JsonScanner(names), 1
         with closing(map_ahead(partial(_scan, scanner), blocks, self._reading.threads)) as scans:
             for scan, found in scans:
-                scan.block.announce(notices)
+                scan.block.announce(warnings)
                 for path in found:
                     seen.note_values(path, [None])
                 filled = np.flatnonzero(scan.kinds != BLANK)
@@ -56,7 +58,7 @@ class JsonLines(Source):
                 first_line += scan.block.lines
 
 
-def _scan(scanner: Scanner, block: Block) -> tuple[Scan, list[str]]:
+def _scan(scanner: JsonScanner, block: Block) -> tuple[Scan, list[str]]:
     spans, found = scanner.of_lines(block.text, block.lines)
     return Scan.of(block, spans), found
 

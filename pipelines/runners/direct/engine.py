@@ -12,20 +12,20 @@ from apache_beam.runners.worker import statesampler
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.parts import Leaving
-from beam_moments.transforms.rows.sketch_slices import SketchParts
-from beam_moments.transforms.rows.window_sketches import Counting
-from beam_moments.transforms.windows.slicing import Slice, Windows
+from beam_moments.transforms.rows.partial_windows import Evicted
+from beam_moments.transforms.rows.sketch_windows import SketchBatches
+from beam_moments.transforms.rows.window_sketches import SketchConfig
+from beam_moments.transforms.windows.slicing import WindowedBatch, Windows
 
 # Takes a source's name and some of its parts.
-Collect = Callable[[str, Leaving], None]
+Collect = Callable[[str, Evicted], None]
 
 _SAMPLING_MILLIS = 10
 
 
 class _Named(NamedTuple):
     source: str
-    piece: Slice
+    windowed: WindowedBatch
 
 
 class _Unmeasured(beam.coders.Coder):
@@ -40,7 +40,7 @@ beam.coders.registry.register_coder(_Named, _Unmeasured)
 
 @dataclass
 class _Run:
-    slices: Iterable[tuple[str, Slice]]
+    windowed_batches: Iterable[tuple[str, WindowedBatch]]
     collect: Collect
     error: BaseException | None = None
 
@@ -53,7 +53,7 @@ class Engine:
     """Names FnApiRunner itself, because DirectRunner would first try to download Prism."""
 
     def __init__(
-        self, counting: Counting, grid: Windows | None, beam_args: tuple[str, ...]
+        self, sketch_config: SketchConfig, window_spec: Windows | None, beam_args: tuple[str, ...]
     ) -> None:
         _shorten_sampling()
         # The reader lives in this process, and so must the worker.
@@ -67,20 +67,26 @@ class Engine:
             pipeline
             | beam.Impulse()
             | "Read" >> beam.FlatMap(_read, id(self)).with_output_types(_Named)
-            | "Sketch" >> beam.ParDo(_SketchHere(counting, grid, id(self)))
+            | "Sketch" >> beam.ParDo(_SketchHere(sketch_config, window_spec, id(self)))
         )
         # Building the graph costs more than running it on a few records, so it is built once.
         self._graph = pipeline.to_runner_api(
             default_environment=EmbeddedPythonEnvironment.default()
         )
 
-    def run(self, slices: Iterable[Slice], collect: Callable[[Leaving], None]) -> None:
+    def run(
+        self, windowed_batches: Iterable[WindowedBatch], collect: Callable[[Evicted], None]
+    ) -> None:
         """`collect` gets the parts as they go cold, and the rest at the end. It merges them."""
-        self.run_sources((("", piece) for piece in slices), lambda _, parts: collect(parts))
+        self.run_sources(
+            (("", windowed) for windowed in windowed_batches), lambda _, parts: collect(parts)
+        )
 
-    def run_sources(self, slices: Iterable[tuple[str, Slice]], collect: Collect) -> None:
+    def run_sources(
+        self, windowed_batches: Iterable[tuple[str, WindowedBatch]], collect: Collect
+    ) -> None:
         """Each slice comes with the name of its source, and those are kept apart."""
-        run = _runs[id(self)] = _Run(slices, collect)
+        run = _runs[id(self)] = _Run(windowed_batches, collect)
         try:
             self._runner.run_via_runner_api(self._graph, self._options)
         except RunError as error:
@@ -105,18 +111,20 @@ def _shorten_sampling() -> None:
 def _read(_: bytes, engine: int) -> Iterator[_Named]:
     run = _runs[engine]
     try:
-        yield from map(_Named._make, run.slices)
+        yield from map(_Named._make, run.windowed_batches)
     except (Exception, KeyboardInterrupt) as error:  # noqa: BLE001 (raised again, in its own words)
         run.error = error
 
 
-class _SketchHere(SketchParts):
+class _SketchHere(SketchBatches):
     """Hands the parts over directly: Beam would pickle any outputs, just to learn their size."""
 
-    def __init__(self, counting: Counting, grid: Windows | None, engine: int) -> None:
-        super().__init__(counting, grid)
+    def __init__(
+        self, sketch_config: SketchConfig, window_spec: Windows | None, engine: int
+    ) -> None:
+        super().__init__(sketch_config, window_spec)
         self._engine = engine
 
-    def _hand_on(self, source: str, leaving: Leaving) -> Iterable[Any]:
-        _runs[self._engine].collect(source, leaving)
+    def _hand_on(self, source: str, evicted: Evicted) -> Iterable[Any]:
+        _runs[self._engine].collect(source, evicted)
         return ()

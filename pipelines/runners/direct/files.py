@@ -11,10 +11,10 @@ from beam_moments.pipelines.jobs.accounting import RunAccounts
 from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.outputs.destinations import Outputs
 from beam_moments.pipelines.runners.direct.engine import Engine
+from beam_moments.pipelines.runners.direct.spill_store import SpillStore
 from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.meter import Meter
-from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.windows.slicing import Slice, slice_batch
+from beam_moments.transforms.windows.slicing import WindowedBatch, split_by_window
 
 
 def scan_files(
@@ -35,15 +35,17 @@ def scan_files(
 
     batches = read_files(paths, job.selection, file_format, note_bytes, threads)
 
-    def slices() -> Iterator[Slice]:
+    def windowed_batches() -> Iterator[WindowedBatch]:
         for batch in batches:
-            chunk = slice_batch(batch, job.timing, may_leave_uncut=True)
-            accounts.add_chunk(chunk)
+            polled = split_by_window(batch, job.timing, may_leave_uncut=True)
+            accounts.add_poll(polled)
             meter.show(accounts.reader.read, min(done / total, 1.0) if total else None)
-            yield from chunk.slices
+            yield from polled.windowed_batches
 
-    with closing(ColdStorage(job.counting, job.timing.grid)) as storage:
+    with closing(SpillStore(job.sketch_config, job.timing.window_spec)) as storage:
         with closing(batches), Meter() as meter:
-            Engine(job.counting, job.timing.grid, execution.beam_args).run(slices(), storage.add)
+            Engine(job.sketch_config, job.timing.window_spec, execution.beam_args).run(
+                windowed_batches(), storage.add
+            )
         accounts.check_counted()
         outputs.write_all(row for each in storage.windows() for row in job.row_builder.rows(*each))

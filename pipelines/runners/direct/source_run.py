@@ -6,14 +6,14 @@ from dataclasses import replace
 from beam_moments.pipelines.jobs.accounting import RunAccounts
 from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.jobs.status import Status
-from beam_moments.pipelines.runners.direct.lane import Step
+from beam_moments.pipelines.runners.direct.spill_store import SpillStore
+from beam_moments.pipelines.runners.direct.worker import StepResult
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.source_reader import Health
-from beam_moments.transforms.kafka.reading.spec import Liveness
+from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.kafka.reading.watermark import closing_time
 from beam_moments.transforms.rows.adding_up import windows_of
-from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.rows.parts import Leaving, check_open_windows
+from beam_moments.transforms.rows.partial_windows import Evicted, check_open_windows
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
 from beam_moments.transforms.windows.coverage import Coverage
@@ -25,12 +25,12 @@ class SourceRun:
         self,
         name: str,
         job: Job,
-        live: Liveness | None,
+        live: WatermarkPolicy | None,
         progress: Progress,
         windows: dict[int, WindowSketches],
-        cold: ColdStorage | None = None,
+        spill_store: SpillStore | None = None,
     ) -> None:
-        """A run that needs no window before its end may keep them `cold`."""
+        """A run that needs no window before its end may keep them in a `spill_store`."""
         self.name, self.progress, self.windows = name, progress, windows
         # A scan's reader does not list the windows of the records that it leaves uncut.
         progress.open_ends.update(windows)
@@ -38,10 +38,10 @@ class SourceRun:
         # The windows that have been added to since the last save.
         self.changed: set[int] = set()
         # The lanes that read it, and the last step of each that has made one.
-        self.lanes: list[int] = []
-        self._steps: dict[int, Step] = {}
-        self._live, self._grid, self._cold = live, job.timing.grid, cold
-        self._counting, self._until = job.counting, job.timing.until
+        self.workers: list[int] = []
+        self._steps: dict[int, StepResult] = {}
+        self._live, self._window_spec, self._spill_store = live, job.timing.window_spec, spill_store
+        self._sketch_config, self._until = job.sketch_config, job.timing.until
         self._builder = replace(job.row_builder, source=name)
 
     @property
@@ -58,43 +58,48 @@ class SourceRun:
 
     def is_over(self, now: int) -> bool:
         """It is deleted, and a topic of the same name could share no window with it any more."""
-        if self.windows or not self.is_deleted or self._grid is None:
+        if self.windows or not self.is_deleted or self._window_spec is None:
             return False
         last = max((last for _, last in self.progress.gaps), default=now)
-        return self._grid.end(self._grid.last_holding(last)) < now
+        return self._window_spec.end(self._window_spec.last_holding(last)) < now
 
-    def add(self, leaving: Leaving) -> None:
-        if self._cold:
-            self._cold.add(leaving)
+    def add(self, evicted: Evicted) -> None:
+        if self._spill_store:
+            self._spill_store.add(evicted)
             return
-        if leaving.records:
+        if evicted.records:
             # These close no window, and counting theirs is far quicker than sketching them.
-            firsts = (ends.start for records in leaving.records for ends in records.ends())
+            firsts = (ends.start for records in evicted.records for ends in records.ends())
             check_open_windows(len({*self.windows, *firsts}))
-        for end, sketches in windows_of(leaving.in_order(self._counting), self._grid):
+        for end, sketches in windows_of(evicted.in_order(self._sketch_config), self._window_spec):
             merge_into(self.windows, end, sketches)
             self.changed.add(end)
 
-    def advance(self, steps: Mapping[int, Step]) -> Iterator[Row]:
+    def advance(self, steps: Mapping[int, StepResult]) -> Iterator[Row]:
         """Takes in the lanes' steps, and returns the rows of the windows that this closes."""
-        for lane, step in steps.items():
+        for worker, step in steps.items():
             self.add(step.parts)
             self.accounts.add(step.accounts)
-            self._steps[lane] = replace(step, parts=Leaving())
-        latest, watermark = [self._steps[lane] for lane in self.lanes], self.progress.watermark
-        standings = [step.standing for step in latest]
+            self._steps[worker] = replace(step, parts=Evicted())
+        latest, watermark = (
+            [self._steps[worker] for worker in self.workers],
+            self.progress.watermark,
+        )
+        reader_watermarks = [step.reader_watermark for step in latest]
         if self._live:
-            watermark = max(watermark, closing_time(standings, self._live.grace, self.windows))
+            watermark = max(
+                watermark, closing_time(reader_watermarks, self._live.grace, self.windows)
+            )
         progress = self.progress = Progress.join([step.progress for step in latest], watermark)
         if self._live and not (progress.failed or all(c.finished for c in progress.cursors)):
             # An idle lane does not know whether the others have just woken.
-            progress.done &= closing_time(standings, self._live.grace, None) >= self._until
+            progress.done &= closing_time(reader_watermarks, self._live.grace, None) >= self._until
         closed = sorted(end for end in self.windows if end <= watermark)
         return self._rows([(end, self.windows.pop(end)) for end in closed], stopped=False)
 
     def last_rows(self) -> Iterator[Row]:
         """Of the windows that are still open."""
-        windows = self._cold.windows() if self._cold else sorted(self.windows.items())
+        windows = self._spill_store.windows() if self._spill_store else sorted(self.windows.items())
         return self._rows(windows, stopped=self.progress.failed or not self.progress.done)
 
     def status(self, heard_at: int) -> Status:
@@ -120,14 +125,14 @@ class SourceRun:
         )
 
     def close(self) -> None:
-        if self._cold:
-            self._cold.close()
+        if self._spill_store:
+            self._spill_store.close()
 
     def _rows(
         self, windows: Iterable[tuple[int, WindowSketches]], *, stopped: bool
     ) -> Iterator[Row]:
         progress = self.progress
-        cut_short = stopped or (progress.lost_some and self._grid is None)
+        cut_short = stopped or (progress.lost_some and self._window_spec is None)
         # A gap that one lane found concerns the records of all.
         coverage = Coverage(tuple(progress.gaps), progress.horizon, cut_short)
         return (row for each in windows for row in self._builder.rows(*each, coverage))

@@ -15,10 +15,11 @@ from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.outputs.destinations import Outputs
 from beam_moments.pipelines.runners.direct.discovery import Discovery
 from beam_moments.pipelines.runners.direct.engine import Collect
-from beam_moments.pipelines.runners.direct.lane import Step
-from beam_moments.pipelines.runners.direct.lane_pool import LanePool
 from beam_moments.pipelines.runners.direct.source_run import SourceRun
+from beam_moments.pipelines.runners.direct.spill_store import SpillStore
 from beam_moments.pipelines.runners.direct.state import Saved, StateFolder
+from beam_moments.pipelines.runners.direct.worker import StepResult
+from beam_moments.pipelines.runners.direct.worker_pool import WorkerPool
 from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.transforms.errors import RunError
@@ -27,8 +28,7 @@ from beam_moments.transforms.kafka.errors import DecodeLaterError, PartitionOffl
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
-from beam_moments.transforms.rows.cold_storage import ColdStorage
-from beam_moments.transforms.rows.parts import check_open_windows
+from beam_moments.transforms.rows.partial_windows import check_open_windows
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
 _STEP_SECONDS = 2.0
@@ -44,13 +44,18 @@ class TopicRun:
         execution: Execution,
         job: Job,
         spec: ReadSpec,
-        binding: dict[str, str],
+        fingerprint: dict[str, str],
         outputs: Outputs,
         accounts: RunAccounts,
         on_status: Callable[[Status], None] = lambda status: None,
     ) -> None:
         """`accounts` gets the sum over all sources, and `on_status` each one's status."""
-        self._execution, self._job, self._spec, self._binding = execution, job, spec, binding
+        self._execution, self._job, self._spec, self._fingerprint = (
+            execution,
+            job,
+            spec,
+            fingerprint,
+        )
         self._outputs, self._accounts, self._on_status = outputs, accounts, on_status
         self._clock, self._meter = spec.clock, Meter()
         self._discovery = Discovery(spec, spec.each) if spec.each else None
@@ -79,8 +84,8 @@ class TopicRun:
             if spec.each is None:
                 count = len(plans[self._job.row_builder.source].split(count))
             on_poll = self._show_progress if count == 1 and not spec.live else None
-            self._lanes = LanePool(spec, count, self._job, execution.beam_args, stop, on_poll)
-            stack.callback(self._lanes.close)
+            self._workers = WorkerPool(spec, count, self._job, execution.beam_args, stop, on_poll)
+            stack.callback(self._workers.close)
             if spec.live is None and self._state is None:
                 self._scan(plans, stop)
             else:
@@ -93,7 +98,7 @@ class TopicRun:
     def _load(self, stack: ExitStack) -> dict[str, Saved] | None:
         if not (folder := self._execution.state):
             return None
-        self._state = stack.enter_context(closing(StateFolder(folder, self._binding)))
+        self._state = stack.enter_context(closing(StateFolder(folder, self._fingerprint)))
         saved = self._state.load(self._lacks_only_deleted_topics)
         if saved is not None:
             _log.info("resuming from the state in %s", folder)
@@ -134,9 +139,9 @@ class TopicRun:
         self._unbegun = sum(progress.left for progress in plans.values())
         while not stop.is_set():
             for name in islice(coming, _SCANNED_AT_ONCE - len(self._sources)):
-                cold = ColdStorage(self._job.counting, self._job.timing.grid)
+                spill_store = SpillStore(self._job.sketch_config, self._job.timing.window_spec)
                 self._unbegun -= plans[name].left
-                self._add(SourceRun(name, self._job, None, plans[name], {}, cold))
+                self._add(SourceRun(name, self._job, None, plans[name], {}, spill_store))
             if not self._sources:
                 break
             self._step(seconds, lambda name, parts: self._sources[name].add(parts))
@@ -191,10 +196,10 @@ class TopicRun:
         self, seconds: float, collect: Collect | None = None
     ) -> tuple[list[SourceRun], float]:
         """Returns the sources that may have changed, and how long merging their windows took."""
-        steps = defaultdict[str, dict[int, Step]](dict)
-        for lane, answer in enumerate(self._lanes.step(seconds, collect)):
+        steps = defaultdict[str, dict[int, StepResult]](dict)
+        for worker, answer in enumerate(self._workers.step(seconds, collect)):
             for name, step in answer.items():
-                steps[name][lane] = step
+                steps[name][worker] = step
                 self._accounts.add(step.accounts)
         touched, began = [self._sources[name] for name in sorted(steps)], self._clock.ticks()
         rows = [source.advance(steps[source.name]) for source in touched]
@@ -203,7 +208,7 @@ class TopicRun:
         merging = self._clock.ticks() - began
         self._outputs.write_all(chain.from_iterable(rows))
         for source in touched:
-            self._lanes.tell(source.name, source.lanes, source.progress.watermark, source.due)
+            self._workers.tell(source.name, source.workers, source.progress.watermark, source.due)
             self._on_status(source.status(self._heard_at))
         self._accounts.given_up.update(each.name for each in touched if each.progress.failed)
         if self._spec.live is None:
@@ -212,8 +217,8 @@ class TopicRun:
 
     def _add(self, source: SourceRun) -> None:
         self._sources[source.name] = source
-        source.lanes = self._lanes.add(source.name, source.progress)
-        self._lanes.tell(source.name, source.lanes, source.progress.watermark, source.due)
+        source.workers = self._workers.add(source.name, source.progress)
+        self._workers.tell(source.name, source.workers, source.progress.watermark, source.due)
         self._waiting.pop(source.name, None)
         self._on_status(source.status(self._heard_at))
 
@@ -221,7 +226,7 @@ class TopicRun:
         for source in sources:
             self._meter.hide()
             self._outputs.write_all(source.last_rows())
-            self._lanes.remove(source.name, source.lanes)
+            self._workers.remove(source.name, source.workers)
             self._sources.pop(source.name).close()
 
     def _set_aside(self, saved: dict[str, Saved]) -> None:

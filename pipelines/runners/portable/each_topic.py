@@ -15,10 +15,10 @@ from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
 from beam_moments.transforms.kafka.errors import KafkaAccessError
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
-from beam_moments.transforms.rows.sketch_slices import SketchParts, last_stretch
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
-from beam_moments.transforms.windows.slice_elements import window_into
-from beam_moments.transforms.windows.slicing import Slice, Windows
+from beam_moments.transforms.rows.sketch_windows import SketchBatches, last_stretch
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
+from beam_moments.transforms.windows.beam_elements import window_into
+from beam_moments.transforms.windows.slicing import WindowedBatch, Windows
 
 _TOPIC_COLUMN = "topic"
 
@@ -52,27 +52,33 @@ class KeepingTopic:
 class SketchEachTopic(beam.PTransform):
     """Outputs ((a topic, a window's end), its sketches)."""
 
-    def __init__(self, topics: tuple[str, ...], counting: Counting, grid: Windows | None) -> None:
+    def __init__(
+        self, topics: tuple[str, ...], sketch_config: SketchConfig, window_spec: Windows | None
+    ) -> None:
         super().__init__()
-        self._topics, self._counting, self._grid = topics, counting, grid
+        self._topics, self._sketch_config, self._window_spec = topics, sketch_config, window_spec
 
-    def expand(self, slices: Any) -> Any:
-        sketch = beam.ParDo(SketchParts(self._counting, self._grid))
+    def expand(self, windowed_batches: Any) -> Any:
+        sketch = beam.ParDo(SketchBatches(self._sketch_config, self._window_spec))
         return (
-            slices
-            | "Split" >> beam.FlatMap(_by_topic, self._topics).with_output_types(tuple[str, Slice])
+            windowed_batches
+            | "Split"
+            >> beam.FlatMap(_by_topic, self._topics).with_output_types(tuple[str, WindowedBatch])
             | "Sketch" >> sketch.with_output_types(tuple[tuple[str, int], WindowSketches])
-            | window_into(last_stretch(self._grid) if self._grid else None)
-            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._grid)
+            | window_into(last_stretch(self._window_spec) if self._window_spec else None)
+            | "Merge"
+            >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._window_spec)
         )
 
 
-def _by_topic(piece: Slice, topics: tuple[str, ...]) -> Iterator[tuple[str, Slice]]:
-    if piece.batch is None:
+def _by_topic(
+    windowed: WindowedBatch, topics: tuple[str, ...]
+) -> Iterator[tuple[str, WindowedBatch]]:
+    if windowed.batch is None:
         # A gap does not say whose it is.
-        yield from ((topic, piece) for topic in topics)
+        yield from ((topic, windowed) for topic in topics)
         return
-    column = piece.batch.column(_TOPIC_COLUMN).dictionary_encode()
+    column = windowed.batch.column(_TOPIC_COLUMN).dictionary_encode()
     for index in pc.unique(column.indices):
-        own = piece.batch.filter(pc.equal(column.indices, index))
-        yield column.dictionary[index.as_py()].as_py(), replace(piece, batch=own)
+        own = windowed.batch.filter(pc.equal(column.indices, index))
+        yield column.dictionary[index.as_py()].as_py(), replace(windowed, batch=own)

@@ -13,7 +13,7 @@ from apache_beam.metrics import Metrics
 
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.reading import check_files, read_file
-from beam_moments.pipelines.jobs.accounting import FIELD_OUTCOMES, slice_tally
+from beam_moments.pipelines.jobs.accounting import FIELD_OUTCOMES, batch_tally
 from beam_moments.pipelines.jobs.job import Job, Topics
 from beam_moments.pipelines.outputs.destinations import (
     Outputs,
@@ -34,19 +34,19 @@ from beam_moments.pipelines.runners.portable.submission import run_job
 from beam_moments.pipelines.settings.choices import Destinations, Execution
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms import flink
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.sink import WriteToKafka
-from beam_moments.transforms.kafka.slice_source import ReadSlices
+from beam_moments.transforms.kafka.windowed_source import ReadWindowedBatches
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.sketch_slices import SketchSlices
+from beam_moments.transforms.rows.sketch_windows import SketchWindows
 from beam_moments.transforms.rows.window_sketches import WindowSketches
+from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE, count_poll
 from beam_moments.transforms.windows.coverage import Coverage
-from beam_moments.transforms.windows.slice_elements import METRICS_NAMESPACE, count_chunk
-from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice, slice_batch
+from beam_moments.transforms.windows.slicing import AFTER_ALL, WindowedBatch, split_by_window
 
 _log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def read_topics(
     assert isinstance(spec.decode, KafkaDecoder)
     check = _FieldCheck(spec.decode)
     spec = replace(spec, decode=KeepingTopic(check) if topics.each else check)
-    source, apart = ReadSlices(spec, shares), spec.topics if topics.each else ()
+    source, apart = ReadWindowedBatches(spec, shares), spec.topics if topics.each else ()
     _run(source, execution, job, target, destinations, outputs, stop, progress.horizon, apart)
 
 
@@ -104,7 +104,9 @@ def read_files(
         local_outputs=bool(outputs.writers),
     )
     check_files(paths, job.selection, file_format)
-    read = beam.FlatMap(_file_slices, job, file_format, Notices()).with_output_types(Slice)
+    read = beam.FlatMap(_file_batches, job, file_format, InputWarnings()).with_output_types(
+        WindowedBatch
+    )
     source = beam.Create([str(Path(path).absolute()) for path in paths]) | "Read" >> read
     _run(source, execution, job, target, destinations, outputs, stop, AFTER_ALL)
 
@@ -121,7 +123,7 @@ def _run(
     apart: tuple[str, ...] = (),
 ) -> None:
     """The topics in `apart` each have their own rows."""
-    counting, grid = job.counting, job.timing.grid
+    sketch_config, window_spec = job.sketch_config, job.timing.window_spec
     try:
         pipeline = beam.Pipeline(options=target.beam)
         # The transforms would do this themselves, but tell of it as a warning.
@@ -129,8 +131,13 @@ def _run(
         windows = (
             pipeline
             | "Source" >> source
-            | "Account" >> beam.Map(_account, job.row_builder.fields).with_output_types(Slice)
-            | (SketchEachTopic(apart, counting, grid) if apart else SketchSlices(counting, grid))
+            | "Account"
+            >> beam.Map(_account, job.row_builder.fields).with_output_types(WindowedBatch)
+            | (
+                SketchEachTopic(apart, sketch_config, window_spec)
+                if apart
+                else SketchWindows(sketch_config, window_spec)
+            )
             | "Rows" >> beam.Map(_topics_rows if apart else _rows, job.row_builder, horizon)
         )
     except ValueError as error:
@@ -148,19 +155,21 @@ def _run(
         run_job(pipeline, target, execution, job.row_builder.fields, stop, inbox)
 
 
-def _file_slices(path: str, job: Job, file_format: FileFormat, notices: Notices) -> Iterator[Slice]:
-    for batch in read_file(path, job.selection, file_format, notices=notices):
-        chunk = slice_batch(batch, job.timing, may_leave_uncut=True)
-        count_chunk(chunk)
-        yield from chunk.slices
+def _file_batches(
+    path: str, job: Job, file_format: FileFormat, warnings: InputWarnings
+) -> Iterator[WindowedBatch]:
+    for batch in read_file(path, job.selection, file_format, warnings=warnings):
+        polled = split_by_window(batch, job.timing, may_leave_uncut=True)
+        count_poll(polled)
+        yield from polled.windowed_batches
 
 
-def _account(piece: Slice, fields: tuple[str, ...]) -> Slice:
+def _account(windowed: WindowedBatch, fields: tuple[str, ...]) -> WindowedBatch:
     for index, field in enumerate(fields):
-        tally = slice_tally(piece, index)
+        tally = batch_tally(windowed, index)
         for outcome in FIELD_OUTCOMES:
             Metrics.counter(f"{METRICS_NAMESPACE}.{field}", outcome).inc(getattr(tally, outcome))
-    return piece
+    return windowed
 
 
 def _rows(window: tuple[int, WindowSketches], builder: RowBuilder, horizon: int) -> list[Row]:

@@ -14,8 +14,8 @@ from beam_moments.pipelines.runners.portable.runner_options import Target
 from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.text import announce, say, silence_worker_threads
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.windows.slice_elements import METRICS_NAMESPACE
-from beam_moments.transforms.windows.slicing import CHUNK_COUNTS
+from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
+from beam_moments.transforms.windows.slicing import POLL_COUNTS
 
 # How long --detach waits for the job to run.
 START_SECONDS = 180
@@ -160,7 +160,7 @@ def _accounts(result: Any, fields: tuple[str, ...]) -> RunAccounts:
     for counter in result.metrics().query()["counters"]:
         namespace, name = counter.key.metric.namespace, counter.key.metric.name
         field = namespace.removeprefix(f"{METRICS_NAMESPACE}.")
-        reader = namespace == METRICS_NAMESPACE and name in CHUNK_COUNTS
+        reader = namespace == METRICS_NAMESPACE and name in POLL_COUNTS
         if account := accounts.reader if reader else accounts.fields.get(field):
             # Beam gives None for a committed count of zero that has no attempted one beside it.
             setattr(account, name, getattr(account, name) + (counter.result or 0))

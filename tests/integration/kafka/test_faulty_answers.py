@@ -14,8 +14,8 @@ from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading import reader
 from beam_moments.transforms.kafka.reading.planning import plan
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
-from beam_moments.transforms.windows.slicing import Grid, Timing
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
+from beam_moments.transforms.windows.slicing import Timing, WindowSpec
 from tests import cli
 from tests.exact_rows import totals
 from tests.integration.servers.proxy import FETCH, LIST_OFFSETS, METADATA
@@ -91,10 +91,12 @@ def test_slow_answers_only_delay_a_watch(proxy, topic, api):
 
 def test_an_idle_reader_asks_little_however_many_topics_it_has(broker, proxy):
     topics = tuple(broker.topic(2) for _ in range(5))
-    timing = Timing(Grid(MINUTE, MINUTE))
-    spec = ReadSpec(topics, ClientSettings(proxy.brokers), ("key",), timing, Liveness(idle=100))
+    timing = Timing(WindowSpec(MINUTE, MINUTE))
+    spec = ReadSpec(
+        topics, ClientSettings(proxy.brokers), ("key",), timing, WatermarkPolicy(idle=100)
+    )
     with closing(reader.KafkaReader(spec, plan(spec, led=True))) as idle:
-        cli.wait_until(lambda: idle.poll() and idle.source.standing.idle_at)
+        cli.wait_until(lambda: idle.poll() and idle.source.reader_watermark.idle_at)
         proxy.requests.clear()
         began = time.monotonic()
         while time.monotonic() - began < 6:

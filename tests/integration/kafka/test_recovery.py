@@ -16,7 +16,7 @@ from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
-from beam_moments.transforms.windows.slicing import Grid, Timing
+from beam_moments.transforms.windows.slicing import Timing, WindowSpec
 from tests import cli
 from tests.exact_rows import tally, totals
 from tests.topics import HOUR, MINUTE, YESTERDAY, T
@@ -175,14 +175,16 @@ def test_a_loss_by_one_reader_is_told_to_windows_in_which_it_has_no_records(brok
     broker.send_keys(topic, T, YESTERDAY)
     broker.send_keys(topic, T, YESTERDAY + 2 * MINUTE)
     spec = ReadSpec(
-        (topic,), ClientSettings(broker.brokers), ("key",), Timing(Grid(MINUTE, MINUTE))
+        (topic,), ClientSettings(broker.brokers), ("key",), Timing(WindowSpec(MINUTE, MINUTE))
     )
     share = plan(spec).split(2)[0]
     broker.delete_records(topic, 0, below=6)
     told = set()
     with closing(KafkaReader(spec, share)) as reader:
         while not reader.progress.done:
-            told.update(piece.ends[0] for piece in reader.poll().slices if piece.gaps)
+            told.update(
+                windowed.ends[0] for windowed in reader.poll().windowed_batches if windowed.gaps
+            )
     assert {YESTERDAY + minute * MINUTE for minute in (1, 2, 3)} <= told
     assert max(told) == YESTERDAY + 3 * MINUTE
 

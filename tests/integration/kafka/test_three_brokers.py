@@ -8,7 +8,7 @@ import pytest
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.reader import KafkaReader, SharedReader
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from tests import cli
 from tests.exact_rows import final, tally, totals
 from tests.integration.servers.kafka_cluster import ThreeBrokers
@@ -127,7 +127,7 @@ def test_each_cut_is_found_once_though_the_client_races_with_every_assignment(cl
     send(cluster, topic, 0, partitions)
     cluster.kill(3)
     send(cluster, topic, 1, partitions)
-    spec = ReadSpec((topic,), ClientSettings(cluster.brokers), ("key",), live=Liveness())
+    spec = ReadSpec((topic,), ClientSettings(cluster.brokers), ("key",), live=WatermarkPolicy())
 
     def offsets(progress):
         return [cursor.offset for cursor in progress.cursors]
@@ -148,13 +148,13 @@ def test_each_cut_is_found_once_though_the_client_races_with_every_assignment(cl
             # The next fetch is sent at once only if the last one has been answered.
             time.sleep(0.3)
             reader.add({topic: first.progress})
-            progress, chunks = reader.sources[topic].progress, []
+            progress, polls = reader.sources[topic].progress, []
             cli.wait_until(
-                lambda progress=progress, chunks=chunks: (
-                    chunks.extend(reader.poll().values()) or offsets(progress) == [7, 8, 15]
+                lambda progress=progress, polls=polls: (
+                    polls.extend(reader.poll().values()) or offsets(progress) == [7, 8, 15]
                 )
             )
             reader.remove([topic])
-            assert sum(chunk.read for chunk in chunks) == 12
+            assert sum(polled.read for polled in polls) == 12
             assert caplog.text.count("resuming at") == 3
             assert caplog.text.count("the log was truncated to offset 6") == 3

@@ -1,7 +1,7 @@
 import pytest
 
 from beam_moments.pipelines.alerting import alerts as module
-from beam_moments.pipelines.alerting import notices
+from beam_moments.pipelines.alerting import notifications
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.jobs.status import Status, Tally
 from beam_moments.transforms.errors import RunError, UsageError
@@ -67,8 +67,8 @@ def test_restarts_and_rows_delivered_again_change_nothing(tmp_path, receiver):
 def test_a_notice_waits_for_the_receiver_across_a_restart(
     tmp_path, receiver, monkeypatch, caplog, status
 ):
-    monkeypatch.setattr(notices, "_LAST_CHANCE", 0)
-    monkeypatch.setattr(notices, "_FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(notifications, "_LAST_CHANCE", 0)
+    monkeypatch.setattr(notifications, "_FIRST_PAUSE", 0.01)
     receiver.status, clock = status, Clock()
     with open_alerts(state=str(tmp_path), notify=receiver.url, clock=clock) as alerts:
         play(alerts, clock, story(hot, range(15, 20), 25))

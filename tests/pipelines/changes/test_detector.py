@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from beam_moments.pipelines.changes.detector import Detector
-from beam_moments.transforms.rows.row import RowEstimate, TopKey
+from beam_moments.transforms.rows.row import RowEstimate, RowTopKey
 from tests.pipelines.changes.traffic import (
     DAY,
     HOUR,
@@ -119,7 +119,7 @@ def test_sensitivity_sets_how_large_a_change_must_be():
 
 def test_an_estimate_counts_only_as_far_as_its_interval_is_sure():
     def estimated(lower):
-        top = [TopKey("whale", 300, lower, 400)]
+        top = [RowTopKey("whale", 300, lower, 400)]
         return story(hot, (), 20) + [
             replace(row(at, accounts(at)), top=top) for at in range(20, 24)
         ]

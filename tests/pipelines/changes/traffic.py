@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from beam_moments.pipelines.changes.detector import Replay
-from beam_moments.transforms.rows.row import Row, RowEstimate, Skipped, TopKey, to_datetime
+from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey, Skipped, to_datetime
 
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000
 MONDAY = 1_736_121_600_000
@@ -27,7 +27,7 @@ def row(at, counts, length=MINUTE, *, missing=0, top=10, begin=MONDAY, **more):
         "skipped": Skipped(missing),
         "confidence": 0.95,
         "estimates": {name: RowEstimate(n, n, n, True) for name, n in exact.items()},
-        "top": [TopKey(key, n, n, n) for key, n in Counter(counts).most_common(top)],
+        "top": [RowTopKey(key, n, n, n) for key, n in Counter(counts).most_common(top)],
     }
     return Row(**fields | more)
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from rich.cells import cell_len
 
-from beam_moments.transforms.rows import parts
+from beam_moments.transforms.rows import partial_windows
 from tests import cli
 from tests.exact_rows import by_window, event_log, millis, moments, reported, tally, values
 from tests.pipelines.in_process import command
@@ -156,7 +156,7 @@ def test_groups_past_the_limit_are_counted_together(scan, more):
 
 
 def test_too_many_windows_end_the_run_with_the_remedy(scan, monkeypatch):
-    monkeypatch.setattr(parts, "MAX_OPEN_WINDOWS", 10)
+    monkeypatch.setattr(partial_windows, "MAX_OPEN_WINDOWS", 10)
     done = scan(
         [{"k": "a", "t": 1_600_000_000 + i} for i in range(11)],
         "--time-field",

@@ -6,7 +6,7 @@ import urllib.request
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from beam_moments.transforms.rows.row import Row, RowEstimate, Skipped, TopKey, to_datetime
+from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey, Skipped, to_datetime
 
 MINUTE = 60_000
 NOON = 1_700_049_600_000  # 2023-11-15T12:00:00Z
@@ -56,7 +56,7 @@ def row(minute=0, counts=None, *, length=MINUTE, error=0.0, top=10, **changes):
         "skipped": Skipped(),
         "confidence": 0.95,
         "estimates": estimates,
-        "top": [TopKey(key, n, n * (1 - error), n * (1 + error)) for key, n in leaders],
+        "top": [RowTopKey(key, n, n * (1 - error), n * (1 + error)) for key, n in leaders],
     }
     return Row(**fields | changes)
 

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.metrics import MAX_GROUPS, MAX_LABEL, render
 from beam_moments.pipelines.jobs.status import Status, Tally
-from beam_moments.transforms.rows.row import RowEstimate, Skipped, TopKey
+from beam_moments.transforms.rows.row import RowEstimate, RowTopKey, Skipped
 from tests.conftest import ROOT
 from tests.pipelines.dashboard.sample_rows import (
     LOOKALIKES,
@@ -121,7 +121,7 @@ def test_ordinary_text_is_its_own_label(text):
 
 
 def test_keys_that_a_stored_row_cut_short_alike_have_a_series_each():
-    cut = msgspec.structs.replace(row(), top=[TopKey("k…", n, n, n) for n in (500, 300)])
+    cut = msgspec.structs.replace(row(), top=[RowTopKey("k…", n, n, n) for n in (500, 300)])
     assert values(scrape(cut)["hot_key_ratio"], "key") == {"k…": 0.5, "k… (2)": 0.3}
 
 

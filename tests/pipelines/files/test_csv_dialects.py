@@ -8,7 +8,7 @@ from beam_moments.pipelines.files import lines
 from beam_moments.pipelines.files.csv import rows as csv_rows
 from beam_moments.pipelines.files.csv import scanner as scanner_module
 from beam_moments.pipelines.files.csv.header import Header
-from beam_moments.pipelines.files.csv.scanner import Scanner
+from beam_moments.pipelines.files.csv.scanner import CsvScanner
 from beam_moments.pipelines.files.csv.syntax import Syntax
 from beam_moments.transforms.decoding.columns.spans import PLAIN
 from beam_moments.transforms.errors import UsageError
@@ -178,7 +178,7 @@ def test_the_scanner_splits_as_the_grammar_does(syntax):
     texts = [
         bytes(generator.choices(b'a,"" \\', k=generator.randint(1, 9))) + b"\n" for _ in range(5000)
     ]
-    scanner = Scanner(Header(syntax, ["k", "x"], (2,), 0, 0), [0, 1])
+    scanner = CsvScanner(Header(syntax, ["k", "x"], (2,), 0, 0), [0, 1])
     scan = scanner(lines.Block.of(b"".join(texts)), joins_lines=False).lines
     cells = zip(*(values.to_pylist() for values in scan.values), strict=True)
     plain = [(t, c) for t, c, kind in zip(texts, cells, scan.kinds, strict=True) if kind == PLAIN]

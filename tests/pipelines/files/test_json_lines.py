@@ -11,7 +11,7 @@ from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.spans import PLAIN
 from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.json.fields import JsonFields
-from beam_moments.transforms.decoding.json.scanner import Scanner
+from beam_moments.transforms.decoding.json.scanner import JsonScanner
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError, UsageError
 from tests.transforms.decoding.batches import MISSING, UNDECODABLE, keys_of
@@ -144,7 +144,7 @@ def test_the_scanner_agrees_with_the_json_decoder_on_whole_and_damaged_lines(pat
             at = generator.randrange(len(text))
             text[at : at + generator.randint(0, 1)] = generator.choice(["", *'{}[]",:\\0.-e\t\1'])
         texts.append("".join(text).encode() + b"\n")
-    scan, _ = Scanner(paths).of_lines(b"".join(texts), len(texts))
+    scan, _ = JsonScanner(paths).of_lines(b"".join(texts), len(texts))
     plain = np.flatnonzero(scan.kinds == PLAIN)
     assert len(plain) > 800
     values, faults = JsonFields(paths, FieldsSeen(paths)).read(pa.array(texts).take(plain))

@@ -4,7 +4,7 @@ import io
 import pytest
 
 from beam_moments.pipelines.files import lines
-from beam_moments.pipelines.files.streams import Stream
+from beam_moments.pipelines.files.streams import ByteStream
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def every_cut(monkeypatch):
     def blocks(content, encoding=None):
         for size in range(1, len(content) + 1):
             monkeypatch.setattr(lines, "BLOCK_BYTES", size)
-            yield list(lines.blocks_of(Stream(io.BytesIO(content), "f"), encoding))
+            yield list(lines.blocks_of(ByteStream(io.BytesIO(content), "f"), encoding))
 
     return blocks
 

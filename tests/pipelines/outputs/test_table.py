@@ -2,7 +2,7 @@ import msgspec
 import pytest
 from rich.cells import cell_len
 
-from beam_moments.pipelines.outputs.table import WIDTH, Table
+from beam_moments.pipelines.outputs.table import WIDTH, TerminalTable
 from beam_moments.transforms.rows.row import RowEstimate
 from tests.pipelines.dashboard.sample_rows import LOOKALIKES, calendar_row, row, spring_days
 
@@ -10,7 +10,7 @@ from tests.pipelines.dashboard.sample_rows import LOOKALIKES, calendar_row, row,
 @pytest.fixture
 def table(capsys):
     def lines(*rows):
-        Table().write(rows)
+        TerminalTable().write(rows)
         printed = capsys.readouterr().out.splitlines()
         assert max(map(cell_len, printed)) <= WIDTH
         return printed

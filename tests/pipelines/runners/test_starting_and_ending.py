@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from beam_moments.transforms.rows.parts import Parts
+from beam_moments.transforms.rows.partial_windows import PartialWindows
 from tests.pipelines.in_process import command
 
 
@@ -22,7 +22,7 @@ def test_it_is_one_line_and_leaves_no_file(capfd, monkeypatch, tmp_path, failure
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr(Parts, "count", fail)
+    monkeypatch.setattr(PartialWindows, "count", fail)
     path = tmp_path / "keys.csv"
     path.write_text("k\na\n")
     done = command(capfd, "scan", path, "--field", "k", "-o", tmp_path / "rows.jsonl", status=1)

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from beam_moments.pipelines.survey.findings import Traffic
+from beam_moments.pipelines.survey.findings import SampledTraffic
 from beam_moments.pipelines.survey.sampling import Sample
 from beam_moments.pipelines.survey.stretch import Stretch
 
@@ -15,7 +15,9 @@ def kinds(keys, homes, partitions, millis=HOUR):
     stretch = Stretch(0, HOUR, dict.fromkeys(ends, 0), ends)
     records = pa.table({"partition": homes, "timestamp": times, "size": [100] * len(homes)})
     keys = pa.nulls(len(homes), pa.int64()) if keys is None else pa.array(keys)
-    return [f.kind for f in Traffic(Sample("t", stretch, stretch, records), keys, str).findings()]
+    return [
+        f.kind for f in SampledTraffic(Sample("t", stretch, stretch, records), keys, str).findings()
+    ]
 
 
 @pytest.mark.parametrize("partitions", [1, 2, 5, 48])

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Assembler, Records
 from beam_moments.transforms.decoding.columns.column import Column
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.json.fields import JsonFields
-from beam_moments.transforms.decoding.notices import Notices
 from beam_moments.transforms.decoding.paths import FieldsSeen, record_columns
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
@@ -46,7 +46,7 @@ everywhere = pytest.mark.parametrize("read", READERS)
 def keys(read, records, field, **options):
     selection = Selection((field,), **options)
     columns = read(records, selection.names, FieldsSeen(selection.names))
-    decoded = Assembler(selection, Notices(), one_writer=True)(Records(columns, str))
+    decoded = Assembler(selection, InputWarnings(), one_writer=True)(Records(columns, str))
     return keys_of([pa.record_batch(decoded)])
 
 

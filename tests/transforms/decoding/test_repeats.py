@@ -12,7 +12,7 @@ from beam_moments.transforms.decoding.kafka_records import KafkaDecoder, RecordF
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam.elements import ElementDecoder
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 from tests.transforms.decoding.batches import MISSING, UNDECODABLE, keys_of, payload_batch
 
 
@@ -23,7 +23,7 @@ def decode(records, field="user+tags[]", **options):
 
 def rows_of(batch, by=None):
     sketches = WindowSketches(10)
-    sketches.add(batch, Counting(1, False, (), 10))
+    sketches.add(batch, SketchConfig(1, False, (), 10))
     rows = RowBuilder("s", ("f",), by, None, None, 0.95, 1, False).rows(0, sketches)
     return {row.group: row for row in rows}
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from beam_moments.transforms.decoding.formats import payloads
-from beam_moments.transforms.decoding.json.scanner import Scanner
+from beam_moments.transforms.decoding.json.scanner import JsonScanner
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder, RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from tests.transforms.decoding.batches import column_of, keys_of, payload_batch
@@ -61,8 +61,8 @@ def decoded(values, size):
 
 @pytest.fixture
 def scans(monkeypatch):
-    sizes, scan = [], Scanner.of_records
-    monkeypatch.setattr(Scanner, "of_records", lambda s, r: sizes.append(len(r)) or scan(s, r))
+    sizes, scan = [], JsonScanner.of_records
+    monkeypatch.setattr(JsonScanner, "of_records", lambda s, r: sizes.append(len(r)) or scan(s, r))
     return sizes
 
 

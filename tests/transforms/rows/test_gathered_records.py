@@ -8,22 +8,28 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from beam_moments.pipelines.runners.direct import spill_store
+from beam_moments.pipelines.runners.direct.spill_store import SpillStore
 from beam_moments.transforms.decoding.decoded import MISSING, key_column, outcome_column
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows import cold_storage, parts
+from beam_moments.transforms.rows import partial_windows
 from beam_moments.transforms.rows.adding_up import windows_of
-from beam_moments.transforms.rows.cold_storage import ColdStorage
 from beam_moments.transforms.rows.estimator_choice import parse_estimator
-from beam_moments.transforms.rows.parts import Parts
+from beam_moments.transforms.rows.partial_windows import PartialWindows
 from beam_moments.transforms.rows.row import to_millis
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 from beam_moments.transforms.windows import gathering
 from beam_moments.transforms.windows.calendars import Calendar
-from beam_moments.transforms.windows.slicing import Grid, Timing, rising_order, slice_batch
+from beam_moments.transforms.windows.slicing import (
+    Timing,
+    WindowSpec,
+    rising_order,
+    split_by_window,
+)
 
-COUNTING = Counting(1, False, (), 10)
-SAMPLING = Counting(1, False, (parse_estimator("ams-sampler", signed=False),), 10)
+COUNTING = SketchConfig(1, False, (), 10)
+SAMPLING = SketchConfig(1, False, (parse_estimator("ams-sampler", signed=False),), 10)
 DAY = 86_400_000
 RANDOM = np.random.default_rng(0)
 TIMES = {
@@ -55,20 +61,22 @@ def batches(records, by):
         yield pa.record_batch(columns | ({"group": pa.array(groups, pa.binary())} if by else {}))
 
 
-def leavings(records, grid, by=None, counting=COUNTING):
-    held = Parts(counting, grid)
+def leavings(records, window_spec, by=None, sketch_config=COUNTING):
+    held = PartialWindows(sketch_config, window_spec)
     for batch in batches(records, by):
-        for piece in slice_batch(batch, Timing(grid), may_leave_uncut=True).slices:
-            held.count(piece)
-            yield held.take_cold()
+        for windowed in split_by_window(
+            batch, Timing(window_spec), may_leave_uncut=True
+        ).windowed_batches:
+            held.count(windowed)
+            yield held.evict()
     yield held.take_all()
 
 
-def scanned(records, grid, by=None, counting=COUNTING):
-    builder = RowBuilder("s", ("f",), by, "w", grid, 0.95, 10, False)
-    with closing(ColdStorage(counting, grid)) as storage:
-        for leaving in leavings(records, grid, by, counting):
-            storage.add(leaving)
+def scanned(records, window_spec, by=None, sketch_config=COUNTING):
+    builder = RowBuilder("s", ("f",), by, "w", window_spec, 0.95, 10, False)
+    with closing(SpillStore(sketch_config, window_spec)) as storage:
+        for evicted in leavings(records, window_spec, by, sketch_config):
+            storage.add(evicted)
         return [row for each in storage.windows() for row in builder.rows(*each)]
 
 
@@ -88,27 +96,30 @@ def assert_exact(rows, records, ends_of, by=None):
     assert [to_millis(row.window_end) for row in rows] == sorted(end for end, _ in exact)
 
 
-def ends_in(grid):
+def ends_in(window_spec):
     def ends(time):
-        times = range(time + 1, time + grid.size + 1)
-        return [end for end in times if (end - grid.size) % grid.period == 0]
+        times = range(time + 1, time + window_spec.size + 1)
+        return [end for end in times if (end - window_spec.size) % window_spec.period == 0]
 
     return ends
 
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(parts, "_WARM_BYTES", 30_000)
+    monkeypatch.setattr(partial_windows, "_WARM_BYTES", 30_000)
     monkeypatch.setattr(gathering, "MOST_BYTES", 5_000)
-    monkeypatch.setattr(cold_storage, "_BLOCKS", 8)
+    monkeypatch.setattr(spill_store, "_BLOCKS", 8)
 
 
 @pytest.mark.parametrize("order", TIMES)
-@pytest.mark.parametrize(("grid", "by"), [(Grid(4, 4), None), (Grid(5, 5), "g"), (Grid(7, 3), "g")])
-def test_rows_equal_exact_counting_whatever_is_set_aside(little_memory, order, grid, by):
+@pytest.mark.parametrize(
+    ("window_spec", "by"),
+    [(WindowSpec(4, 4), None), (WindowSpec(5, 5), "g"), (WindowSpec(7, 3), "g")],
+)
+def test_rows_equal_exact_counting_whatever_is_set_aside(little_memory, order, window_spec, by):
     records = events(TIMES[order])
-    assert any(leaving.records for leaving in list(leavings(records, grid, by))[:-1])
-    assert_exact(scanned(records, grid, by), records, ends_in(grid), by)
+    assert any(evicted.records for evicted in list(leavings(records, window_spec, by))[:-1])
+    assert_exact(scanned(records, window_spec, by), records, ends_in(window_spec), by)
 
 
 def test_calendar_windows_are_gathered_too(little_memory):
@@ -119,45 +130,47 @@ def test_calendar_windows_are_gathered_too(little_memory):
 
 
 def test_what_leaves_a_bundle_adds_up_without_a_file(little_memory):
-    records, grid, merged = events(TIMES["shuffled"]), Grid(7, 3), {}
-    for leaving in leavings(records, grid):
-        for end, sketches in windows_of(leaving.in_order(COUNTING), grid):
+    records, window_spec, merged = events(TIMES["shuffled"]), WindowSpec(7, 3), {}
+    for evicted in leavings(records, window_spec):
+        for end, sketches in windows_of(evicted.in_order(COUNTING), window_spec):
             merged.setdefault(end, WindowSketches(10)).merge(sketches)
-    builder = RowBuilder("s", ("f",), None, "w", grid, 0.95, 10, False)
+    builder = RowBuilder("s", ("f",), None, "w", window_spec, 0.95, 10, False)
     rows = [row for end in sorted(merged) for row in builder.rows(end, merged[end])]
-    assert_exact(rows, records, ends_in(grid))
+    assert_exact(rows, records, ends_in(window_spec))
 
 
 def test_windows_that_fit_in_memory_need_no_file_however_many_records_they_have(monkeypatch):
     monkeypatch.setattr(gathering, "MOST_BYTES", 5_000)
-    monkeypatch.setattr(cold_storage, "_open", lambda: pytest.fail("a file was opened"))
+    monkeypatch.setattr(spill_store, "_open", lambda: pytest.fail("a file was opened"))
     records = events(TIMES["shuffled"])
-    assert_exact(scanned(records, Grid(20, 20)), records, ends_in(Grid(20, 20)))
+    assert_exact(scanned(records, WindowSpec(20, 20)), records, ends_in(WindowSpec(20, 20)))
 
 
 def test_reading_back_holds_a_small_share_of_the_records(little_memory, monkeypatch):
-    sizes, sort = [], gathering.Stretches.of
-    monkeypatch.setattr(parts, "_WARM_BYTES", -1)
-    monkeypatch.setattr(cold_storage, "_BLOCKS", 32)
+    sizes, sort = [], gathering.WindowRuns.of
+    monkeypatch.setattr(partial_windows, "_WARM_BYTES", -1)
+    monkeypatch.setattr(spill_store, "_BLOCKS", 32)
     monkeypatch.setattr(
-        gathering.Stretches, "of", lambda b, grid: sizes.append(b.num_rows) or sort(b, grid)
+        gathering.WindowRuns,
+        "of",
+        lambda b, window_spec: sizes.append(b.num_rows) or sort(b, window_spec),
     )
-    assert len(scanned(events(RANDOM.permutation(6000)), Grid(50, 50))) == 120
+    assert len(scanned(events(RANDOM.permutation(6000)), WindowSpec(50, 50))) == 120
     assert max(sizes) < 600
 
 
 def test_a_one_pass_estimator_sees_each_window_whole(little_memory):
     records = events(TIMES["shuffled"])
-    rows = scanned(records, Grid(60, 30), counting=SAMPLING)
-    assert_exact(rows, records, ends_in(Grid(60, 30)))
+    rows = scanned(records, WindowSpec(60, 30), sketch_config=SAMPLING)
+    assert_exact(rows, records, ends_in(WindowSpec(60, 30)))
     assert all(row.estimates["ams-sampler"].value == row.estimates["f3"].value for row in rows)
 
 
 def test_too_many_windows_for_one_pass_are_refused_before_any_is_sketched(monkeypatch):
-    monkeypatch.setattr(parts, "MAX_OPEN_WINDOWS", 100)
+    monkeypatch.setattr(partial_windows, "MAX_OPEN_WINDOWS", 100)
     monkeypatch.setattr(WindowSketches, "add", lambda *_: pytest.fail("a window was sketched"))
     with pytest.raises(RunError, match="more than 100 windows are open"):
-        scanned(events(TIMES["sorted"]), Grid(1, 1), counting=SAMPLING)
+        scanned(events(TIMES["sorted"]), WindowSpec(1, 1), sketch_config=SAMPLING)
 
 
 @pytest.mark.parametrize("spread", [5, 200, 2**15, 2**16, 2**40, 2**61])

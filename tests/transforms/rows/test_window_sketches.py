@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from beam_moments.transforms.decoding.decoded import key_column, outcome_column
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 
 
 def summarise(groups, max_groups):
@@ -20,7 +20,7 @@ def summarise(groups, max_groups):
         }
     )
     summary = WindowSketches(max_groups)
-    summary.add(batch, Counting(1, False, (), max_groups))
+    summary.add(batch, SketchConfig(1, False, (), max_groups))
     return summary
 
 

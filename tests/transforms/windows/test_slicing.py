@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beam_moments.transforms.windows.slicing import LAST_TIME, Grid, Timing, slice_batch
+from beam_moments.transforms.windows.slicing import LAST_TIME, Timing, WindowSpec, split_by_window
 
 
 def stamped(times, **columns):
@@ -14,13 +14,13 @@ def stamped(times, **columns):
     )
 
 
-def placed(chunk):
+def placed(polled):
     """How often each (time, window end) occurs."""
     return Counter(
         (time, end)
-        for piece in chunk.slices
-        for time in piece.batch["timestamp"].cast(pa.int64()).to_pylist()
-        for end in piece.ends
+        for windowed in polled.windowed_batches
+        for time in windowed.batch["timestamp"].cast(pa.int64()).to_pylist()
+        for end in windowed.ends
     )
 
 
@@ -31,15 +31,18 @@ def test_each_record_is_in_exactly_the_windows_that_hold_it(times, period, extra
     expected = Counter(
         (t, start + size) for t in times for start in starts if start <= t < start + size
     )
-    assert placed(slice_batch(stamped(times), Timing(Grid(size, period, offset)))) == expected
+    assert (
+        placed(split_by_window(stamped(times), Timing(WindowSpec(size, period, offset))))
+        == expected
+    )
 
 
 def test_bad_times_and_times_outside_the_run_are_counted_apart():
     times = [None, None, LAST_TIME + 1, LAST_TIME, -(2**61), 5, 10, 19, 20]
     batch = stamped(times, undecodable=[True] + [False] * 8)
-    chunk = slice_batch(batch, Timing(Grid(10, 10), since=10, until=20))
-    assert (chunk.read, chunk.undecodable, chunk.bad_time, chunk.outside) == (7, 1, 4, 2)
-    assert placed(chunk) == {(10, 20): 1, (19, 20): 1}
+    polled = split_by_window(batch, Timing(WindowSpec(10, 10), since=10, until=20))
+    assert (polled.read, polled.undecodable, polled.bad_time, polled.outside) == (7, 1, 4, 2)
+    assert placed(polled) == {(10, 20): 1, (19, 20): 1}
 
 
 @pytest.mark.parametrize(
@@ -47,4 +50,4 @@ def test_bad_times_and_times_outside_the_run_are_counted_apart():
 )
 def test_a_grid_that_would_lose_records_or_pass_the_limit_is_refused(size, period, cause):
     with pytest.raises(ValueError, match=cause):
-        Grid(size, period)
+        WindowSpec(size, period)

@@ -17,9 +17,9 @@ from beam_moments.transforms.decoding.columns.buffers import (
 from beam_moments.transforms.decoding.columns.values import (
     ABSENT,
     SOME_FIELD,
+    BadValue,
+    BadValueError,
     Elements,
-    Spoiled,
-    SpoiledError,
     as_text,
     text_or_spoiled,
     to_array,
@@ -45,7 +45,7 @@ class Column:
         whole_lists = list in map(type, values[:_LOOKED_AT])
         try:
             return cls(to_array(values), faults, whole_lists=whole_lists)
-        except SpoiledError:
+        except BadValueError:
             pass
         if Elements in set(map(type, values)):
             lists = [each if type(each) is Elements else _alone(each) for each in values]
@@ -53,7 +53,7 @@ class Column:
             return cls.of_elements(offsets, cls.of_values([*chain(*lists)], {}), faults)
         texts, faults = list(map(text_or_spoiled, values)), dict(faults)
         for row, text in enumerate(texts):
-            if type(text) is Spoiled:
+            if type(text) is BadValue:
                 texts[row], faults[row] = None, text.reason
         return cls(pa.array(texts, pa.binary()), faults, whole_lists=whole_lists)
 
@@ -87,7 +87,7 @@ class Column:
         else:
             values = as_text(self.values).to_pylist()
         for row, reason in self.faults.items():
-            values[row] = Spoiled(reason.removeprefix(f"{SOME_FIELD} holds "))
+            values[row] = BadValue(reason.removeprefix(f"{SOME_FIELD} holds "))
         return values
 
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from beam_moments.transforms.decoding.columns.buffers import Integers
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import RUN, bytes_before, copy_run
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before, copy_run
 
 Bytes = NDArray[np.uint8]
 Positions = NDArray[np.int32]

@@ -30,27 +30,27 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 SOME_FIELD = "a field"
 
 
-class Spoiled:
+class BadValue:
     """Stands for a value that cannot be read. It spoils a record only for a path that meets it."""
 
     def __init__(self, what: str) -> None:
         self.reason = f"{SOME_FIELD} holds {what}"
 
 
-OUT_OF_RANGE = Spoiled("a date, time or number that is out of range")
-NOT_UNICODE = Spoiled("text that is not valid Unicode, such as half an emoji")
-TOO_DEEP = Spoiled("a value that is nested too deeply")
+OUT_OF_RANGE = BadValue("a date, time or number that is out of range")
+NOT_UNICODE = BadValue("text that is not valid Unicode, such as half an emoji")
+TOO_DEEP = BadValue("a value that is nested too deeply")
 
 
-class SpoiledError(Exception):
-    """Some value has no text of its own. Holds a Spoiled."""
+class BadValueError(Exception):
+    """Some value has no text of its own. Holds a BadValue."""
 
 
 class Elements(list[Any]):
     """What a path with `[]` found in one record."""
 
 
-class Twofold(dict[str, Any]):
+class WrappedValue(dict[str, Any]):
     """A message that stands for a JSON value, its `meaning`. A path may lead into either."""
 
     def __init__(self, fields: Mapping[str, Any], meaning: Any) -> None:
@@ -59,7 +59,7 @@ class Twofold(dict[str, Any]):
 
 
 def to_array(values: list[Any]) -> pa.Array:
-    """Decoded values as a column: int64 if all fit, otherwise their text. Raises SpoiledError."""
+    """Decoded values as a column: int64 if all fit, otherwise their text. Raises BadValueError."""
     try:
         return pa.array(values, pa.binary())
     except (pa.ArrowException, UnicodeError):
@@ -78,11 +78,11 @@ def to_array(values: list[Any]) -> pa.Array:
     return pa.array(list(map(_text_of, values)), pa.binary())
 
 
-def text_or_spoiled(value: Any) -> bytes | Spoiled | None:
+def text_or_spoiled(value: Any) -> bytes | BadValue | None:
     try:
         return _text_of(value)
-    except SpoiledError as error:
-        spoiled: Spoiled = error.args[0]
+    except BadValueError as error:
+        spoiled: BadValue = error.args[0]
         return spoiled
 
 
@@ -146,13 +146,13 @@ def _text_of(value: Any) -> bytes | None:
         text = _spelled(value)
         return text.encode() if isinstance(text, str) else text
     except UnicodeError:
-        raise SpoiledError(NOT_UNICODE) from None
+        raise BadValueError(NOT_UNICODE) from None
     except RecursionError:
-        raise SpoiledError(TOO_DEEP) from None
+        raise BadValueError(TOO_DEEP) from None
     except (OverflowError, ValueError):
-        raise SpoiledError(OUT_OF_RANGE) from None
+        raise BadValueError(OUT_OF_RANGE) from None
     except TypeError:
-        raise SpoiledError(Spoiled("a map whose keys have no text")) from None
+        raise BadValueError(BadValue("a map whose keys have no text")) from None
 
 
 def _spelled(value: Any) -> str | bytes | None:
@@ -174,7 +174,7 @@ def _spelled(value: Any) -> str | bytes | None:
 
 def _as_json(value: dict[Any, Any] | list[Any]) -> bytes:
     if type(value) is Elements:
-        raise SpoiledError(Spoiled("several keys"))
+        raise BadValueError(BadValue("several keys"))
     try:
         return _nested.encode(value)
     except TypeError:
@@ -184,8 +184,8 @@ def _as_json(value: dict[Any, Any] | list[Any]) -> bytes:
 
 def _plain(value: Any) -> Any:
     """What JSON can hold, in place of a value that it cannot."""
-    if isinstance(value, Spoiled):
-        raise SpoiledError(value)
+    if isinstance(value, BadValue):
+        raise BadValueError(value)
     if isinstance(value, TextualValue):
         return text_of(value)
     if type(value).__name__ == "NAType":

@@ -118,8 +118,8 @@ class SpreadsheetNumbers(PlainNumbers):
             grouped = either & _matches(text, ",")
             chosen = self._convention.apply(None if grouped.any() else self._presumed)
             if chosen is None:
-                doubtful = grouped if grouped.any() else either
-                raise _ask_mark(doubtful, "could have a decimal mark or a thousands separator")
+                ambiguous = grouped if grouped.any() else either
+                raise _ask_mark(ambiguous, "could have a decimal mark or a thousands separator")
         with_comma = (comma & ~point) | (either & (chosen == ","))
         return {".": point & ~with_comma, ",": with_comma}
 

@@ -8,14 +8,14 @@ from typing import IO, Any
 import fastavro
 from fastavro.read import LOGICAL_READERS
 
-from beam_moments.transforms.decoding.columns.values import Spoiled
+from beam_moments.transforms.decoding.columns.values import BadValue
 from beam_moments.transforms.decoding.formats.avro_logical_types import READERS, is_valid
 
 _BUILT_IN = (
     *("null", "boolean", "int", "long", "float", "double", "bytes", "string"),
     *("record", "error", "enum", "array", "map", "fixed"),
 )
-# Ends the name of a logical type whose reader gives Spoiled in place of raising.
+# Ends the name of a logical type whose reader gives BadValue in place of raising.
 _TOLERANT = "-or-spoiled"
 # Holds an enum's symbols during parsing. Writers allow `in-progress`, and fastavro does not.
 _UNCHECKED_SYMBOLS = "unchecked symbols"
@@ -24,7 +24,7 @@ _UNCHECKED_SYMBOLS = "unchecked symbols"
 class AvroDecoder:
     """Schemas are given as JSON text. Each of `references` may use those before it.
 
-    A value that its logical type cannot hold, such as a time past the year 9999, becomes Spoiled.
+    A value that its logical type cannot hold, such as a time past the year 9999, becomes BadValue.
     Text that is not UTF-8 gets surrogates. So either spoils only a path that reaches it.
     """
 
@@ -99,7 +99,7 @@ def _essentials(schema: Any, suffix: str) -> Any:
 
 
 def _tolerating(name: str, read: Callable[..., Any]) -> Callable[..., Any]:
-    spoiled = Spoiled(f"a value that cannot be read as Avro's {name}")
+    spoiled = BadValue(f"a value that cannot be read as Avro's {name}")
 
     def tolerant(data: Any, schema: Any, _: Any) -> Any:
         try:

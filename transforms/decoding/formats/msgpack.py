@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from beam_moments.transforms.decoding.columns.values import NOT_UNICODE, OUT_OF_RANGE, Spoiled
+from beam_moments.transforms.decoding.columns.values import NOT_UNICODE, OUT_OF_RANGE, BadValue
 
 _FAILURES = (msgspec.MsgspecError, ValueError, TypeError, OverflowError)
 _ARRAY_32, _MAP_16, _MAP_32 = 0xDD, 0xDE, 0xDF
@@ -12,8 +12,8 @@ _ARRAYS = (*range(0x90, 0xA0), 0xDC, _ARRAY_32)
 MAPS = (*range(0x80, 0x90), _MAP_16, _MAP_32)
 
 
-def _extension(code: int, _: memoryview) -> Spoiled:
-    return Spoiled(f"MessagePack's extension type {code}, which has no text")
+def _extension(code: int, _: memoryview) -> BadValue:
+    return BadValue(f"MessagePack's extension type {code}, which has no text")
 
 
 _whole = msgspec.msgpack.Decoder(ext_hook=_extension)
@@ -22,7 +22,7 @@ _unread_items = msgspec.msgpack.Decoder(list[msgspec.Raw])
 
 
 def decode_msgpack(body: bytes) -> Any:
-    """Raises unless `body` is one value. A part of it that cannot be read becomes Spoiled."""
+    """Raises unless `body` is one value. A part of it that cannot be read becomes BadValue."""
     try:
         return _whole.decode(body)
     except _FAILURES as error:

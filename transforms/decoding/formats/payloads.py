@@ -23,9 +23,9 @@ from beam_moments.transforms.decoding.formats import signatures
 from beam_moments.transforms.decoding.formats.msgpack import decode_msgpack
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.formats.schemas import compile_given_avro
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.json.fields import JsonFields
-from beam_moments.transforms.decoding.json.scanner import Scanner
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.json.scanner import JsonScanner
 from beam_moments.transforms.decoding.paths import WHOLE, FieldsSeen, opened, record_values, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 
@@ -61,10 +61,10 @@ class PayloadReader:
         paths: Sequence[str],
         seen: FieldsSeen,
         registry: Registry | None,
-        notices: Notices,
+        warnings: InputWarnings,
     ) -> None:
         self._side, self._format = side, formats.format_of(side)
-        self._seen, self._notices = seen, notices
+        self._seen, self._warnings = seen, warnings
         self._registry = None if self._format == "json" else registry
         schema = formats.schema_of(side)
         self._avro = None if schema is None else compile_given_avro(schema)
@@ -73,7 +73,7 @@ class PayloadReader:
         self._json = JsonFields(self._paths, seen)
         self._may_advise = self._whole_as_is and self._format == "auto"
         is_json = self._avro is None and self._format in ("auto", "json")
-        self._scanner, self._unscanned = Scanner(self._paths if is_json else ()), 0
+        self._scanner, self._unscanned = JsonScanner(self._paths if is_json else ()), 0
 
     def read(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column]:
         columns = self._scan(payloads, topics) or self._decode(payloads, topics)
@@ -84,7 +84,7 @@ class PayloadReader:
             self._may_advise = False
             some = sample(payloads.drop_null()).to_pylist()
             if advice := signatures.other_reading(some, self._side):
-                self._notices.warn(f"whole {self._side}", advice)
+                self._warnings.warn(f"whole {self._side}", advice)
         return columns
 
     def values(self, payloads: pa.Array, topics: pa.Array | None) -> Values:
@@ -166,7 +166,7 @@ class PayloadReader:
             if not payload.startswith(b"\0"):
                 raise
         record = self._avro(payload[_FRAME_BYTES:])
-        self._notices.warn(
+        self._warnings.warn(
             f"framed {self._side}",
             f"Some {self._side}s start with a schema's id. It is skipped, and the rest is read "
             "with --avro-schema. To read each with its own schema, use --schema-registry instead.",

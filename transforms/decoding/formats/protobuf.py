@@ -14,7 +14,7 @@ import confluent_kafka.schema_registry.protobuf  # noqa: F401
 import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
-from beam_moments.transforms.decoding.columns.values import OUT_OF_RANGE, Twofold
+from beam_moments.transforms.decoding.columns.values import OUT_OF_RANGE, WrappedValue
 
 Convert = Callable[[Any], Any]
 
@@ -122,7 +122,7 @@ class ProtobufDecoder:
         return _text if field.full_name in self._strings else lambda value: value
 
 
-def _with_meaning(message: dict[str, Any]) -> Twofold:
+def _with_meaning(message: dict[str, Any]) -> WrappedValue:
     """A Struct, ListValue or Value, with the JSON that it stands for."""
     name = next((name for name, each in message.items() if each is not None), "null_value")
     value = message[name]
@@ -130,11 +130,11 @@ def _with_meaning(message: dict[str, Any]) -> Twofold:
         value = {key: each.meaning for key, each in value.items()}
     elif name == "values":
         value = [each.meaning for each in value]
-    elif type(value) is Twofold:
+    elif type(value) is WrappedValue:
         value = value.meaning
     elif name == "number_value" and value.is_integer() and abs(value) < 2**53:
         value = int(value)
-    return Twofold(message, None if name == "null_value" else value)
+    return WrappedValue(message, None if name == "null_value" else value)
 
 
 def _text(data: bytes) -> str:

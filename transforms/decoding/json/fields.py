@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import pyarrow as pa
 
-from beam_moments.transforms.decoding.columns.values import ABSENT, Spoiled
+from beam_moments.transforms.decoding.columns.values import ABSENT, BadValue
 from beam_moments.transforms.decoding.json.records import JsonRecords
 from beam_moments.transforms.decoding.paths import (
     EACH,
@@ -26,7 +26,7 @@ from beam_moments.transforms.decoding.paths import (
 # A path of n names can be read in 2^(n-1) ways; longer ones than this are followed in dictionaries.
 _MAX_TYPED_STEPS = 5
 # What a path may lead on through, where it was not decoded to a struct.
-_UNTYPED = {str, dict, Spoiled}
+_UNTYPED = {str, dict, BadValue}
 
 
 class _Level:

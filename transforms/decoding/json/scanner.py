@@ -23,8 +23,8 @@ from beam_moments.transforms.decoding.columns.spans import (
     Spans,
     at,
 )
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import RUN, bytes_before
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before
 
 _NEWLINE, _SPACE, _TAB, _FORM_FEED, _QUOTE, _BACKSLASH, _COMMA, _COLON = b'\n \t\f"\\,:'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
@@ -53,7 +53,7 @@ def _can_scan(paths: Sequence[str]) -> bool:
     return bool(paths) and all(plain.fullmatch(it) and it.count(".") <= _MAX_DOTS for it in paths)
 
 
-class Scanner:
+class JsonScanner:
     """If some path leads into lists or needs escapes, it only finds the lines and the blanks."""
 
     def __init__(self, paths: Sequence[str]) -> None:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, offsets_and_bytes
 from beam_moments.transforms.decoding.times.digits import DAY, MONTH_STARTS
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import load_word
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import load_word
 
 # Fewer values than this are not worth loading compiled code for.
 _WORTHWHILE_VALUES = 2000

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask
-from beam_moments.transforms.decoding.times.layouts import EPOCH_FORMATS, Layout
+from beam_moments.transforms.decoding.times.layouts import EPOCH_FORMATS, TimeLayout
 
 DAY = 86_400_000
 # Counts below these are seconds, milliseconds and microseconds: each unit from 1973 to 5138.
@@ -22,7 +22,7 @@ MONTH_STARTS = (
 class Digits:
     """Times of one shape, as a matrix of characters with a row for each."""
 
-    def __init__(self, characters: NDArray[np.uint8], shape: bytes, layout: Layout) -> None:
+    def __init__(self, characters: NDArray[np.uint8], shape: bytes, layout: TimeLayout) -> None:
         self.shape = shape
         self._characters = characters
         self._layout = layout

@@ -89,7 +89,7 @@ _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%
 
 
 @dataclass(frozen=True)
-class Layout:
+class TimeLayout:
     """How to read every value of one shape."""
 
     # Where each run of digits starts and ends. `left` and `right` are a day and a month in an
@@ -105,12 +105,12 @@ class Layout:
 
 
 @lru_cache(maxsize=4096)
-def layout_of(shape: bytes, time_format: str | None) -> Layout | None:
+def layout_of(shape: bytes, time_format: str | None) -> TimeLayout | None:
     match = next(filter(None, (each.fullmatch(shape) for each in _patterns(time_format))), None)
     if match is None:
         return None
     found = {name: text.decode() for name, text in match.groupdict().items() if text}
-    return Layout(
+    return TimeLayout(
         digits={name: match.span(name) for name, text in found.items() if text.isdigit()},
         month=_MONTH_NUMBERS.get(found.get("month_name", "").lower()),
         afternoon=found["meridiem"] in "pP" if "meridiem" in found else None,

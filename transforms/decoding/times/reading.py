@@ -167,10 +167,10 @@ class TimeReader:
         if self._format in FIRST_DAYS:
             return digits.since_day(FIRST_DAYS[self._format]), everywhere, everywhere
         if self._format is None and self._one_writer and not self._counts_seconds:
-            doubtful = _within(digits.number("whole"), _SPREADSHEET_DAYS)
-            if doubtful.any():
+            ambiguous = _within(digits.number("whole"), _SPREADSHEET_DAYS)
+            if ambiguous.any():
                 raise AmbiguousValueError(
-                    int(rows[doubtful][0]),
+                    int(rows[ambiguous][0]),
                     "could be a spreadsheet's day number, or days or seconds since 1970. Add "
                     "--time-format excel, --time-format epoch-days or --time-format epoch-s.",
                 )

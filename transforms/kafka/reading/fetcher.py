@@ -88,7 +88,7 @@ class Fetcher:
         self._consumers, self._clock = Consumers(spec.client, spec.clock), spec.clock
         self._columns = spec.fetched_columns
         self._extra = [name for name in PLACE if spec.decode and name not in self._columns]
-        self._counts_tombstones = spec.live is None and spec.timing.grid is None
+        self._counts_tombstones = spec.live is None and spec.timing.window_spec is None
         self._sources: dict[str, list[Cursor]] = {}
         self._index()
 

@@ -16,8 +16,8 @@ from beam_moments.transforms.kafka.errors import SOURCE_ERRORS
 from beam_moments.transforms.kafka.reading.bursts import Bursts
 from beam_moments.transforms.kafka.reading.peeking import Offsets, last_times
 from beam_moments.transforms.kafka.reading.progress import Progress
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
-from beam_moments.transforms.kafka.reading.watermark import Standing
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
+from beam_moments.transforms.kafka.reading.watermark import ReaderWatermark
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
 _EVERY_MILLIS, _TRUSTED_MILLIS = 1_000, 5_000
@@ -25,9 +25,9 @@ _SEARCHED_OFFSETS = 100_000
 
 
 class OtherReaders:
-    def __init__(self, spec: ReadSpec, cluster: Cluster, live: Liveness) -> None:
+    def __init__(self, spec: ReadSpec, cluster: Cluster, live: WatermarkPolicy) -> None:
         # As if one reader held all their partitions.
-        self.standing = Standing(BEFORE_ALL, None, Bursts(live.idle or 0))
+        self.reader_watermark = ReaderWatermark(BEFORE_ALL, None, Bursts(live.idle or 0))
         self._spec, self._cluster = replace(spec, decode=copy.deepcopy(spec.decode)), cluster
         self._grace, self._idle = live.grace, live.idle
         self._answer: Future[int] | None = None
@@ -38,7 +38,7 @@ class OtherReaders:
         # When records were last read, and how old the newest of them was.
         self._read_at, self._delay = BEFORE_ALL, AFTER_ALL
 
-    def ask(self, own: Standing, progress: Progress) -> bool:
+    def ask(self, own: ReaderWatermark, progress: Progress) -> bool:
         """Asks in the background, from half way to being idle. Returns whether an answer came."""
         clock, answer = self._spec.clock, self._answer
         if answer and answer.done():
@@ -58,14 +58,14 @@ class OtherReaders:
         return False
 
     def _hear(self, newest: int) -> None:
-        bursts, at = self.standing.bursts, self._asked_at
+        bursts, at = self.reader_watermark.bursts, self._asked_at
         if newest > self._newest:
             self._newest, bursts = newest, bursts.with_records(at, newest)
         idle_at = at if at - bursts.last >= bursts.idle else None
-        self.standing = Standing(self._newest - self._grace, idle_at, bursts)
+        self.reader_watermark = ReaderWatermark(self._newest - self._grace, idle_at, bursts)
 
     def _newest_time(self, partitions: set[Partition]) -> int:
-        at, bursts = self._asked_at, self.standing.bursts
+        at, bursts = self._asked_at, self.reader_watermark.bursts
         ends = self._cluster.end_offsets(partitions)
         before, self._ends = self._ends, ends
         if ends == before:

@@ -13,7 +13,7 @@ from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.errors import SOURCE_ERRORS
 from beam_moments.transforms.kafka.reading.fetcher import Fetched, Fetcher
 from beam_moments.transforms.kafka.reading.progress import Cursor
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from beam_moments.transforms.windows.slicing import readable_times
 
 _RECORDS = 200
@@ -51,7 +51,7 @@ def _peek(spec: ReadSpec, cursors: list[Cursor]) -> dict[Partition, list[int]]:
     if not spec.decodes_time:
         spec = replace(spec, columns=(), decode=None)
     clock, specs = spec.clock, cache(spec.of_source)
-    latest = clock.now() + (spec.live or Liveness()).max_future
+    latest = clock.now() + (spec.live or WatermarkPolicy()).max_future
     deadline = clock.ticks() + REQUEST_SECONDS
     with closing(Fetcher(spec)) as fetcher:
         fetcher.assign(topics)

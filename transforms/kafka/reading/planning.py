@@ -115,7 +115,7 @@ def _plan(
             cursors = [Cursor(*p, starts[p]) for p in sorted(partitions[name])]
             plans[name] = Progress(cursors, cluster.id, since=spec.timing.since)
             plans[name].add_gaps(_gaps_at_start(spec, partitions[name], unread, now))
-            if spec.live and spec.timing.grid and not (led or plans[name].gaps):
+            if spec.live and spec.timing.window_spec and not (led or plans[name].gaps):
                 # This bounds the windows that a reader must tell of a loss before its first record.
                 oldest = min(first_times(spec, starts, ends).values(), default=BEFORE_ALL)
                 plans[name].oldest = max(oldest - spec.disorder, BEFORE_ALL)
@@ -138,7 +138,7 @@ def _starts(spec: ReadSpec, cluster: Cluster, ends: Offsets, now: int) -> tuple[
     """Where each partition starts, and the newest time of those that have records before that."""
     since, firsts = spec.timing.since, cluster.first_offsets(ends)
     if spec.from_latest:
-        return ends, last_times(spec, firsts, ends) if spec.timing.grid else {}
+        return ends, last_times(spec, firsts, ends) if spec.timing.window_spec else {}
     starts = firsts
     if since != BEFORE_ALL and not spec.decodes_time:
         starts = cluster.offsets_at(ends, since)
@@ -146,7 +146,7 @@ def _starts(spec: ReadSpec, cluster: Cluster, ends: Offsets, now: int) -> tuple[
         # Some Kafka look-alikes have no time index and always answer "none".
         last = last_times(spec, firsts, unknown)
         starts |= {p: firsts[p] if last.get(p, BEFORE_ALL) >= since else ends[p] for p in unknown}
-    if not spec.timing.grid:
+    if not spec.timing.window_spec:
         return starts, {}
     trimmed = {partition: at for partition, at in starts.items() if 0 < at == firsts[partition]}
     survivors = first_times(spec, trimmed, ends)
@@ -163,7 +163,7 @@ def _gaps_at_start(
     gaps = [(BEFORE_ALL, unread[partition]) for partition in partitions if partition in unread]
     if spec.timing.since != BEFORE_ALL:
         gaps.append((BEFORE_ALL, spec.timing.since - 1))
-    if spec.from_latest and spec.timing.grid:
+    if spec.from_latest and spec.timing.window_spec:
         gaps.append((now - 1, now - 1))
     return gaps
 
@@ -197,5 +197,5 @@ def _held_back_from(spec: ReadSpec, cluster: Cluster, ends: Offsets, written: Of
         name_partitions(held),
         sum(written[partition] - end for partition, end in held.items()),
     )
-    last = last_times(spec, cluster.first_offsets(held), held) if spec.timing.grid else {}
+    last = last_times(spec, cluster.first_offsets(held), held) if spec.timing.window_spec else {}
     return {partition: last.get(partition, BEFORE_ALL) for partition in held}

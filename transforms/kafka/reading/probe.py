@@ -25,7 +25,7 @@ _WAIT_MILLIS = 1_000
 _DELETED_MILLIS = 5_000
 
 
-class End(NamedTuple):
+class PartitionEnd(NamedTuple):
     """What a leader said of a partition."""
 
     asked: int
@@ -48,7 +48,7 @@ class Probe:
         self.topics: dict[str, Topic | None] = {}
         # When that description was asked for.
         self.described_at: dict[str, int] = {}
-        self.ends: dict[Partition, End] = {}
+        self.ends: dict[Partition, PartitionEnd] = {}
         # When any broker last answered.
         self.heard_at: int | None = None
         # Why the last description did not come.
@@ -138,9 +138,9 @@ class Probe:
                 self._absent_since.pop(name, None)
         return set(topics)
 
-    def hear_ends(self) -> dict[Partition, End]:
+    def hear_ends(self) -> dict[Partition, PartitionEnd]:
         """Takes in, and returns, the ends that have come."""
-        ends: dict[Partition, End] = {}
+        ends: dict[Partition, PartitionEnd] = {}
         for leader in [each for each, question in self._asking.items() if question.answer.done()]:
             question = self._asking.pop(leader)
             theirs, heard = question.answer.result()
@@ -183,13 +183,15 @@ class Probe:
 
 def _ends(
     cluster: Cluster, partitions: list[Partition], stuck: list[Partition], asked: int
-) -> tuple[dict[Partition, End], int]:
+) -> tuple[dict[Partition, PartitionEnd], int]:
     """With the time of the answer."""
     written = cluster.try_ends(partitions, committed=False)
     answered = [partition for partition in stuck if isinstance(written[partition], int)]
     committed = cluster.try_ends(answered, committed=True)
     committed = {p: offset for p, offset in committed.items() if isinstance(offset, int)}
     return {
-        p: End(asked, at, None, committed.get(p)) if isinstance(at, int) else End(asked, None, at)
+        p: PartitionEnd(asked, at, None, committed.get(p))
+        if isinstance(at, int)
+        else PartitionEnd(asked, None, at)
         for p, at in written.items()
     }, cluster.clock.now()

@@ -14,10 +14,10 @@ from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, DecodeLaterError
 from beam_moments.transforms.kafka.reading.fetcher import Fetched, Fetcher
 from beam_moments.transforms.kafka.reading.probe import Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
-from beam_moments.transforms.kafka.reading.source_reader import News, SourceReader
+from beam_moments.transforms.kafka.reading.source_reader import SourceReader, SourceUpdate
 from beam_moments.transforms.kafka.reading.spec import PATIENCE_SECONDS, ReadSpec
-from beam_moments.transforms.kafka.reading.troubles import Causes, announce, sentences
-from beam_moments.transforms.windows.slicing import BEFORE_ALL, Chunk
+from beam_moments.transforms.kafka.reading.stall_reasons import Causes, announce, sentences
+from beam_moments.transforms.windows.slicing import BEFORE_ALL, PollResult
 
 # Between questions about a source whose records are coming, and about all sources.
 _BUSY_MILLIS, _QUIET_MILLIS = 1_000, 2_000
@@ -71,7 +71,7 @@ class SharedReader:
         self._probe.forget(topics)
         self._fetcher.assign(dict.fromkeys(names, ()))
 
-    def poll(self, wait: float = 0.1) -> dict[str, Chunk]:
+    def poll(self, wait: float = 0.1) -> dict[str, PollResult]:
         """Reads for up to `wait` seconds. Each source that may have changed has a chunk."""
         began = max(self._left, self._clock.ticks() - 1.0)
         if self._listened - self._looked_at >= _LOOK_SECONDS:
@@ -89,19 +89,19 @@ class SharedReader:
         if answered or finished or any(own.reached for own in fetched.values()):
             self._note_answer()
         touched = {*fetched, *described, *(self._source_of.get(topic) for topic, _ in ends)}
-        chunks = {}
+        polls = {}
         for name in sorted(filter(None, touched)):
             own = fetched.get(name) or Fetched()
-            chunks[name] = self._take(
-                name, News(own, ends, name in described, self.backlog, self._listened)
+            polls[name] = self._take(
+                name, SourceUpdate(own, ends, name in described, self.backlog, self._listened)
             )
-        self._assign(chunks)
+        self._assign(polls)
         self._left = self._clock.ticks()
         self._listened += self._left - began
         if self._listened - self._reviewed_at >= _REVIEW_SECONDS:
             self._reviewed_at = self._listened
-            chunks = {name: Chunk() for name in self._review()} | chunks
-        return chunks
+            polls = {name: PollResult() for name in self._review()} | polls
+        return polls
 
     def close(self) -> None:
         self._fetcher.close()
@@ -157,13 +157,13 @@ class SharedReader:
             for source in self.sources.values():
                 source.moved_at = min(source.moved_at + outage, self._listened)
 
-    def _take(self, name: str, news: News) -> Chunk:
+    def _take(self, name: str, news: SourceUpdate) -> PollResult:
         source, began = self.sources[name], self._clock.ticks()
         try:
-            return Chunk() if source.retry_at else source.take(news)
+            return PollResult() if source.retry_at else source.take(news)
         except SOURCE_ERRORS as error:
             self._fail(name, error, self._clock.ticks() - began)
-            return Chunk()
+            return PollResult()
 
     def _fail(self, name: str, error: Exception, took: float) -> None:
         """Stops a source for a while or for good. If it is the only one, the run may end."""
@@ -251,11 +251,11 @@ class KafkaReader:
     def backlog(self) -> bool:
         return self._reader.backlog
 
-    def poll(self, wait: float = 0.1) -> Chunk:
+    def poll(self, wait: float = 0.1) -> PollResult:
         """Reads for up to `wait` seconds. `progress` then covers exactly what was returned."""
-        chunk = self._reader.poll(wait).get(_ONLY) or Chunk()
+        polled = self._reader.poll(wait).get(_ONLY) or PollResult()
         self.source.follow_others()
-        return chunk
+        return polled
 
     def close(self) -> None:
         self._reader.close()

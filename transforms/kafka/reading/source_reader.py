@@ -14,20 +14,20 @@ from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, KafkaAccessError
 from beam_moments.transforms.kafka.reading.fetcher import Fetched
 from beam_moments.transforms.kafka.reading.losses.compaction import Compaction
-from beam_moments.transforms.kafka.reading.losses.notices import notices
 from beam_moments.transforms.kafka.reading.losses.repairs import Repairs
+from beam_moments.transforms.kafka.reading.losses.reports import notices
 from beam_moments.transforms.kafka.reading.other_readers import OtherReaders
-from beam_moments.transforms.kafka.reading.probe import End, Probe
+from beam_moments.transforms.kafka.reading.probe import PartitionEnd, Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
-from beam_moments.transforms.kafka.reading.troubles import Troubles, sentences
-from beam_moments.transforms.kafka.reading.watermark import Standing, Watermark
+from beam_moments.transforms.kafka.reading.stall_reasons import StallReasons, sentences
+from beam_moments.transforms.kafka.reading.watermark import ReaderWatermark, Watermark
 from beam_moments.transforms.windows.slicing import (
     BEFORE_ALL,
-    Chunk,
-    Slice,
+    PollResult,
+    WindowedBatch,
     readable_times,
-    slice_batch,
+    split_by_window,
 )
 
 # An answer that takes longer than this ends an outage.
@@ -64,11 +64,11 @@ class Health:
 
 
 @dataclass(frozen=True)
-class News:
+class SourceUpdate:
     """What one poll has brought for a source."""
 
     fetched: Fetched
-    ends: Mapping[Partition, End]
+    ends: Mapping[Partition, PartitionEnd]
     described: bool
     # Other records were waiting, of any source.
     backlog: bool
@@ -87,7 +87,7 @@ class SourceReader:
         led: bool,
     ) -> None:
         self.spec, self.progress = spec, progress
-        self.troubles = Troubles(cluster, probe, now, live=spec.live is not None)
+        self.troubles = StallReasons(cluster, probe, now, live=spec.live is not None)
         # Why it was last stopped, until it has been read again; and when to try that, if it waits.
         self.halt: str | None = None
         self.retry_at: float | None = None
@@ -98,26 +98,32 @@ class SourceReader:
         # Set when fetching must start again at the cursors, with the topics that have changed.
         self.rewind: set[str] | None = set()
         self._cluster, self._probe, self._clock, self._led = cluster, probe, spec.clock, led
-        self._timing, grid = spec.timing, spec.timing.grid
+        self._timing, window_spec = spec.timing, spec.timing.window_spec
         if spec.timing.needs_time:
             # An age in `since` means another time at each start, and the first one stands.
             self._timing = replace(spec.timing, since=progress.since)
         self._repairs = Repairs(spec, cluster, progress)
-        self._watermark = Watermark(progress, spec.live, grid, led=led) if spec.live else None
+        self._watermark = (
+            Watermark(progress, spec.live, window_spec, led=led) if spec.live else None
+        )
         self._others = None
-        if self._watermark and spec.live and grid and progress.readers > 1 and not led:
+        if self._watermark and spec.live and window_spec and progress.readers > 1 and not led:
             self._others = OtherReaders(spec, cluster, spec.live)
-            self._watermark.others = [self._others.standing]
-        self._compaction = Compaction(cluster, grid, spec.disorder) if grid else None
+            self._watermark.others = [self._others.reader_watermark]
+        self._compaction = Compaction(cluster, window_spec, spec.disorder) if window_spec else None
         # When each partition was last known to be read to its end.
         self._caught_up_at: dict[Partition, int] = {}
         self._warned_of_late = False
         self._check_done()
 
     @property
-    def standing(self) -> Standing:
+    def reader_watermark(self) -> ReaderWatermark:
         watermark = self._watermark
-        return watermark.standing if watermark else Standing(self.progress.watermark, None)
+        return (
+            watermark.reader_watermark
+            if watermark
+            else ReaderWatermark(self.progress.watermark, None)
+        )
 
     @property
     def health(self) -> Health:
@@ -159,8 +165,8 @@ class SourceReader:
     def follow_others(self) -> None:
         """Lets one of several readers go on with the others while it has no records itself."""
         watermark, others = self._watermark, self._others
-        if watermark and others and others.ask(watermark.standing, self.progress):
-            watermark.others = [others.standing]
+        if watermark and others and others.ask(watermark.reader_watermark, self.progress):
+            watermark.others = [others.reader_watermark]
             watermark.settle()
             self._check_done()
 
@@ -175,29 +181,29 @@ class SourceReader:
         self.troubles.restart(listened)
         self._caught_up_at.clear()
 
-    def take(self, news: News) -> Chunk:
+    def take(self, news: SourceUpdate) -> PollResult:
         """`progress` then covers exactly what was returned. If this raises, no record was read."""
-        progress, grid = self.progress, self._timing.grid
+        progress, window_spec = self.progress, self._timing.window_spec
         told, closed, lost_some = progress.gaps, progress.watermark, progress.lost_some
         # After a change the batch may be from the middle of a new topic, so none of it counts.
-        chunk = Chunk() if news.described and self._follow_topics(news) else self._read(news)
-        if grid is None and progress.lost_some and not lost_some:
-            chunk.slices.append(Slice(None))
-        elif grid and progress.gaps != told and not self._led:
-            chunk.slices += notices(progress, told, closed, grid)
+        polled = PollResult() if news.described and self._follow_topics(news) else self._read(news)
+        if window_spec is None and progress.lost_some and not lost_some:
+            polled.windowed_batches.append(WindowedBatch(None))
+        elif window_spec and progress.gaps != told and not self._led:
+            polled.windowed_batches += notices(progress, told, closed, window_spec)
         if self._watermark:
             self._watermark.settle()
         if self.halt and (news.fetched.reached or self.health.read_to_end_at > BEFORE_ALL):
             _log.warning("reading %s again", ", ".join(self.spec.topics))
             self.halt = None
         self._check_done()
-        return chunk
+        return polled
 
     @property
     def _listed_at(self) -> int:
         return min(self._probe.described_at.get(topic, BEFORE_ALL) for topic in self.spec.topics)
 
-    def _follow_topics(self, news: News) -> bool:
+    def _follow_topics(self, news: SourceUpdate) -> bool:
         """Returns whether they have changed."""
         probe, names = self._probe, self.spec.topics
         self.troubles.note_description(news.listened)
@@ -227,14 +233,16 @@ class SourceReader:
         if self._watermark:
             self._watermark.hold(topics, self._clock.now())
 
-    def _read(self, news: News) -> Chunk:
+    def _read(self, news: SourceUpdate) -> PollResult:
         progress, fetched, latest = self.progress, news.fetched, self.spec.latest_time
         if fetched.failure:
             raise fetched.failure
         batch = None if fetched.batch is None else self.spec.decoded(fetched.batch)
         if self._compaction and fetched.reached:
-            grid, caught_up_at = self._timing.grid, self._caught_up_at
-            times, readable = _NO_TIMES if batch is None else readable_times(batch, grid, latest)
+            window_spec, caught_up_at = self._timing.window_spec, self._caught_up_at
+            times, readable = (
+                _NO_TIMES if batch is None else readable_times(batch, window_spec, latest)
+            )
             if gaps := self._compaction.gaps(
                 progress.cursors, fetched, times, readable, caught_up_at
             ):
@@ -247,15 +255,15 @@ class SourceReader:
         )
         self.troubles.note_errors(fetched.errors, news.listened)
         self._hear_ends(news)
-        chunk = self._slice(batch, fetched, latest)
+        polled = self._slice(batch, fetched, latest)
         if fetched.out_of_range:
             # A cursor that cannot be moved now is then reported again.
             self.rewind = set()
             with suppress(*SOURCE_ERRORS):
-                chunk.lost = self._repairs.find_offsets(fetched)
-        return chunk
+                polled.lost = self._repairs.find_offsets(fetched)
+        return polled
 
-    def _hear_ends(self, news: News) -> None:
+    def _hear_ends(self, news: SourceUpdate) -> None:
         now, idleness = self._clock.now(), self._watermark.idleness if self._watermark else None
         for slot, cursor in enumerate(self.progress.cursors):
             end = news.ends.get(cursor.key)
@@ -276,7 +284,7 @@ class SourceReader:
                 idleness.confirm(cursor.key, end.asked, now)
                 self._caught_up_at[cursor.key] = end.asked
 
-    def _slice(self, batch: pa.RecordBatch | None, fetched: Fetched, latest: int) -> Chunk:
+    def _slice(self, batch: pa.RecordBatch | None, fetched: Fetched, latest: int) -> PollResult:
         progress, meet, now = self.progress, None, self._clock.now()
         if self._watermark:
             self._watermark.partitions_listed(self._listed_at, now)
@@ -284,8 +292,8 @@ class SourceReader:
         if batch is None:
             if meet:
                 meet(*_NO_TIMES)
-            return Chunk()
-        chunk = slice_batch(
+            return PollResult()
+        polled = split_by_window(
             batch,
             self._timing,
             latest=latest,
@@ -293,16 +301,16 @@ class SourceReader:
             gaps=tuple(progress.gaps),
             may_leave_uncut=self.spec.may_leave_uncut,
         )
-        chunk.tombstones = fetched.tombstones
-        if chunk.late and not self._warned_of_late:
+        polled.tombstones = fetched.tombstones
+        if polled.late and not self._warned_of_late:
             self._warned_of_late = True
             _log.warning(
                 "records of %s are arriving after their window has closed, and count as late",
                 ", ".join(self.spec.topics),
             )
-        for piece in chunk.slices:
-            progress.open_ends.update(piece.ends or ())
-        return chunk
+        for windowed in polled.windowed_batches:
+            progress.open_ends.update(windowed.ends or ())
+        return polled
 
     def _check_done(self) -> None:
         finished = self.spec.stops and all(cursor.finished for cursor in self.progress.cursors)

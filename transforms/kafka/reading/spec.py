@@ -9,14 +9,16 @@ import pyarrow as pa
 from beam_moments.transforms.kafka.client.clock import SYSTEM_CLOCK, Clock
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
+from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.windows.slicing import LAST_TIME, Timing
 
 # A read with an end gives up after this long without progress. One without waits.
 PATIENCE_SECONDS = 60
 
 
+@formerly("Liveness")
 @dataclass(frozen=True)
-class Liveness:
+class WatermarkPolicy:
     """The rules of a run that closes windows as it goes. All in milliseconds."""
 
     grace: int = 5_000
@@ -31,7 +33,7 @@ class ReadSpec:
     columns: tuple[str, ...]
     timing: Timing = Timing()  # noqa: RUF009 (it is frozen)
     # None for a bounded run, in which no record is late.
-    live: Liveness | None = None
+    live: WatermarkPolicy | None = None
     # Start after, or stop after, the records that exist now. A bounded run always stops there.
     from_latest: bool = False
     to_latest: bool = False
@@ -44,7 +46,7 @@ class ReadSpec:
     # With this, each chosen topic is a source of its own, whose failure holds up no other.
     # Without it, `topics` are one source.
     each: TopicChoice | None = None
-    # For a bounded run whose owner reads the gaps from the progress: see `Slice.uncut`.
+    # For a bounded run whose owner reads the gaps from the progress: see `WindowedBatch.uncut`.
     may_leave_uncut: bool = False
 
     def of_source(self, name: str) -> "ReadSpec":

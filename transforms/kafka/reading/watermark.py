@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.reading.bursts import Bursts
 from beam_moments.transforms.kafka.reading.progress import Progress
-from beam_moments.transforms.kafka.reading.spec import Liveness
+from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Mask, Times, Windows
 
 # For how long the broker's word that a partition is read to its end can be relied on.
@@ -23,7 +23,7 @@ FRESH_MILLIS = 2_500
 _LISTED_MILLIS = 1_000
 
 
-class Standing(NamedTuple):
+class ReaderWatermark(NamedTuple):
     """What one reader knows of a source's time."""
 
     watermark: int
@@ -33,23 +33,24 @@ class Standing(NamedTuple):
 
 
 def closing_time(
-    standings: Sequence[Standing], grace: int, open_ends: Collection[int] | None
+    reader_watermarks: Sequence[ReaderWatermark], grace: int, open_ends: Collection[int] | None
 ) -> int:
     """The time up to which windows may close, given the word of these readers.
 
     `open_ends` are the source's open windows, or None if other readers may hold more.
     """
-    idle = [each.idle_at for each in standings if each.idle_at is not None]
+    idle = [each.idle_at for each in reader_watermarks if each.idle_at is not None]
     if not idle:
-        return min(each.watermark for each in standings)
-    ceiling = Bursts.join([each.bursts for each in standings]).ceiling(min(idle))
-    if open_ends is not None and len(idle) == len(standings) and ceiling == AFTER_ALL:
+        return min(each.watermark for each in reader_watermarks)
+    ceiling = Bursts.join([each.bursts for each in reader_watermarks]).ceiling(min(idle))
+    if open_ends is not None and len(idle) == len(reader_watermarks) and ceiling == AFTER_ALL:
         # No further than the last window that the clock has passed, so that a replay can go on.
         passed = [end for end in open_ends if end + grace <= min(idle)]
-        return max([min(each.watermark for each in standings), *passed])
+        return max([min(each.watermark for each in reader_watermarks), *passed])
     # An idle reader's word may be old, so it counts only up to when it was given.
     return min(
-        mark if at is None else max(mark, min(at, ceiling) - grace) for mark, at, _ in standings
+        mark if at is None else max(mark, min(at, ceiling) - grace)
+        for mark, at, _ in reader_watermarks
     )
 
 
@@ -109,12 +110,12 @@ class Watermark:
     """
 
     def __init__(
-        self, progress: Progress, live: Liveness, grid: Windows | None, *, led: bool
+        self, progress: Progress, live: WatermarkPolicy, window_spec: Windows | None, *, led: bool
     ) -> None:
         self.idleness = Idleness(live.idle)
         self.idle_at: int | None = None
-        self.others: list[Standing] = []
-        self._progress, self._grace, self._grid = progress, live.grace, grid
+        self.others: list[ReaderWatermark] = []
+        self._progress, self._grace, self._window_spec = progress, live.grace, window_spec
         # The partitions that have had records in the latest burst.
         self._awake: set[Partition] = set()
         self._bursts = Bursts(live.idle or 0)
@@ -122,16 +123,16 @@ class Watermark:
         self._listed_at, self._ceiling = BEFORE_ALL, BEFORE_ALL
 
     @property
-    def standing(self) -> Standing:
-        return Standing(self._progress.watermark, self.idle_at, self._bursts)
+    def reader_watermark(self) -> ReaderWatermark:
+        return ReaderWatermark(self._progress.watermark, self.idle_at, self._bursts)
 
     @property
     def reached(self) -> int:
         """No record older than this is expected any more."""
         if self.idle_at is None:
             return self._progress.watermark
-        standings = [self.standing, *self.others]
-        return max(self._progress.watermark, closing_time(standings, self._grace, None))
+        reader_watermarks = [self.reader_watermark, *self.others]
+        return max(self._progress.watermark, closing_time(reader_watermarks, self._grace, None))
 
     def is_due(self, now: int) -> bool:
         """Whether the next records may well close a window."""
@@ -140,8 +141,8 @@ class Watermark:
     def is_worth_asking(self, asked: int, now: int) -> bool:
         """Whether the brokers' word could close a window now, as it could not when last asked."""
         end = min(self._progress.open_ends, default=AFTER_ALL)
-        if self._progress.readers > 1 and self._grid:
-            end = self._grid.first_end(asked - self._grace)
+        if self._progress.readers > 1 and self._window_spec:
+            end = self._window_spec.first_end(asked - self._grace)
         return asked < end + self._grace <= now or asked < self.idleness.all_quiet_at <= now
 
     def partitions_listed(self, at: int, now: int) -> None:
@@ -169,7 +170,9 @@ class Watermark:
             return None
         confirmed = [at for at, c in zip(idle, progress.cursors, strict=True) if not c.deleted]
         ceiling = min([self._ceiling, *map(self._bursts.ceiling, set(filter(None, confirmed)))])
-        marks = advance(progress, holding, self._grace, self._grid, slots, times, readable, ceiling)
+        marks = advance(
+            progress, holding, self._grace, self._window_spec, slots, times, readable, ceiling
+        )
         if woken:
             reached = min(c.newest for c in progress.cursors if c.key in self._awake)
             self._bursts = self._bursts.with_records(now, reached)
@@ -189,7 +192,7 @@ class Watermark:
             closed = min(self.reached, self._last_end)
         elif not self._led:
             open_ends = progress.open_ends if progress.readers == 1 else None
-            closed = closing_time([self.standing], self._grace, open_ends)
+            closed = closing_time([self.reader_watermark], self._grace, open_ends)
         progress.raise_watermark(closed)
 
     def pass_last_window(self) -> None:
@@ -210,15 +213,19 @@ class Watermark:
         """The end of the last window that is known to hold a record."""
         times = [cursor.newest for cursor in self._progress.cursors]
         times += [burst.reached for each in self.others for burst in each.bursts.latest]
-        newest, grid = max(times, default=BEFORE_ALL), self._grid
-        return grid.end(grid.last_holding(newest)) if grid and newest > BEFORE_ALL else BEFORE_ALL
+        newest, window_spec = max(times, default=BEFORE_ALL), self._window_spec
+        return (
+            window_spec.end(window_spec.last_holding(newest))
+            if window_spec and newest > BEFORE_ALL
+            else BEFORE_ALL
+        )
 
 
 def advance(
     progress: Progress,
     holding: Sequence[bool],
     grace: int,
-    grid: Windows | None,
+    window_spec: Windows | None,
     slots: NDArray[np.int64],
     times: Times,
     readable: Mask,
@@ -240,9 +247,12 @@ def advance(
         return None
     mark = progress.watermark
     progress.watermark = max(mark, int(newest[np.asarray(holding)].min(initial=ceiling)) - grace)
-    if grid is None or not readable.any():
+    if window_spec is None or not readable.any():
         return None
-    if grid.first_end(int(times.min(where=readable, initial=AFTER_ALL))) > progress.watermark:
+    if (
+        window_spec.first_end(int(times.min(where=readable, initial=AFTER_ALL)))
+        > progress.watermark
+    ):
         return None
 
     marks = np.empty_like(times)

@@ -17,7 +17,7 @@ from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.columns.values import as_container
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
-from beam_moments.transforms.decoding.notices import LibraryNotices, describe_unseen
+from beam_moments.transforms.decoding.input_warnings import LibraryWarnings, describe_unseen
 from beam_moments.transforms.decoding.paths import EACH, FieldsSeen, list_of, record_columns, steps
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam import frames
@@ -38,8 +38,8 @@ class ElementDecoder:
         self._paths = selection.names
         tops = [name for path in self._paths for name in top_names(path)]
         self._tops = tuple(dict.fromkeys([*tops, UNDECODABLE_FIELDS]))
-        self._seen, self._notices = FieldsSeen(self._paths), LibraryNotices()
-        self._assemble = Assembler(selection, self._notices, one_writer=False)
+        self._seen, self._warnings = FieldsSeen(self._paths), LibraryWarnings()
+        self._assemble = Assembler(selection, self._warnings, one_writer=False)
         self._sampled = False
 
     def record(self, element: Any) -> dict[str, Any] | None:
@@ -66,7 +66,7 @@ class ElementDecoder:
             columns = {name: table.column(name) for name in self._tops if name in schema.names}
             names = ArrowFields(schema, (), self._seen).names if self._seen.unseen else []
         else:
-            columns = frames.read_columns(table, self._tops, self._notices)
+            columns = frames.read_columns(table, self._tops, self._warnings)
             names = frames.column_names(table)
         if len(table) and not self._sampled:
             self._sampled = True
@@ -80,9 +80,9 @@ class ElementDecoder:
                 yield self._decoded(few, partial(self._follow, few, run.stop - run.start))
 
     def warn_of_unseen(self) -> None:
-        if self._sampled and self._seen.unseen and self._notices.is_new("unseen"):
+        if self._sampled and self._seen.unseen and self._warnings.is_new("unseen"):
             message = describe_unseen("No record so far has", self._seen.unseen, self._seen.names)
-            self._notices.warn("unseen", message)
+            self._warnings.warn("unseen", message)
 
     def _follow(self, columns: dict[str, Any], size: int, paths: Iterable[str]) -> Columns:
         objects = {name: each for name, each in columns.items() if isinstance(each, list)}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_moments.transforms.decoding.notices import Notices
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.sketches.hashing.frame_columns import unwrapped
 
 
@@ -22,7 +22,7 @@ def column_names(frame: Any) -> list[str]:
 
 
 def read_columns(
-    frame: Any, wanted: Collection[str], notices: Notices
+    frame: Any, wanted: Collection[str], warnings: InputWarnings
 ) -> dict[str, pa.Array | pa.ChunkedArray | list[Any]]:
     """Each wanted column in Arrow or, where it holds Python objects, as a list of them."""
     labels = [label for label in frame.columns if str(label) in wanted]
@@ -34,7 +34,7 @@ def read_columns(
         if str(name) in wanted
     }
     columns |= {str(label): frame[label] for label in labels}
-    return {name: _values(name, column, notices) for name, column in columns.items()}
+    return {name: _values(name, column, warnings) for name, column in columns.items()}
 
 
 def _index_names(frame: Any) -> list[Any]:
@@ -42,13 +42,13 @@ def _index_names(frame: Any) -> list[Any]:
     return [name for name in names if name is not None]
 
 
-def _values(name: str, column: Any, notices: Notices) -> Any:
+def _values(name: str, column: Any, warnings: InputWarnings) -> Any:
     values = unwrapped(column)
     if not isinstance(values, np.ndarray):
         return values
     # A column that numpy holds has no nulls of its own, so pandas writes NaN for them.
     if values.dtype == np.float64 and np.isnan(values).any() and (np.abs(values) > 2**53).any():
-        notices.warn(
+        warnings.warn(
             f"rounded {name}",
             f"The column {name!r} holds floats beyond 2^53 beside NaN. If those were integers, "
             'pandas has rounded them and distinct keys have merged. Use the dtype "Int64".',

@@ -12,14 +12,15 @@ from beam_moments.transforms.combiners import frequency_moments
 from beam_moments.transforms.combiners.merge_partials import MergePartials
 from beam_moments.transforms.combiners.partials import merges_again
 from beam_moments.transforms.decoding.decode_fields import field_names
-from beam_moments.transforms.decoding.notices import describe_unseen
+from beam_moments.transforms.decoding.input_warnings import describe_unseen
 from beam_moments.transforms.decoding.selection import Selection
+from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.rows.beam.elements import top_names
 from beam_moments.transforms.rows.beam.moments_row import MomentsRow, flattened
 from beam_moments.transforms.rows.beam.sketch_elements import SketchElements
 from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import Counting, ProfileShape, WindowSketches
+from beam_moments.transforms.rows.window_sketches import ProfileShape, SketchConfig, WindowSketches
 from beam_moments.transforms.sketches import Profile
 from beam_moments.transforms.sketches.base import DEFAULT_SEED, check_count
 from beam_moments.transforms.sketches.intervals.estimate import check_confidence
@@ -31,6 +32,7 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
     All three work under any windowing and trigger.
     """
 
+    @formerly(_counting="_sketch_config")
     class Of(beam.PTransform):
         """From records to one MomentsRow for each field, group and window.
 
@@ -75,7 +77,7 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
             check_confidence(confidence)
             empty = Profile(sample=sample, heavy=heavy, top=top, seed=seed)
             self._selection = Selection(chosen, by, weight)
-            self._counting = Counting(
+            self._sketch_config = SketchConfig(
                 fields=len(chosen),
                 signed=False,
                 estimators=(),
@@ -87,7 +89,7 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
                 fields=chosen,
                 by=by,
                 weight=weight,
-                grid=None,
+                window_spec=None,
                 confidence=confidence,
                 top=empty.top,
                 keep_sketches=keep_sketches,
@@ -98,7 +100,7 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
             return f"FrequencyMoments.Of({', '.join(self._selection.fields)}{by})"
 
         def display_data(self) -> dict[str, Any]:
-            selection, (sample, heavy, seed) = self._selection, self._counting.profile
+            selection, (sample, heavy, seed) = self._selection, self._sketch_config.profile
             shown = {
                 "fields": ", ".join(selection.fields),
                 "by": selection.by,
@@ -107,14 +109,14 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
                 "heavy": heavy,
                 "seed": str(seed),  # Beam shows signed 64-bit integers only.
                 "confidence": self._builder.confidence,
-                "max_groups": self._counting.max_groups,
+                "max_groups": self._sketch_config.max_groups,
             }
             return {name: value for name, value in shown.items() if value is not None}
 
         def expand(self, records: beam.PCollection) -> beam.PCollection:
             _refuse_unknown_fields(self._selection.names, records.element_type)
             windowing = records.windowing
-            sketch = beam.ParDo(SketchElements(self._selection, self._counting, windowing))
+            sketch = beam.ParDo(SketchElements(self._selection, self._sketch_config, windowing))
             merge = MergeWindowSketches(shared=merges_again(windowing))
             return (
                 records

@@ -11,7 +11,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.transforms.combiners.partials import GatherBundle, Partials, counts_elements
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam.elements import ElementDecoder
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches, count_apart
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
 
 # Enough single records to make the fixed cost of decoding a batch negligible.
 _WAITING_RECORDS = 8192
@@ -23,9 +23,9 @@ _EVERY_GROUP = 2**62
 class SketchElements(GatherBundle):
     """Outputs (key, WindowSketches). All of a window's groups share one key, but for sessions."""
 
-    def __init__(self, selection: Selection, counting: Counting, windowing: Any) -> None:
+    def __init__(self, selection: Selection, sketch_config: SketchConfig, windowing: Any) -> None:
         super().__init__(windowing)
-        self._selection, self._counting = selection, counting
+        self._selection, self._sketch_config = selection, sketch_config
         self._one_by_one = counts_elements(windowing.triggerfn)
         # Beam merges windows by key, and each group is to have sessions of its own.
         self._by_group = windowing.windowfn.is_merging()
@@ -34,7 +34,7 @@ class SketchElements(GatherBundle):
         self._decoder = ElementDecoder(self._selection)
 
     def start_bundle(self) -> None:
-        max_groups = _EVERY_GROUP if self._by_group else self._counting.max_groups
+        max_groups = _EVERY_GROUP if self._by_group else self._sketch_config.max_groups
         self._partials = Partials(lambda: WindowSketches(max_groups), self._timestamp_combiner)
         self._waiting: dict[WindowSketches, list[dict[str, Any]]] = defaultdict(list)
         self._records = self._elements = self._keys = 0
@@ -58,7 +58,7 @@ class SketchElements(GatherBundle):
 
     def _count_table(self, table: Any, placed: WindowedValue) -> Iterator[WindowedValue]:
         for batch in self._decoder.of_table(table):
-            self._partials.of(self._elements, placed).add(self._noted(batch), self._counting)
+            self._partials.of(self._elements, placed).add(self._noted(batch), self._sketch_config)
             if self._partials.is_full(self._keys):
                 yield from self._send_on()
 
@@ -67,10 +67,10 @@ class SketchElements(GatherBundle):
         if not waiting:
             return
         batch = self._noted(self._decoder.of_records([*chain.from_iterable(waiting.values())]))
-        count_apart(list(waiting), list(map(len, waiting.values())), batch, self._counting)
+        count_apart(list(waiting), list(map(len, waiting.values())), batch, self._sketch_config)
 
     def _noted(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        self._keys += max(batch.num_rows * self._counting.fields, batch.nbytes // _KEY_BYTES)
+        self._keys += max(batch.num_rows * self._sketch_config.fields, batch.nbytes // _KEY_BYTES)
         return batch
 
     def _send_on(self) -> Iterator[WindowedValue]:

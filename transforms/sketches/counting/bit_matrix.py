@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.occupancy import occupancy_estimate
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, normal_size
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import count_trailing_zeros, wide_product
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import count_trailing_zeros, wide_product
 
 Rows = NDArray[np.uint64]
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.counting.bit_matrix import COLUMNS, Rows
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 # A level stands for a load of 2^(level/16 − 16) keys to a row.
 _STEPS = 16

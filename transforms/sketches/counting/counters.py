@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.packing import read_counts, write_counts
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.packing import read_counts, write_counts
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 EXACT_INTEGERS = 2.0**104
 

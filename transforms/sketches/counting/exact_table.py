@@ -15,10 +15,10 @@ from beam_moments.transforms.sketches.hashing.labels import (
     Labels,
     read_only,
 )
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.packing import read_counts, write_counts
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
-from beam_moments.transforms.sketches.machine.words import load_word, prefetch, store_word
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import load_word, prefetch, store_word
+from beam_moments.transforms.sketches.serde.packing import read_counts, write_counts
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 Hashes = NDArray[np.uint64]
 

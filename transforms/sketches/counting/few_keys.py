@@ -13,8 +13,8 @@ from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.hashing.key_text import MAX_KEPT_BYTES
 from beam_moments.transforms.sketches.hashing.keys import Keys
 from beam_moments.transforms.sketches.hashing.labels import HEAD, LENGTH, START_SHIFT
-from beam_moments.transforms.sketches.machine.packing import ALL_ZERO, BYTES
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.serde.packing import ALL_ZERO, BYTES
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 # No Profile samples fewer.
 MOST_KEYS = 16

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 Integers = NDArray[np.int64]
 

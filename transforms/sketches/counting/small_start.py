@@ -15,7 +15,7 @@ from beam_moments.transforms.sketches.hashing.keys import Keys
 from beam_moments.transforms.sketches.hashing.repeats import Hashes, total_by_key
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 FEW_KEYS = 64
 

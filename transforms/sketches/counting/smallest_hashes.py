@@ -11,8 +11,8 @@ from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.sampled_count import population_bounds
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 
 class SmallestHashes(Sketch[Answer]):

@@ -9,7 +9,7 @@ import numpy as np
 
 from beam_moments.transforms.sketches.base import check_size
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
-from beam_moments.transforms.sketches.machine.stored import DamagedSketchError, Reader
+from beam_moments.transforms.sketches.serde.stored import DamagedSketchError, Reader
 
 FULL_RANGE = 2**63 - 1
 

@@ -31,8 +31,8 @@ from beam_moments.transforms.sketches.intervals.median_of_means import (
 )
 from beam_moments.transforms.sketches.intervals.sampled_count import population_bounds
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, sample_size
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 # An entry is the second hash, followed by this many bits for the number of zeros.
 _ZERO_BITS = 6

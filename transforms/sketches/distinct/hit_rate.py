@@ -27,8 +27,8 @@ from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.median_of_means import textbook_groups
 from beam_moments.transforms.sketches.intervals.sampled_count import share_bounds
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, normal_size
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _FEWEST_REGISTERS = 16
 # The paper wants 2^z between 2·F0 and 50·F0 for its proof. The variance is least with 2^z just

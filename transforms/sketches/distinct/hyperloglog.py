@@ -23,9 +23,9 @@ from beam_moments.transforms.sketches.intervals.sizing import (
     check_error,
     normal_size,
 )
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
-from beam_moments.transforms.sketches.machine.words import count_trailing_zeros
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import count_trailing_zeros
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _FEWEST_REGISTERS = 16
 _LONGEST_TABLE = 4096

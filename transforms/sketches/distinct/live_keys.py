@@ -21,8 +21,8 @@ from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import align_integers
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.sampled_total import total_behind
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 _TOMBSTONE = -1
 _EARLIEST = -(2**63)

@@ -25,9 +25,9 @@ from beam_moments.transforms.sketches.hashing.families import GOLDEN_GAMMA, mix
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
-from beam_moments.transforms.sketches.machine.words import wide_product
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import wide_product
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 Elements = NDArray[np.uint64]
 

@@ -23,8 +23,8 @@ from beam_moments.transforms.sketches.counting.small_start import SmallStart
 from beam_moments.transforms.sketches.hashing.repeats import Hashes
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _LONGEST_TABLE = 4096
 

@@ -11,8 +11,8 @@ a float or a signed number.
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import count_trailing_zeros, wide_product
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import count_trailing_zeros, wide_product
 
 FIELD_BITS = 61
 PRIME = np.uint64(2**FIELD_BITS - 1)

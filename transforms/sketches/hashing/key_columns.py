@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from beam_moments.transforms.sketches.hashing import key_bytes, value_text
 from beam_moments.transforms.sketches.hashing.frame_columns import unwrapped
 from beam_moments.transforms.sketches.hashing.key_bytes import INTEGER, MISSING, NAN, TAGGED, TEXT
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 _NONE = type(None)
 _SINGLE_KEYS = (str, bytes, bytearray, memoryview, np.generic)
@@ -21,7 +21,7 @@ _TAGGED_HEAD = key_bytes.TAGGED_HEAD.size
 _PART_HEAD = key_bytes.PART_HEAD.size
 
 
-class Column(NamedTuple):
+class KeyColumn(NamedTuple):
     """Key i has the form forms[i] and the bytes data[starts[i]:ends[i]]."""
 
     data: NDArray[np.uint8]
@@ -29,11 +29,11 @@ class Column(NamedTuple):
     ends: NDArray[np.int64]
     forms: NDArray[np.uint8]
 
-    def take(self, rows: NDArray[Any]) -> "Column":
-        return Column(self.data, self.starts[rows], self.ends[rows], self.forms[rows])
+    def take(self, rows: NDArray[Any]) -> "KeyColumn":
+        return KeyColumn(self.data, self.starts[rows], self.ends[rows], self.forms[rows])
 
 
-def to_column(batch: Any) -> Column:
+def to_column(batch: Any) -> KeyColumn:
     batch = unwrapped(batch)
     if isinstance(batch, list):
         return _from_list(batch)
@@ -51,13 +51,13 @@ def to_column(batch: Any) -> Column:
     return _from_list(list(batch))
 
 
-def _column(data: Any, starts: NDArray[np.int64], ends: NDArray[np.int64], form: int) -> Column:
+def _column(data: Any, starts: NDArray[np.int64], ends: NDArray[np.int64], form: int) -> KeyColumn:
     # numba compiles a kernel again for a read-only array, so key bytes are always read-only.
     view = np.frombuffer(memoryview(data).toreadonly(), np.uint8)
-    return Column(view, starts, ends, np.full(len(starts), form, np.uint8))
+    return KeyColumn(view, starts, ends, np.full(len(starts), form, np.uint8))
 
 
-def _from_list(keys: Sequence[Any]) -> Column:
+def _from_list(keys: Sequence[Any]) -> KeyColumn:
     if (column := _from_strings(keys)) is not None:
         return column
     types = set(map(type, keys))
@@ -75,7 +75,7 @@ def _from_list(keys: Sequence[Any]) -> Column:
     return _one_by_one(keys)
 
 
-def _from_strings(keys: Sequence[Any]) -> Column | None:
+def _from_strings(keys: Sequence[Any]) -> KeyColumn | None:
     """Joining is Python's quickest way through strings. None if a key is no string or has a NUL."""
     try:
         data = "\0".join(keys).encode("utf-8", "surrogatepass")
@@ -87,14 +87,14 @@ def _from_strings(keys: Sequence[Any]) -> Column | None:
     return _column(data, np.append(0, gaps + 1), np.append(gaps, len(data)), TEXT)
 
 
-def _one_by_one(keys: Sequence[Any]) -> Column:
+def _one_by_one(keys: Sequence[Any]) -> KeyColumn:
     forms, encoded = zip(*map(key_bytes.encode, keys), strict=True)
     return _from_arrow(pa.array(encoded, pa.large_binary()))._replace(
         forms=np.array(forms, np.uint8)
     )
 
 
-def _from_numpy(keys: NDArray[Any]) -> Column:
+def _from_numpy(keys: NDArray[Any]) -> KeyColumn:
     if keys.ndim != 1:
         raise TypeError(f"an array of keys must have one dimension, not the shape {keys.shape}")
     kind = keys.dtype.kind
@@ -113,12 +113,12 @@ def _from_numpy(keys: NDArray[Any]) -> Column:
     return _from_list(keys.tolist())
 
 
-def _integers(words: NDArray[np.int64]) -> Column:
+def _integers(words: NDArray[np.int64]) -> KeyColumn:
     offsets = np.arange(0, 8 * len(words) + 1, 8, dtype=np.int64)
     return _column(words.view(np.uint8), offsets[:-1], offsets[1:], INTEGER)
 
 
-def _floats(keys: NDArray[Any]) -> Column:
+def _floats(keys: NDArray[Any]) -> KeyColumn:
     with np.errstate(invalid="ignore"):  # Signalling NaNs are keys like the others.
         values = keys.astype(np.float64)
         whole = np.isfinite(values) & (values == np.floor(values))
@@ -134,8 +134,8 @@ def _floats(keys: NDArray[Any]) -> Column:
 
 
 def _with_tagged(
-    column: Column, rows: NDArray[np.bool_], tag: int, words: NDArray[Any], padding: int
-) -> Column:
+    column: KeyColumn, rows: NDArray[np.bool_], tag: int, words: NDArray[Any], padding: int
+) -> KeyColumn:
     """Replaces some keys by tagged ones, whose payload is a word and `padding` zero bytes."""
     head = key_bytes.TAGGED_HEAD.pack(key_bytes.MARK, tag, 8 + padding)
     size = _TAGGED_HEAD + 8 + padding
@@ -148,10 +148,10 @@ def _with_tagged(
     starts[rows] = len(column.data) + size * np.arange(len(words))
     ends[rows] = starts[rows] + size
     column.forms[rows] = TAGGED
-    return Column(data, starts, ends, column.forms)
+    return KeyColumn(data, starts, ends, column.forms)
 
 
-def _from_arrow(keys: Any) -> Column:
+def _from_arrow(keys: Any) -> KeyColumn:
     if keys.null_count == len(keys):
         nowhere = np.zeros(len(keys), np.int64)
         return _column(b"", nowhere, nowhere, MISSING)
@@ -186,7 +186,7 @@ def _from_arrow(keys: Any) -> Column:
     return column
 
 
-def _from_offsets(keys: Any, offset_type: type[np.signedinteger[Any]]) -> Column:
+def _from_offsets(keys: Any, offset_type: type[np.signedinteger[Any]]) -> KeyColumn:
     _, offset_buffer, data = keys.buffers()
     stored = np.frombuffer(offset_buffer, offset_type, keys.offset + len(keys) + 1)[keys.offset :]
     first, last = int(stored[0]), int(stored[-1])
@@ -194,17 +194,17 @@ def _from_offsets(keys: Any, offset_type: type[np.signedinteger[Any]]) -> Column
     return _column(memoryview(data or b"")[first:last], offsets[:-1], offsets[1:], TEXT)
 
 
-def _joined(columns: list[Column]) -> Column:
+def _joined(columns: list[KeyColumn]) -> KeyColumn:
     if len(columns) == 1:
         return columns[0]
     sizes = [len(column.data) for column in columns]
     shifts = np.repeat(np.cumsum(sizes) - sizes, [len(column.forms) for column in columns])
     data, starts, ends, forms = (np.concatenate(field) for field in zip(*columns, strict=True))
     data.flags.writeable = False
-    return Column(data, starts + shifts, ends + shifts, forms)
+    return KeyColumn(data, starts + shifts, ends + shifts, forms)
 
 
-def _composite(parts: list[Column], rows: int) -> Column:
+def _composite(parts: list[KeyColumn], rows: int) -> KeyColumn:
     lengths = [np.where(part.forms == MISSING, 0, part.ends - part.starts) for part in parts]
     payloads = sum(lengths, np.full(rows, _PART_HEAD * len(parts), np.int64))
     ends = np.cumsum(payloads + _TAGGED_HEAD)

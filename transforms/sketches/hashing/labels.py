@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.hashing import key_text
-from beam_moments.transforms.sketches.hashing.key_columns import Column
+from beam_moments.transforms.sketches.hashing.key_columns import KeyColumn
 from beam_moments.transforms.sketches.hashing.key_text import HEAD_BYTES, MAX_KEPT_BYTES, TAIL_BYTES
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
-from beam_moments.transforms.sketches.machine.words import load_word, store_word
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import load_word, store_word
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 # A label is one integer:
 # where its bytes start (48 bits) | cut (1) | both ends kept (1) | form (6) | bytes kept (8).
@@ -29,7 +29,7 @@ class Labels(NamedTuple):
     data: NDArray[np.uint8]
 
     @classmethod
-    def of(cls, column: Column, hashes: NDArray[np.uint64]) -> "Labels":
+    def of(cls, column: KeyColumn, hashes: NDArray[np.uint64]) -> "Labels":
         """They point into the column's own bytes, unless a key is too long to be kept whole."""
         labels = np.empty(len(hashes), np.int64)
         if not _point(column.starts, column.ends, column.forms, labels):

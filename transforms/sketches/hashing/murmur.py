@@ -6,8 +6,8 @@ The algorithm is Austin Appleby's (2011), who placed it in the public domain.
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.words import load_word
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import load_word
 
 DEFAULT_SEED = 9001
 

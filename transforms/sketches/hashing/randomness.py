@@ -13,7 +13,7 @@ from contextvars import ContextVar
 import numpy as np
 
 from beam_moments.transforms.sketches.hashing.families import GOLDEN_GAMMA, mix
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 _SYSTEM = random.SystemRandom()
 _source: ContextVar[random.Random] = ContextVar("source", default=_SYSTEM)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.hashing.weights import Weights
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 Hashes = NDArray[np.uint64]
 

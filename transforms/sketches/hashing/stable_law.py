@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.hashing.families import mix
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 Floats = NDArray[np.float64]
 

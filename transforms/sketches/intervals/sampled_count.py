@@ -3,7 +3,7 @@
 import math
 
 from beam_moments.transforms.sketches.intervals.tails import binomial_tail, gamma_quantile
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 # Below this rate the binomial is Poisson to nine digits.
 _RARE = 1e-9

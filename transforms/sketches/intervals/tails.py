@@ -7,7 +7,7 @@ it to nine digits. Loader, "Fast and accurate computation of binomial probabilit
 
 import math
 
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 _NEGLIGIBLE = 1e-17
 # From this shape on, the first term of Temme's expansion is enough.

@@ -26,8 +26,8 @@ from beam_moments.transforms.sketches.intervals.sampler_estimate import (
     sampled_sum,
 )
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, normal_size
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _DEFAULT_ORDER = 3
 _HIGHEST_ORDER = 1000

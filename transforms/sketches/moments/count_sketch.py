@@ -39,8 +39,8 @@ from beam_moments.transforms.sketches.intervals.median_of_means import (
     second_moment_shape,
 )
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _MAX_GROUPS = 1024
 # Cells are worked out this many at a time, so that they stay in the processor's cache.

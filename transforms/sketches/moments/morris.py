@@ -27,8 +27,8 @@ from beam_moments.transforms.sketches.intervals.sizing import (
     normal_quantile,
     normal_size,
 )
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 _LEAST_BASE = 1.0001
 # No stream of valid weights comes near this count.

@@ -28,8 +28,8 @@ from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.median_of_means import median_failure, smallest_size
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, planned_failure
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 # Below this the variates span so many digits that what a deleted key leaves behind by rounding
 # outweighs the keys that remain.

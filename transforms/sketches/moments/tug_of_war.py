@@ -27,8 +27,8 @@ from beam_moments.transforms.sketches.intervals.median_of_means import (
     second_moment_shape,
 )
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, planned_failure
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 # Each bit of a 4-wise independent value is a 4-wise independent sign, and the squares of two such
 # counters are uncorrelated. So one polynomial serves this many copies, of one group only.

@@ -12,11 +12,11 @@ import numpy as np
 from beam_moments.transforms.sketches.counting.counters import EXACT_INTEGERS, Floats, precise_sum
 from beam_moments.transforms.sketches.counting.exact_table import ExactTable
 from beam_moments.transforms.sketches.hashing.labels import Labels, read_only
-from beam_moments.transforms.sketches.machine.packing import MAX_COUNT
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
 from beam_moments.transforms.sketches.moments.count_sketch import CountSketch
 from beam_moments.transforms.sketches.profile.heavy_keys import HeavyKeys
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE, KeySample
+from beam_moments.transforms.sketches.serde.packing import MAX_COUNT
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 COUNT_SKETCH_GROUPS = 5
 # An allowance for counts that were stored to seven digits.

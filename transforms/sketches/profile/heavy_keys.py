@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, ascending_order, find
 from beam_moments.transforms.sketches.hashing.labels import Labels
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.packing import MAX_COUNT, read_counts, write_counts
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
 from beam_moments.transforms.sketches.profile.key_sample import read_ascending
+from beam_moments.transforms.sketches.serde.packing import MAX_COUNT, read_counts, write_counts
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 
 class HeavyKeys(NamedTuple):

@@ -14,9 +14,9 @@ from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, ascending_order
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.sampled_count import population_bounds
-from beam_moments.transforms.sketches.machine.jit import kernel
-from beam_moments.transforms.sketches.machine.packing import read_counts, write_counts
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.serde.packing import read_counts, write_counts
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 HASH_RANGE = 2**64
 

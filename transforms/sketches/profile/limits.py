@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 
 Limit = Estimate | float
 

@@ -19,7 +19,7 @@ from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.tails import gamma_quantile
-from beam_moments.transforms.sketches.machine.jit import kernel
+from beam_moments.transforms.sketches.jit.compiling import kernel
 from beam_moments.transforms.sketches.profile.digest import Digest
 from beam_moments.transforms.sketches.profile.key_counts import Counts
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE

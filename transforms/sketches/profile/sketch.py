@@ -33,7 +33,6 @@ from beam_moments.transforms.sketches.intervals.median_of_means import (
     smallest_size,
 )
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, sample_size
-from beam_moments.transforms.sketches.machine.stored import Parameter, Reader, Writer
 from beam_moments.transforms.sketches.profile.digest import (
     COUNT_SKETCH_GROUPS,
     Digest,
@@ -48,6 +47,7 @@ from beam_moments.transforms.sketches.profile.exact_report import (
 )
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.report import Report
+from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
 
 # Each time the table is emptied into the summary, the summary's bounds loosen. So the table
 # gathers more keys than a finished sketch would keep.

@@ -5,11 +5,11 @@ from apache_beam.runners.worker import statesampler
 
 from beam_moments.pipelines.runners.direct.engine import Engine
 from beam_moments.transforms.decoding.decoded import key_column
-from beam_moments.transforms.rows.window_sketches import Counting
-from beam_moments.transforms.windows.slicing import Slice
+from beam_moments.transforms.rows.window_sketches import SketchConfig
+from beam_moments.transforms.windows.slicing import WindowedBatch
 
 
-class Unpicklable(Slice):
+class Unpicklable(WindowedBatch):
     def __reduce__(self):
         raise AssertionError("a slice was pickled")
 
@@ -17,11 +17,13 @@ class Unpicklable(Slice):
 def test_a_run_pickles_no_slice_and_does_not_wait_long_for_beams_sampler():
     periods, found = [], []
 
-    def slices():
+    def windowed_batches():
         periods.append(statesampler.get_current_tracker().sampling_period_ms)
         yield Unpicklable(pa.record_batch({key_column(0): [b"a", b"b", b"a"]}))
 
-    Engine(Counting(1, False, (), 1), None, ()).run(slices(), lambda left: found.extend(left.parts))
+    Engine(SketchConfig(1, False, (), 1), None, ()).run(
+        windowed_batches(), lambda left: found.extend(left.parts)
+    )
     ((_, sketches),) = found
     assert [group.sketches[0].records for group in sketches.groups.values()] == [3]
     assert periods == [10]
@@ -29,5 +31,5 @@ def test_a_run_pickles_no_slice_and_does_not_wait_long_for_beams_sampler():
 
 def test_an_engine_leaves_nothing_in_the_temporary_folder(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    Engine(Counting(1, False, (), 1), None, ()).run([], lambda _: None)
+    Engine(SketchConfig(1, False, (), 1), None, ()).run([], lambda _: None)
     assert not list(tmp_path.iterdir())

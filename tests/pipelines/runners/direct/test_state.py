@@ -15,7 +15,7 @@ OPTIONS = Options(sources=("orders",), window=60_000, by="@partition", estimator
 def test_state_of_the_first_version_still_opens_whole(tmp_path):
     (tmp_path / "state.bin").write_bytes(bytes.fromhex(VERSION_1.read_text()))
     job = make_job(OPTIONS, topics=True, live=True)
-    folder = StateFolder(tmp_path, make_topics(OPTIONS, job, live=True).binding)
+    folder = StateFolder(tmp_path, make_topics(OPTIONS, job, live=True).fingerprint)
     saved = folder.load()["orders"]
     folder.close()
 

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from beam_moments.transforms.rows import parts
+from beam_moments.transforms.rows import partial_windows
 from tests import cli
 from tests.exact_rows import moments, reported, tally, totals, values
 from tests.integration.servers.process import free_ports
@@ -216,7 +216,7 @@ def test_too_many_windows_for_a_state_are_refused_before_they_are_sketched(
     kafka, topic, scan, tmp_path, monkeypatch
 ):
     send_sparse_minutes(kafka, topic, 300)
-    monkeypatch.setattr(parts, "MAX_OPEN_WINDOWS", 20)
-    monkeypatch.setattr(parts, "_sketched", lambda *_: pytest.fail("they were sketched"))
+    monkeypatch.setattr(partial_windows, "MAX_OPEN_WINDOWS", 20)
+    monkeypatch.setattr(partial_windows, "_sketched", lambda *_: pytest.fail("they were sketched"))
     done = scan("--window", "1m", "--state", tmp_path, status=1)
     assert "error: more than 20 windows are open" in done.stderr

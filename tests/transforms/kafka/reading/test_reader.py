@@ -7,18 +7,18 @@ import pytest
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.errors import DecodeLaterError
 from beam_moments.transforms.kafka.reading import fetcher
-from beam_moments.transforms.kafka.reading.losses.notices import MAX_NOTICES
+from beam_moments.transforms.kafka.reading.losses.reports import MAX_REPORTS
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
-from beam_moments.transforms.kafka.reading.spec import Liveness, ReadSpec
-from beam_moments.transforms.windows.slicing import Chunk, Grid, Timing
+from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
+from beam_moments.transforms.windows.slicing import PollResult, Timing, WindowSpec
 from tests.cli import wait_until
 from tests.simulation.fake_clock import START
 from tests.simulation.fake_cluster import FakeCluster
 
 OLD = START - 3_600_000
-SECONDS = Timing(Grid(1000, 1000))
-LIVE = Liveness(grace=0, idle=1000)
+SECONDS = Timing(WindowSpec(1000, 1000))
+LIVE = WatermarkPolicy(grace=0, idle=1000)
 
 
 @pytest.fixture
@@ -31,16 +31,20 @@ def spec_for(cluster, columns=("key",), **more):
 
 
 def read(reader, polls=1000):
-    total = Chunk()
+    total = PollResult()
     while polls and not reader.progress.done:
-        chunk, polls = reader.poll(), polls - 1
-        total.slices += chunk.slices
-        total.add_counts(chunk)
+        polled, polls = reader.poll(), polls - 1
+        total.windowed_batches += polled.windowed_batches
+        total.add_counts(polled)
     return total
 
 
-def told(chunk):
-    return [(piece.ends[0] - OLD) // 1000 for piece in chunk.slices if piece.batch is None]
+def told(polled):
+    return [
+        (windowed.ends[0] - OLD) // 1000
+        for windowed in polled.windowed_batches
+        if windowed.batch is None
+    ]
 
 
 def test_each_record_has_its_place_across_holes_and_none_is_read_past_the_end(cluster):
@@ -53,8 +57,8 @@ def test_each_record_has_its_place_across_holes_and_none_is_read_past_the_end(cl
     spec = spec_for(cluster, decode=lambda batch: batch)
     progress = plan(spec)
     logs[2].write(OLD)
-    (piece,) = read(KafkaReader(spec, progress)).slices
-    places = [f"{at['topic']}{at['partition']}@{at['offset']}" for at in piece.batch.to_pylist()]
+    (windowed,) = read(KafkaReader(spec, progress)).windowed_batches
+    places = [f"{at['topic']}{at['partition']}@{at['offset']}" for at in windowed.batch.to_pylist()]
     assert places == ["a0@0", "a0@1", "a1@0", "a1@1", "a1@3", "b0@0", "b0@1"]
 
 
@@ -82,8 +86,8 @@ def test_nothing_moves_while_the_decoder_waits_and_then_nothing_is_lost(cluster,
     progress = plan(spec, led=True)
     reader = KafkaReader(spec, progress)
     while cluster.clock.ticks() < 69:
-        assert reader.poll(0.5) == Chunk()
-    assert (reader.progress, reader.source.standing.idle_at) == (progress, None)
+        assert reader.poll(0.5) == PollResult()
+    assert (reader.progress, reader.source.reader_watermark.idle_at) == (progress, None)
     assert reader.source.health.troubles == ("the registry is down",)
     assert read(reader, 40).read == 1
     assert (reader.progress.watermark, reader.source.health.troubles) == (OLD + 1000, ())
@@ -105,7 +109,7 @@ def test_one_of_several_idle_readers_keeps_up_with_live_traffic_and_seldom_reads
     _, log = cluster.create("t", 2)
     for half in range(100):
         cluster.clock.at(half / 2, lambda: log.write(cluster.clock.now()))
-    spec = spec_for(cluster, timing=SECONDS, live=Liveness(grace=0))
+    spec = spec_for(cluster, timing=SECONDS, live=WatermarkPolicy(grace=0))
     reader = KafkaReader(spec, plan(spec).split(2)[0])
     read(reader, 80)
     began, made, make = cluster.clock.ticks(), [], cluster.consumer
@@ -170,7 +174,7 @@ def losing(cluster, readers, **planning):
     for log in logs:
         for second in range(10):
             log.write(OLD + 1000 * second)
-    spec = spec_for(cluster, timing=SECONDS, live=Liveness(grace=0, idle=None))
+    spec = spec_for(cluster, timing=SECONDS, live=WatermarkPolicy(grace=0, idle=None))
     share = plan(spec, **planning).split(readers)[0]
     for log in logs:
         log.trim(5)
@@ -180,13 +184,13 @@ def losing(cluster, readers, **planning):
 def test_a_loss_before_the_first_watermark_is_told_once_to_the_windows_that_others_may_have(
     cluster,
 ):
-    chunk = read(losing(cluster, 2)[0], 10)
-    assert (chunk.lost, told(chunk)) == (10, [1, 2, 3, 4, 5, 6])
+    polled = read(losing(cluster, 2)[0], 10)
+    assert (polled.lost, told(polled)) == (10, [1, 2, 3, 4, 5, 6])
 
 
 def test_notices_are_bounded_where_nothing_says_how_old_records_are(cluster):
     reader, logs = losing(cluster, 2, led=True)
-    assert len(told(reader.poll())) == MAX_NOTICES
+    assert len(told(reader.poll())) == MAX_REPORTS
     logs[0].trim(7)
     assert told(reader.poll()) == [6, 7, 8]
 
@@ -210,7 +214,7 @@ def test_readers_restored_among_other_topics_still_read_each_record_once(cluster
         log.write(START + 60_000)
     readers = [KafkaReader(spec_for(cluster, timing=SECONDS, live=LIVE), s) for s in shares]
     assert [read(reader, 60).read for reader in readers] == [2, 2]
-    assert all(reader.source.standing.idle_at for reader in readers)
+    assert all(reader.source.reader_watermark.idle_at for reader in readers)
 
 
 def test_for_flink_an_idle_reader_goes_a_second_past_its_last_window_and_no_further(cluster):
@@ -229,9 +233,9 @@ def test_the_clients_events_in_a_full_batch_are_not_records(kafka, monkeypatch, 
         kafka.send_keys(topic, "abc", OLD, partition)
     # Twelve records and four ends of partitions.
     monkeypatch.setattr(fetcher, "_CONSUME", 4)
-    spec = ReadSpec((topic,), ClientSettings(kafka.brokers), (column,), live=Liveness())
+    spec = ReadSpec((topic,), ClientSettings(kafka.brokers), (column,), live=WatermarkPolicy())
     with closing(KafkaReader(spec, plan(spec))) as reader:
-        chunks = []
-        wait_until(lambda: chunks.append(reader.poll(1)) or sum(c.read for c in chunks) >= 12)
-    assert sum(chunk.read for chunk in chunks) == 12
+        polls = []
+        wait_until(lambda: polls.append(reader.poll(1)) or sum(c.read for c in polls) >= 12)
+    assert sum(polled.read for polled in polls) == 12
     assert [cursor.offset for cursor in reader.progress.cursors] == [3] * 4

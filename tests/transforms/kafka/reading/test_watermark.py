@@ -11,11 +11,11 @@ from beam_moments.transforms.kafka.reading.progress import Cursor, Progress
 from beam_moments.transforms.kafka.reading.watermark import (
     FRESH_MILLIS,
     Idleness,
-    Standing,
+    ReaderWatermark,
     advance,
     closing_time,
 )
-from beam_moments.transforms.windows.slicing import AFTER_ALL, Grid, Timing, slice_batch
+from beam_moments.transforms.windows.slicing import AFTER_ALL, Timing, WindowSpec, split_by_window
 from tests.transforms.windows.test_slicing import placed, stamped
 
 PARTITION = ("t", 0)
@@ -39,21 +39,28 @@ def test_lateness_follows_the_rule_record_by_record_however_batches_fall(
         expected.update((time, end) for end in still_open)
         newest[partition] = max(newest[partition], time)
 
-    progress, grid = Progress([Cursor("t", number, 0) for number in range(3)]), Grid(size, 10)
-    chunks = []
+    progress, window_spec = (
+        Progress([Cursor("t", number, 0) for number in range(3)]),
+        WindowSpec(size, 10),
+    )
+    polls = []
     for at in range(0, len(records), step):
         slots, times = np.array(records[at : at + step]).T
-        move = partial(advance, progress, [True, True, not third_is_idle], grace, grid, slots)
-        chunks.append(slice_batch(stamped(times), Timing(grid), watermarks=move))
-    assert sum(chunk.late for chunk in chunks) == late
-    assert sum(map(placed, chunks), Counter()) == expected
+        move = partial(
+            advance, progress, [True, True, not third_is_idle], grace, window_spec, slots
+        )
+        polls.append(split_by_window(stamped(times), Timing(window_spec), watermarks=move))
+    assert sum(polled.late for polled in polls) == late
+    assert sum(map(placed, polls), Counter()) == expected
 
 
 def test_a_time_too_far_ahead_does_not_move_the_watermark():
-    progress, grid = Progress([Cursor(*PARTITION, 0)]), Grid(10, 10)
-    move = partial(advance, progress, [True], 5, grid, np.zeros(2, int))
-    chunk = slice_batch(stamped([10**6, 100]), Timing(grid), latest=1000, watermarks=move)
-    assert (chunk.bad_time, chunk.late, progress.watermark) == (1, 0, 95)
+    progress, window_spec = Progress([Cursor(*PARTITION, 0)]), WindowSpec(10, 10)
+    move = partial(advance, progress, [True], 5, window_spec, np.zeros(2, int))
+    polled = split_by_window(
+        stamped([10**6, 100]), Timing(window_spec), latest=1000, watermarks=move
+    )
+    assert (polled.bad_time, polled.late, progress.watermark) == (1, 0, 95)
 
 
 def test_a_partition_is_idle_only_on_the_brokers_recent_word():
@@ -84,11 +91,14 @@ def test_idleness_can_be_turned_off():
 
 def test_when_all_are_idle_the_watermark_stops_at_the_last_window_that_the_clock_has_passed():
     for idle_at, closed in (604, 120), (605, 600):
-        assert closing_time([Standing(0, idle_at), Standing(7, 999)], 5, [60, 120, 600]) == closed
+        assert (
+            closing_time([ReaderWatermark(0, idle_at), ReaderWatermark(7, 999)], 5, [60, 120, 600])
+            == closed
+        )
 
 
 @pytest.mark.parametrize(
-    ("standings", "open_ends", "closed"),
+    ("reader_watermarks", "open_ends", "closed"),
     [
         ([(10, None), (90, None)], [60], 10),
         ([(10, None), (0, 500)], [60], 10),
@@ -98,15 +108,17 @@ def test_when_all_are_idle_the_watermark_stops_at_the_last_window_that_the_clock
     ],
 )
 def test_the_slowest_reader_holds_windows_and_an_idle_one_counts_up_to_its_word(
-    standings, open_ends, closed
+    reader_watermarks, open_ends, closed
 ):
-    assert closing_time([Standing(*each) for each in standings], 5, open_ends) == closed
+    assert (
+        closing_time([ReaderWatermark(*each) for each in reader_watermarks], 5, open_ends) == closed
+    )
 
 
 def test_the_clock_closes_nothing_on_a_word_from_before_a_readers_wait_was_over():
-    woken = Standing(0, 11_000, Bursts(10_000).with_records(1_000, 0))
+    woken = ReaderWatermark(0, 11_000, Bursts(10_000).with_records(1_000, 0))
     for idle_at, closed in (10_999, 0), (11_000, 60):
-        assert closing_time([woken, Standing(0, idle_at)], 5, [60]) == closed
+        assert closing_time([woken, ReaderWatermark(0, idle_at)], 5, [60]) == closed
 
 
 def test_a_clock_that_is_set_back_does_not_prolong_the_wait_after_a_pause():

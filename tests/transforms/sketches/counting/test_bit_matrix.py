@@ -6,7 +6,7 @@ from scipy.optimize import minimize_scalar
 
 from beam_moments.transforms.sketches.counting import bit_matrix_format
 from beam_moments.transforms.sketches.counting.bit_matrix import COLUMNS, likeliest_keys
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 SHARES = 0.5 ** np.arange(1, COLUMNS + 1)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from beam_moments.transforms.sketches import Profile, from_bytes
 from beam_moments.transforms.sketches.counting.few_keys import FewKeys
-from beam_moments.transforms.sketches.machine.stored import DamagedSketchError, Writer, write_frame
+from beam_moments.transforms.sketches.serde.stored import DamagedSketchError, Writer, write_frame
 
 KEYS = st.sampled_from([*"abcdefghijklmnopqrst", "", "é\\xff", b"\xff", 7, ("a", 1), "long" * 99])
 WEIGHTS = st.sampled_from([1, 1, 1, 2, 200, 300, 2**51, 2**53 + 1, 0.5])

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from beam_moments.transforms.sketches import Profile, hash_keys
 from beam_moments.transforms.sketches.counting.counters import Counters, precise_sum
 from beam_moments.transforms.sketches.counting.exact_table import ExactTable, ascending_order, find
-from beam_moments.transforms.sketches.machine.packing import read_counts, write_counts
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
 from beam_moments.transforms.sketches.profile.heavy_keys import HeavyKeys
+from beam_moments.transforms.sketches.serde.packing import read_counts, write_counts
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 from tests.transforms.sketches.streams import counts_of, fed, zipf
 
 

@@ -23,8 +23,8 @@ _log = logging.getLogger(__name__)
 
 
 class Compaction:
-    def __init__(self, cluster: Cluster, grid: Windows, disorder: int) -> None:
-        self._cluster, self._grid, self._disorder = cluster, grid, disorder
+    def __init__(self, cluster: Cluster, window_spec: Windows, disorder: int) -> None:
+        self._cluster, self._window_spec, self._disorder = cluster, window_spec, disorder
         self._last_times: dict[Partition, int] = {}
         self._settings: dict[str, tuple[dict[str, str], float]] = {}
         self._warned: set[str] = set()
@@ -91,7 +91,7 @@ class Compaction:
         """Joins the gaps that begin in the same windows, of which there may be thousands."""
         order = np.argsort(firsts)
         firsts, lasts = firsts[order], lasts[order]
-        _, begins = np.unique(self._grid.last_holding(firsts), return_index=True)
+        _, begins = np.unique(self._window_spec.last_holding(firsts), return_index=True)
         ends = np.maximum.reduceat(lasts, begins)
         return list(zip(firsts[begins].tolist(), ends.tolist(), strict=True))
 

@@ -81,8 +81,8 @@ class Repairs:
         resumes = {
             c.key: max(cuts.get(c.key, min(c.offset, ends[c.key])), firsts[c.key]) for c in cursors
         }
-        after = first_times(spec, resumes, ends) if spec.timing.grid else {}
-        before = last_times(spec, firsts, cuts) if spec.timing.grid else {}
+        after = first_times(spec, resumes, ends) if spec.timing.window_spec else {}
+        before = last_times(spec, firsts, cuts) if spec.timing.window_spec else {}
         lost = 0
         for cursor in cursors:
             key, now = cursor.key, spec.clock.now()
@@ -143,7 +143,7 @@ class Repairs:
     def _start_again(self, cursors: list[Cursor], topic: Topic) -> None:
         spec, name, times = self._spec, cursors[0].topic, {}
         partitions = [(name, number) for number in topic.leaders]
-        if spec.timing.grid:
+        if spec.timing.window_spec:
             # Without these times the gap reaches to the present.
             with suppress(KafkaAccessError, DecodeLaterError):
                 firsts = self._cluster.first_offsets(partitions)

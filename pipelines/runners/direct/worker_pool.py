@@ -9,8 +9,8 @@ from typing import Any
 
 from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.runners.direct.engine import Collect
-from beam_moments.pipelines.runners.direct.lane import Lane, OnPoll, Order, Step
-from beam_moments.pipelines.runners.direct.lane_process import serve
+from beam_moments.pipelines.runners.direct.worker import OnPoll, StepRequest, StepResult, Worker
+from beam_moments.pipelines.runners.direct.worker_process import serve
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
@@ -19,7 +19,7 @@ from beam_moments.transforms.kafka.reading.spec import ReadSpec
 _CONTEXT = multiprocessing.get_context("spawn")
 
 
-class LanePool:
+class WorkerPool:
     """What it is told takes effect at the next step."""
 
     def __init__(
@@ -31,38 +31,41 @@ class LanePool:
         stop: threading.Event,
         on_poll: OnPoll | None,
     ) -> None:
-        self._orders = [Order() for _ in range(count)]
+        self._requests = [StepRequest() for _ in range(count)]
         self._turn = 0
         self._others = [_start() for _ in range(count - 1)]
         for _, pipe in self._others:
             pipe.send((spec, job, beam_args))
-        self._lane = Lane(spec, job, beam_args, stop.is_set, on_poll)
+        self._worker = Worker(spec, job, beam_args, stop.is_set, on_poll)
 
     def add(self, name: str, progress: Progress) -> list[int]:
         """Shares a source among the lanes whose turn it is, and returns their numbers."""
-        lanes = []
-        for share in progress.split(len(self._orders)):
-            lanes.append(self._turn % len(self._orders))
-            self._orders[lanes[-1]].added[name] = share
+        workers = []
+        for share in progress.split(len(self._requests)):
+            workers.append(self._turn % len(self._requests))
+            self._requests[workers[-1]].added[name] = share
             self._turn += 1
-        return lanes
+        return workers
 
-    def tell(self, name: str, lanes: list[int], closed: int, due: int) -> None:
-        for lane in lanes:
-            self._orders[lane].windows[name] = closed, due
+    def tell(self, name: str, workers: list[int], closed: int, due: int) -> None:
+        for worker in workers:
+            self._requests[worker].windows[name] = closed, due
 
-    def remove(self, name: str, lanes: list[int]) -> None:
-        for lane in lanes:
-            self._orders[lane].windows.pop(name, None)
-            self._orders[lane].removed.append(name)
+    def remove(self, name: str, workers: list[int]) -> None:
+        for worker in workers:
+            self._requests[worker].windows.pop(name, None)
+            self._requests[worker].removed.append(name)
 
-    def step(self, seconds: float, collect: Collect | None = None) -> list[dict[str, Step]]:
-        first, *others = (replace(order, seconds=seconds) for order in self._orders)
-        self._orders = [Order() for _ in self._orders]
+    def step(self, seconds: float, collect: Collect | None = None) -> list[dict[str, StepResult]]:
+        first, *others = (replace(request, seconds=seconds) for request in self._requests)
+        self._requests = [StepRequest() for _ in self._requests]
         try:
-            for (_, pipe), order in zip(self._others, others, strict=True):
-                pipe.send(order)
-            answers = [self._lane.step(first, collect), *(pipe.recv() for _, pipe in self._others)]
+            for (_, pipe), request in zip(self._others, others, strict=True):
+                pipe.send(request)
+            answers = [
+                self._worker.step(first, collect),
+                *(pipe.recv() for _, pipe in self._others),
+            ]
         except (EOFError, ConnectionError):
             raise RunError(
                 "a worker process ended unexpectedly; it may have run out of memory"
@@ -78,7 +81,7 @@ class LanePool:
             pipe.close()
             process.kill()
             process.join()
-        self._lane.close()
+        self._worker.close()
 
 
 def _start() -> tuple[Any, Any]:

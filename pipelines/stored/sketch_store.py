@@ -22,7 +22,7 @@ from beam_moments.transforms.rows.row_sketch import RowSketch
 _log = logging.getLogger(__name__)
 
 
-class Series(NamedTuple):
+class SketchSeries(NamedTuple):
     source: str
     field: str
     group: str | None
@@ -32,7 +32,7 @@ class Series(NamedTuple):
         return f"{self.source}, field {self.field}{group}"
 
 
-class Shelved(NamedTuple):
+class StoredSketch(NamedTuple):
     place: str
     # Without its estimates, top keys and sketches.
     row: Row
@@ -40,13 +40,13 @@ class Shelved(NamedTuple):
     size: int
 
 
-class Shelf:
+class SketchStore:
     def __init__(self, file: IO[bytes], rows: Iterable[tuple[str, Row]]) -> None:
         self._file = file
         self.repeats = 0
         # The estimators that a merge had to leave out.
         self.dropped_estimators: set[str] = set()
-        kept: dict[Identity, Shelved] = {}
+        kept: dict[Identity, StoredSketch] = {}
         makers: dict[object, tuple[str, str | None, str | None]] = {}
         disputed = []
         for place, row in rows:
@@ -68,9 +68,9 @@ class Shelf:
                 len(disputed),
                 *disputed[0],
             )
-        self.series: dict[Series, list[Shelved]] = {}
+        self.series: dict[SketchSeries, list[StoredSketch]] = {}
         for identity, shelved in kept.items():
-            self.series.setdefault(Series(*identity[:3]), []).append(shelved)
+            self.series.setdefault(SketchSeries(*identity[:3]), []).append(shelved)
 
     @property
     def timezone(self) -> str | None:
@@ -78,7 +78,7 @@ class Shelf:
         zones = {part.row.timezone for parts in self.series.values() for part in parts}
         return zones.pop() if len(zones) == 1 else None
 
-    def merged(self, parts: Sequence[Shelved]) -> RowSketch:
+    def merged(self, parts: Sequence[StoredSketch]) -> RowSketch:
         total = self._load(parts[0])
         for part in parts[1:]:
             sketch = self._load(part)
@@ -93,7 +93,7 @@ class Shelf:
                 ) from None
         return total
 
-    def _store(self, place: str, row: Row) -> Shelved:
+    def _store(self, place: str, row: Row) -> StoredSketch:
         data = row.to_json()
         offset = self._file.tell()
         self._file.write(data)
@@ -103,9 +103,9 @@ class Shelf:
         outline = msgspec.structs.replace(
             row, estimates={}, top=[], sketch=sketch, estimator_sketches=None
         )
-        return Shelved(place, outline, offset, len(data))
+        return StoredSketch(place, outline, offset, len(data))
 
-    def _load(self, part: Shelved) -> RowSketch:
+    def _load(self, part: StoredSketch) -> RowSketch:
         data = os.pread(self._file.fileno(), part.size, part.offset)
         try:
             return RowSketch.from_row(msgspec.json.decode(data, type=Row))
@@ -123,12 +123,12 @@ def _check_made_alike(first: str, by: str | None, weight: str | None, place: str
 
 
 @contextmanager
-def shelve(rows: Iterable[tuple[str, Row]]) -> Iterator[Shelf]:
+def shelve(rows: Iterable[tuple[str, Row]]) -> Iterator[SketchStore]:
     with writing_temporary_files(), tempfile.TemporaryFile() as file:
-        yield Shelf(file, rows)
+        yield SketchStore(file, rows)
 
 
-def in_order(series: Series, parts: Sequence[Shelved]) -> list[Shelved]:
+def in_order(series: SketchSeries, parts: Sequence[StoredSketch]) -> list[StoredSketch]:
     """By time, after checking that they can be merged and that no record is in two of them."""
     for part in parts:
         if part.row.sketch is None:
@@ -150,7 +150,7 @@ def in_order(series: Series, parts: Sequence[Shelved]) -> list[Shelved]:
     return ordered
 
 
-def window_text(part: Shelved) -> str:
+def window_text(part: StoredSketch) -> str:
     return f"{span_text(part.row.window_start, part.row.window_end)} ({part.place})"
 
 
@@ -160,7 +160,9 @@ def span_text(start: datetime | None, end: datetime | None) -> str:
     return f"{start.isoformat()} to {end.isoformat()}".replace("+00:00", "Z")
 
 
-def crowded_out(series: Series, parts: Sequence[Shelved], overflow: Sequence[Shelved]) -> bool:
+def crowded_out(
+    series: SketchSeries, parts: Sequence[StoredSketch], overflow: Sequence[StoredSketch]
+) -> bool:
     """Whether a group has no row in a window with too many groups, and so may be in (other)."""
     own = {part.row.window_start for part in parts}
     return series.group is not None and any(part.row.window_start not in own for part in overflow)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.changes import reading as scale
-from beam_moments.pipelines.changes.gauge import LONG, WEEKLY, Gauge, with_peak
-from beam_moments.pipelines.changes.reading import (
+from beam_moments.pipelines.changes import measures as scale
+from beam_moments.pipelines.changes.forecaster import LONG, WEEKLY, Forecaster, with_peak
+from beam_moments.pipelines.changes.measures import (
     HOT,
     KEYS,
     MEASURES,
     MISSING,
     VOLUME,
-    Reading,
     UsualShares,
+    WindowMeasures,
 )
-from beam_moments.pipelines.changes.rhythm import DAY, PERIODS, WEEK, Rhythm
+from beam_moments.pipelines.changes.seasonality import DAY, PERIODS, WEEK, Seasonality
 
 # The windows that are learnt before any is judged.
 FIRST_WINDOWS = 8
@@ -32,7 +32,7 @@ _LONG_HISTORY = 500
 _NEW_HIGH = 3.5
 
 
-class Finding(NamedTuple):
+class Deviation(NamedTuple):
     """One measure of one window."""
 
     # In units of what it takes to raise a change; negative below the usual.
@@ -43,8 +43,10 @@ class Finding(NamedTuple):
     echo: str = ""
 
 
-class Learnt(msgspec.Struct, array_like=True):
-    gauges: list[Gauge] = msgspec.field(default_factory=lambda: [Gauge() for _ in MEASURES])
+class BaselineState(msgspec.Struct, array_like=True):
+    forecasters: list[Forecaster] = msgspec.field(
+        default_factory=lambda: [Forecaster() for _ in MEASURES]
+    )
     shares: UsualShares = msgspec.field(default_factory=UsualShares)
     # Rhythms predict from what happened since then.
     since: int = 0
@@ -53,47 +55,47 @@ class Learnt(msgspec.Struct, array_like=True):
     highs: list[list[tuple[float, int]]] = msgspec.field(default_factory=lambda: [[], []])
 
 
-class Judged(NamedTuple):
-    findings: list[Finding]
+class Assessment(NamedTuple):
+    findings: list[Deviation]
     gains: list[tuple[float, str | None, float]]
     # By measure: its value, each predictor's error and the noise of counting. None if unknown.
     lessons: list[tuple[float, list[float | None], float] | None]
 
 
-_NOTHING = Finding()
+_NOTHING = Deviation()
 
 
-class Usual:
-    def __init__(self, length: int, strictness: float, learnt: Learnt) -> None:
+class Baseline:
+    def __init__(self, length: int, strictness: float, learnt: BaselineState) -> None:
         self.learnt, self._length, self._strictness = learnt, length, strictness
-        self.rhythms = [Rhythm(period, length) for period in PERIODS]
+        self.seasonalities = [Seasonality(period, length) for period in PERIODS]
         self._memory = max(DAY // length, 28)
 
     @property
     def learning(self) -> bool:
-        return self.learnt.gauges[VOLUME].seen < FIRST_WINDOWS
+        return self.learnt.forecasters[VOLUME].seen < FIRST_WINDOWS
 
     def records_due(self, time: int) -> float:
         """The records to expect in a window, or none if it is often empty at this time."""
-        gauge = self.learnt.gauges[VOLUME]
+        forecaster = self.learnt.forecasters[VOLUME]
         expected = self._expected(time)[VOLUME]
-        best = gauge.judges(expected)[0]
+        best = forecaster.judges(expected)[0]
         if self.learning or self._recurs(time, time, VOLUME, -1, scale.from_count(0.5), best)[0]:
             return 0.0
         return scale.to_count(expected[best] or 0.0)
 
-    def judge(self, time: int, reading: Reading, changed_since: int) -> Judged:
+    def judge(self, time: int, reading: WindowMeasures, changed_since: int) -> Assessment:
         gains = self.learnt.shares.gains(reading)
         expectations = self._expected(time)
-        judged = Judged([_NOTHING] * len(MEASURES), gains, [None] * len(MEASURES))
+        judged = Assessment([_NOTHING] * len(MEASURES), gains, [None] * len(MEASURES))
         for measure, measured in enumerate(
             _measure(reading, gains if self.learnt.shares.weight else [])
         ):
             if measured is None:
                 continue
             value, low, high, floor = measured
-            gauge, expected = self.learnt.gauges[measure], expectations[measure]
-            if value == gauge.long == gauge.recent == 0:
+            forecaster, expected = self.learnt.forecasters[measure], expectations[measure]
+            if value == forecaster.long == forecaster.recent == 0:
                 # Most series never have a weight or a missing key.
                 judged.lessons[measure] = value, [0.0], floor
                 continue
@@ -101,17 +103,17 @@ class Usual:
             if measure == KEYS:
                 errors = self._beyond_volume(errors, reading, judged)
             judged.lessons[measure] = value, errors, floor
-            if gauge.seen < FIRST_WINDOWS:
+            if forecaster.seen < FIRST_WINDOWS:
                 continue
             finding = None
-            for predictor in gauge.judges(expected):
+            for predictor in forecaster.judges(expected):
                 error, usual = errors[predictor] or 0.0, expected[predictor] or 0.0
                 sign = 1 if error > 0 else -1
                 # Only as much counts as the estimate's interval leaves certain.
                 size = max(error - (value - low) if error > 0 else -error - (high - value), 0.0)
                 deviation, peaks = (
-                    gauge.deviation(predictor, floor),
-                    gauge.peaks_of(predictor, error),
+                    forecaster.deviation(predictor, floor),
+                    forecaster.peaks_of(predictor, error),
                 )
                 unit = self._strictness * max(peaks.limit * deviation, _LEAST[measure])
                 recurs, echo = False, ""
@@ -121,42 +123,42 @@ class Usual:
                 if size > 2.5 * deviation and not recurs:
                     peaks.add(size / deviation, time // self._length)
                 score = 0.0 if recurs else sign * size / unit
-                if measure == VOLUME and score > 0 and gauge.trials[LONG] >= _LONG_HISTORY:
+                if measure == VOLUME and score > 0 and forecaster.trials[LONG] >= _LONG_HISTORY:
                     score = self._against_highs(score, value, size, deviation)
                 if finding is None or abs(score) > abs(finding.score):
-                    finding = Finding(score, value, usual, echo)
+                    finding = Deviation(score, value, usual, echo)
             judged.findings[measure] = finding or _NOTHING
         return judged
 
-    def learn(self, time: int, reading: Reading, judged: Judged, changed: bool) -> None:
+    def learn(self, time: int, reading: WindowMeasures, judged: Assessment, changed: bool) -> None:
         """A window of a change is remembered, but is not taken as usual."""
         values = []
-        for gauge, lesson in zip(self.learnt.gauges, judged.lessons, strict=True):
-            values.append(lesson[0] if lesson else gauge.long)
+        for forecaster, lesson in zip(self.learnt.forecasters, judged.lessons, strict=True):
+            values.append(lesson[0] if lesson else forecaster.long)
             if lesson:
-                gauge.latest = gauge.following(lesson[0])
+                forecaster.latest = forecaster.following(lesson[0])
                 if not changed:
-                    gauge.learn(*lesson, self._memory)
+                    forecaster.learn(*lesson, self._memory)
         highs, window = self.learnt.highs, time // self._length
-        for at, value in enumerate((values[VOLUME], self.learnt.gauges[VOLUME].latest)):
+        for at, value in enumerate((values[VOLUME], self.learnt.forecasters[VOLUME].latest)):
             # Now and then a low value is added too, which lets old ones expire.
             if not highs[at] or value > highs[at][-1][0] or window % 64 == 0:
                 highs[at] = with_peak(highs[at], value, window)
         if reading.top and not changed:
             self.learnt.shares.learn(reading, self._memory)
-        for rhythm in self.rhythms:
-            rhythm.add(time, values, changed)
+        for seasonality in self.seasonalities:
+            seasonality.add(time, values, changed)
 
-    def accept(self, since: int, reading: Reading) -> None:
+    def accept(self, since: int, reading: WindowMeasures) -> None:
         """Takes the traffic since then as the usual."""
         learnt = self.learnt
         learnt.since, learnt.shares = since, UsualShares()
         learnt.shares.learn(reading, self._memory)
-        learnt.gauges[HOT].latest = learnt.gauges[HOT].long
-        for gauge in learnt.gauges:
-            gauge.accept()
-        for rhythm in self.rhythms:
-            rhythm.accept(since)
+        learnt.forecasters[HOT].latest = learnt.forecasters[HOT].long
+        for forecaster in learnt.forecasters:
+            forecaster.accept()
+        for seasonality in self.seasonalities:
+            seasonality.accept(since)
 
     def _against_highs(self, score: float, value: float, size: float, deviation: float) -> float:
         """One window is a surge if it, or the last few together, has more records than in weeks.
@@ -164,7 +166,7 @@ class Usual:
         Bursty traffic would otherwise be allowed any error, and every blip would be told.
         """
         learnt, strictness = self.learnt, self._strictness
-        smooth = learnt.gauges[VOLUME].following(value)
+        smooth = learnt.forecasters[VOLUME].following(value)
         if size > strictness * max(_NEW_HIGH * deviation, _LEAST[VOLUME]):
             margin = math.log(strictness) / 2
             if value > learnt.highs[0][0][0] + margin or smooth > learnt.highs[1][0][0] + margin:
@@ -174,20 +176,22 @@ class Usual:
     def _expected(self, time: int) -> list[list[float | None]]:
         """By measure and predictor."""
         none = [None] * len(MEASURES)
-        hourly, daily, weekly = [r.predict(time, self.learnt.since) or none for r in self.rhythms]
+        hourly, daily, weekly = [
+            r.predict(time, self.learnt.since) or none for r in self.seasonalities
+        ]
         return [
-            [gauge.long, hourly[at], daily[at], weekly[at], gauge.recent]
-            for at, gauge in enumerate(self.learnt.gauges)
+            [forecaster.long, hourly[at], daily[at], weekly[at], forecaster.recent]
+            for at, forecaster in enumerate(self.learnt.forecasters)
         ]
 
     def _beyond_volume(
-        self, errors: list[float | None], reading: Reading, judged: Judged
+        self, errors: list[float | None], reading: WindowMeasures, judged: Assessment
     ) -> list[float | None]:
         """More records bring between no more keys and as many more. This is what lies outside."""
         volume = judged.lessons[VOLUME]
         assert volume
         keyed = scale.from_count(reading.records - reading.skipped) - volume[0]
-        keyed -= math.log(max(1 - scale.to_share(self.learnt.gauges[MISSING].long), 1e-3))
+        keyed -= math.log(max(1 - scale.to_share(self.learnt.forecasters[MISSING].long), 1e-3))
         beyond: list[float | None] = []
         for error, more in zip(errors, volume[1], strict=True):
             if error is None or more is None:
@@ -201,22 +205,24 @@ class Usual:
         self, time: int, before: int, measure: int, sign: int, mark: float, predictor: int
     ) -> tuple[bool, str]:
         """Whether this is usual for the time, and if not, the period that would make it so."""
-        echo, bursty = "", self.learnt.gauges[measure].peaks_of(LONG, sign).bursty
-        for rhythm in self.rhythms:
-            turns = rhythm.echoes(time, before, measure, sign, mark)
+        echo, bursty = "", self.learnt.forecasters[measure].peaks_of(LONG, sign).bursty
+        for seasonality in self.seasonalities:
+            turns = seasonality.echoes(time, before, measure, sign, mark)
             # Where days of the week differ, a weekend does not vouch for a weekday.
-            if predictor == WEEKLY and rhythm.period.length == DAY:
+            if predictor == WEEKLY and seasonality.period.length == DAY:
                 turns = turns if turns[:3] == [1, 2, 3] else []
             # Weeks are slow to come. One will do, unless bursts are common enough for chance.
-            if len(turns) >= 2 or (rhythm.period.length == WEEK and turns == [1] and not bursty):
+            if len(turns) >= 2 or (
+                seasonality.period.length == WEEK and turns == [1] and not bursty
+            ):
                 return True, ""
             if turns == [1]:
-                echo = rhythm.period.name
+                echo = seasonality.period.name
         return False, echo
 
 
 def _measure(
-    reading: Reading, gains: list[tuple[float, str | None, float]]
+    reading: WindowMeasures, gains: list[tuple[float, str | None, float]]
 ) -> list[tuple[float, float, float, float] | None]:
     """By measure: its value, its bounds, and the noise that counting alone gives it."""
     records, keyed = reading.records, reading.records - reading.skipped

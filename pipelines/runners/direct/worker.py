@@ -14,9 +14,9 @@ from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.reader import SharedReader
 from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
-from beam_moments.transforms.kafka.reading.watermark import Standing
-from beam_moments.transforms.rows.parts import Leaving
-from beam_moments.transforms.windows.slicing import AFTER_ALL, Slice
+from beam_moments.transforms.kafka.reading.watermark import ReaderWatermark
+from beam_moments.transforms.rows.partial_windows import Evicted
+from beam_moments.transforms.windows.slicing import AFTER_ALL, WindowedBatch
 
 # Each step ends in merging and saving, so steps are longer while there is catching up to do.
 _BACKLOG_STRETCH = 3
@@ -28,7 +28,7 @@ OnPoll = Callable[[int, int], None]
 
 
 @dataclass
-class Order:
+class StepRequest:
     """What has changed since the last step. Sources go by their names."""
 
     # How long the step may take.
@@ -41,17 +41,17 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Step:
+class StepResult:
     """Of one source in one lane."""
 
-    parts: Leaving
+    parts: Evicted
     accounts: RunAccounts
     progress: Progress
-    standing: Standing
+    reader_watermark: ReaderWatermark
     health: Health
 
 
-class Lane:
+class Worker:
     def __init__(
         self,
         spec: ReadSpec,
@@ -64,45 +64,45 @@ class Lane:
             spec,
             SharedReader(replace(spec, may_leave_uncut=spec.live is None)),
         )
-        self._engine = Engine(job.counting, job.timing.grid, beam_args)
+        self._engine = Engine(job.sketch_config, job.timing.window_spec, beam_args)
         self._fields, self._stopped, self._on_poll = job.row_builder.fields, stopped, on_poll
         self._due: dict[str, int] = {}
         # Sources whose first records have yet to be checked for the fields.
         self._unchecked: set[str] = set()
 
-    def step(self, order: Order, collect: Collect | None = None) -> dict[str, Step]:
+    def step(self, request: StepRequest, collect: Collect | None = None) -> dict[str, StepResult]:
         """Of the sources that may have changed. With `collect`, the parts go there instead."""
-        self._obey(order)
+        self._apply(request)
         accounts = defaultdict[str, RunAccounts](lambda: RunAccounts(self._fields))
-        parts = defaultdict[str, Leaving](Leaving)
-        slices = self._read(order.seconds, accounts)
-        if (first := next(slices, None)) is not None:
+        parts = defaultdict[str, Evicted](Evicted)
+        windowed_batches = self._read(request.seconds, accounts)
+        if (first := next(windowed_batches, None)) is not None:
             collect = collect or (lambda name, made: parts[name].extend(made))
-            self._engine.run_sources(chain([first], slices), collect)
+            self._engine.run_sources(chain([first], windowed_batches), collect)
         steps = {}
-        for name in dict.fromkeys([*order.added, *accounts]):
+        for name in dict.fromkeys([*request.added, *accounts]):
             source = self._reader.sources[name]
             if accounts[name].reader.read and name in self._unchecked:
                 self._check_fields(name)
-            steps[name] = Step(
-                parts[name], accounts[name], source.progress, source.standing, source.health
+            steps[name] = StepResult(
+                parts[name], accounts[name], source.progress, source.reader_watermark, source.health
             )
         return steps
 
     def close(self) -> None:
         self._reader.close()
 
-    def _obey(self, order: Order) -> None:
-        if order.removed:
-            self._reader.remove(order.removed)
-        for name in order.removed:
+    def _apply(self, request: StepRequest) -> None:
+        if request.removed:
+            self._reader.remove(request.removed)
+        for name in request.removed:
             self._due.pop(name, None)
             self._unchecked.discard(name)
         self._reader.add(
-            order.added, led=[n for n, share in order.added.items() if share.readers > 1]
+            request.added, led=[n for n, share in request.added.items() if share.readers > 1]
         )
-        self._unchecked.update(order.added)
-        for name, (closed, due) in order.windows.items():
+        self._unchecked.update(request.added)
+        for name, (closed, due) in request.windows.items():
             self._due[name] = due
             self._reader.sources[name].close_to(closed)
 
@@ -114,17 +114,19 @@ class Lane:
 
     def _read(
         self, seconds: float, accounts: dict[str, RunAccounts]
-    ) -> Iterator[tuple[str, Slice]]:
+    ) -> Iterator[tuple[str, WindowedBatch]]:
         reader, ticks = self._reader, self._spec.clock.ticks
         began, sketching, closing, finished = ticks(), False, False, False
         while not self._stopped():
-            for name, chunk in reader.poll().items():
+            for name, polled in reader.poll().items():
                 # The loop reads gaps from the progress, so windows need no notice of them.
-                chunk.slices = [s for s in chunk.slices if s.batch is not None or s.ends is None]
-                accounts[name].add_chunk(chunk)
-                yield from ((name, piece) for piece in chunk.slices)
-                sketching |= bool(chunk.slices)
-                ends = (piece.ends[0] for piece in chunk.slices if piece.ends)
+                polled.windowed_batches = [
+                    s for s in polled.windowed_batches if s.batch is not None or s.ends is None
+                ]
+                accounts[name].add_poll(polled)
+                yield from ((name, windowed) for windowed in polled.windowed_batches)
+                sketching |= bool(polled.windowed_batches)
+                ends = (windowed.ends[0] for windowed in polled.windowed_batches if windowed.ends)
                 self._due[name] = min([self._due.get(name, AFTER_ALL), *ends])
                 closing |= reader.sources[name].reached >= self._due[name]
                 finished |= reader.sources[name].progress.done

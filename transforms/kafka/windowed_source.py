@@ -19,8 +19,8 @@ from beam_moments.transforms import flink
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
-from beam_moments.transforms.windows.slice_elements import count_chunk, stamped, to_timestamp
-from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Chunk, Slice
+from beam_moments.transforms.windows.beam_elements import count_poll, stamped, to_timestamp
+from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, PollResult, WindowedBatch
 
 # Flink never interrupts a call, so these bound the delay of checkpoints and watermarks.
 _CALL_SECONDS = 0.2
@@ -32,13 +32,17 @@ _IN_PROCESS_ENGINES = (
 )
 
 
-class ReadSlices(beam.PTransform):
+class ReadWindowedBatches(beam.PTransform):
     """Slices in the global window, stamped with the time of one of their records."""
 
     def __init__(self, spec: ReadSpec, shares: list[Progress]) -> None:
         super().__init__()
         self._spec, self._shares = spec, shares
         self._pipeline: Any = None
+
+    def default_label(self) -> str:
+        # A Flink savepoint finds its steps by their labels.
+        return "ReadSlices"
 
     def display_data(self) -> dict[str, str]:
         # Beam asks for this as a pipeline is run, when all its sources are known.
@@ -61,7 +65,7 @@ class ReadSlices(beam.PTransform):
             read = beam.ParDo(_ReadInSteps(self._spec, self._shares))
         else:
             read = beam.ParDo(_Follow(self._spec, self._shares))
-        return readers | "Read" >> read.with_output_types(Slice)
+        return readers | "Read" >> read.with_output_types(WindowedBatch)
 
 
 class _InputEnd(PipelineVisitor):
@@ -86,9 +90,9 @@ class _ReadAll(beam.DoFn):
         reader = KafkaReader(self._spec, self._shares[number])
         try:
             while not reader.progress.done:
-                chunk = reader.poll()
-                count_chunk(chunk)
-                yield from map(stamped, chunk.slices)
+                polled = reader.poll()
+                count_poll(polled)
+                yield from map(stamped, polled.windowed_batches)
         finally:
             reader.close()
 
@@ -133,7 +137,7 @@ class _Watermarks(WatermarkEstimatorProvider):
         return ManualWatermarkEstimator(estimator_state)
 
 
-class _Parked:
+class _ReaderCache:
     """Readers between calls. Any thread of the worker may get the next call for one."""
 
     def __init__(self) -> None:
@@ -165,7 +169,7 @@ class _Parked:
             self.take(name, b"")
 
 
-_parked = _Parked()
+_parked = _ReaderCache()
 
 
 class _ReadInSteps(beam.DoFn, RestrictionProvider):
@@ -202,13 +206,13 @@ class _ReadInSteps(beam.DoFn, RestrictionProvider):
         reader = _parked.take((self._job, number), restriction) or KafkaReader(
             self._spec, msgspec.msgpack.decode(restriction, type=Progress)
         )
-        chunk = self._read(reader)
+        polled = self._read(reader)
         position = b"" if reader.progress.done else msgspec.msgpack.encode(reader.progress)
         if not tracker.try_claim(position):
             reader.close()
             return
-        count_chunk(chunk)
-        yield from map(stamped, chunk.slices)
+        count_poll(polled)
+        yield from map(stamped, polled.windowed_batches)
         if reader.progress.done:
             reader.close()
             return
@@ -218,14 +222,18 @@ class _ReadInSteps(beam.DoFn, RestrictionProvider):
             watermark.set_watermark(max(mark, watermark.current_watermark()))
         tracker.defer_remainder()
 
-    def _read(self, reader: KafkaReader) -> Chunk:
-        total, began = Chunk(), time.monotonic()
+    def _read(self, reader: KafkaReader) -> PollResult:
+        total, began = PollResult(), time.monotonic()
         while not reader.progress.done:
-            chunk = reader.poll()
-            total.slices += chunk.slices
-            total.add_counts(chunk)
+            polled = reader.poll()
+            total.windowed_batches += polled.windowed_batches
+            total.add_counts(polled)
             seconds = _BACKLOG_CALL_SECONDS if reader.backlog else _CALL_SECONDS
-            size = sum(piece.batch.nbytes for piece in total.slices if piece.batch is not None)
+            size = sum(
+                windowed.batch.nbytes
+                for windowed in total.windowed_batches
+                if windowed.batch is not None
+            )
             if time.monotonic() - began >= seconds or size > 2**26:
                 break
         reader.source.pass_last_window()

@@ -3,39 +3,39 @@
 import math
 from typing import NamedTuple
 
+from beam_moments.pipelines.changes.baseline import CALM, Assessment
 from beam_moments.pipelines.changes.change import Kind, Series
-from beam_moments.pipelines.changes.reading import (
+from beam_moments.pipelines.changes.measures import (
     HOT,
     KEYS,
     MISSING,
     VOLUME,
     WEIGHT,
-    Reading,
     UsualShares,
+    WindowMeasures,
     to_count,
     to_share,
 )
-from beam_moments.pipelines.changes.usual import CALM, Judged
 from beam_moments.pipelines.terminal.names import shown
 from beam_moments.pipelines.terminal.text import number_text
 
 _WIDTH = 80
 
 
-class Cause(NamedTuple):
+class Diagnosis(NamedTuple):
     kind: Kind
     measure: int
     sign: int
     key: str | None = None
 
 
-def strength(judged: Judged) -> float:
+def strength(judged: Assessment) -> float:
     """The highest score. Less of a hot key, or fewer records without one, is no trouble."""
     volume, keys, hot, missing, weight = judged.findings
     return max(abs(volume.score), abs(keys.score), hot.score, missing.score, abs(weight.score))
 
 
-def explain(judged: Judged, shares: UsualShares) -> Cause:
+def explain(judged: Assessment, shares: UsualShares) -> Diagnosis:
     """The most specific cause that accounts for the rest. Some score must be past `CALM`."""
     volume, keys, hot, missing, weight = judged.findings
     # The logarithm of the growth in records, where that is out of the ordinary.
@@ -48,13 +48,13 @@ def explain(judged: Judged, shares: UsualShares) -> Cause:
 
     causes = []
     if missing.score >= CALM:
-        cause = Cause("missing", MISSING, 1)
+        cause = Diagnosis("missing", MISSING, 1)
         if missing.score >= 1 or accounts_for_growth(*map(to_share, missing[1:3])):
             return cause
         causes.append(cause)
     if hot.score >= CALM:
         _, key, share = max(judged.gains, key=lambda gain: gain[0])
-        usual, cause = shares.of(key), Cause("hot_key", HOT, 1, key)
+        usual, cause = shares.of(key), Diagnosis("hot_key", HOT, 1, key)
         # A key that takes records from the others takes some of their keys too, but not most.
         left = math.log(max(1 - share, 1e-12) / max(1 - usual, 1e-12)) + min(growth, 0)
         collapsed = keys.score <= -1 and keys.value - keys.expected < left - math.log(2)
@@ -62,17 +62,25 @@ def explain(judged: Judged, shares: UsualShares) -> Cause:
             return cause
         causes.append(cause)
     if keys.score >= CALM and growth > -math.log(2):
-        return Cause("flood", KEYS, 1)
+        return Diagnosis("flood", KEYS, 1)
     if keys.score <= -1 or (keys.score <= -CALM and not growth):
-        return Cause("collapse", KEYS, -1)
+        return Diagnosis("collapse", KEYS, -1)
     for measure, finding in ((VOLUME, volume), (WEIGHT, weight)):
         if abs(finding.score) >= CALM:
-            return Cause("surge", measure, 1) if finding.score > 0 else Cause("drop", measure, -1)
+            return (
+                Diagnosis("surge", measure, 1)
+                if finding.score > 0
+                else Diagnosis("drop", measure, -1)
+            )
     return causes[0]
 
 
 def describe(
-    series: Series, cause: Cause, reading: Reading, judged: Judged, shares: UsualShares
+    series: Series,
+    cause: Diagnosis,
+    reading: WindowMeasures,
+    judged: Assessment,
+    shares: UsualShares,
 ) -> tuple[float, float, str]:
     """The value, the usual one, and a sentence."""
     expected, place = judged.findings[cause.measure].expected, _place(series)

@@ -33,7 +33,7 @@ _READINGS = {
 _ANY_READING = "|".join(dict.fromkeys(_READINGS.values()))
 
 
-def find_doubt(values: pa.Array, millis: Integers, valid: Mask) -> tuple[int, str] | None:
+def find_ambiguity(values: pa.Array, millis: Integers, valid: Mask) -> tuple[int, str] | None:
     """The first row whose time has other likely readings, and a sentence that names them."""
     if pa.types.is_temporal(values.type):
         return None
@@ -50,10 +50,10 @@ def find_doubt(values: pa.Array, millis: Integers, valid: Mask) -> tuple[int, st
         tried = _matches(text, pattern)
         if tried.any():
             others[time_format] = _read(keep_where(text, tried), time_format)
-    doubtful = np.any([likely for _, likely in others.values()], axis=0)
-    if not doubtful.any():
+    ambiguous = np.any([likely for _, likely in others.values()], axis=0)
+    if not ambiguous.any():
         return None
-    at = int(doubtful.argmax())
+    at = int(ambiguous.argmax())
     offers = [
         f"{_shown(times[at])} with --time-format {time_format}"
         for time_format, (times, likely) in others.items()

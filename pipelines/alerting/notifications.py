@@ -31,7 +31,7 @@ _REFUSALS, _REFUSED_TRIES = (400, 413, 422), 5
 _MENTION = re.compile(r"(?<!\w)@(?!key\b)(?=\w)")
 
 
-def to_notice(change: Change) -> bytes:
+def to_notification(change: Change) -> bytes:
     """The change, with a text in which a chat finds no mention and no markup for a link."""
     text = change.text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return msgspec.json.encode(change.to_dict() | {"text": _MENTION.sub("@\u200b", text)})

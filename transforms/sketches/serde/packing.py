@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.transforms.sketches.machine.stored import Reader, Writer
+from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 
 # No stream of allowed weights gets here, and sums of squares of such counts are still finite.
 MAX_COUNT = 1e140

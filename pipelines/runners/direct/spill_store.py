@@ -12,10 +12,15 @@ import pyarrow as pa
 
 from beam_moments.transforms.errors import RunError, writing_temporary_files
 from beam_moments.transforms.rows.adding_up import Window, windows_of
-from beam_moments.transforms.rows.parts import Leaving, Part, Parts, first_end
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches
+from beam_moments.transforms.rows.partial_windows import (
+    Evicted,
+    PartialWindow,
+    PartialWindows,
+    first_end,
+)
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 from beam_moments.transforms.windows import gathering
-from beam_moments.transforms.windows.gathering import Gatherer, Stretches
+from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
 from beam_moments.transforms.windows.slicing import AFTER_ALL, Windows
 
 # Reading back holds one block of each lot of records. So the first lot is cut into this many, and
@@ -25,42 +30,42 @@ _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _ALONE = pa.ipc.IpcReadOptions(use_threads=False)
 
 
-class ColdStorage:
+class SpillStore:
     """Records that come unsketched are put in order of window by an external merge sort."""
 
-    def __init__(self, counting: Counting, grid: Windows | None) -> None:
-        self._counting, self._grid = counting, grid
-        self._warm = Parts(counting, grid)
+    def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
+        self._sketch_config, self._window_spec = sketch_config, window_spec
+        self._warm = PartialWindows(sketch_config, window_spec)
         # It stays as it came, so that what is in memory at the end need not go through the file.
-        self._latest = Leaving()
+        self._latest = Evicted()
         self._lots = 0
         self._file: sqlite3.Connection | None = None
 
-    def add(self, leaving: Leaving) -> None:
-        if not leaving:
+    def add(self, evicted: Evicted) -> None:
+        if not evicted:
             return
-        earlier, self._latest = self._latest, leaving
+        earlier, self._latest = self._latest, evicted
         while earlier.records:
             self._write("records", self._blocks(earlier.records.pop()))
-        for part in earlier.in_order(self._counting):
+        for part in earlier.in_order(self._sketch_config):
             self._warm.add(*part)
-            if cold := self._warm.take_cold().parts:
-                self._write("parts", ((e.start, e.stop, e.step, s.to_bytes()) for e, s in cold))
+            if parts := self._warm.evict().parts:
+                self._write("parts", ((e.start, e.stop, e.step, s.to_bytes()) for e, s in parts))
 
     def windows(self) -> Iterator[Window]:
         """Every window, in order. Call it once, after the last `add`."""
-        held, self._latest = self._latest, Leaving()
+        held, self._latest = self._latest, Evicted()
         held.extend(self._warm.take_all())
-        parts = held.in_order(self._counting)
+        parts = held.in_order(self._sketch_config)
         if self._file:
             parts = heapq.merge(self._stored_parts(), self._stored_records(), parts, key=first_end)
-        return windows_of(parts, self._grid)
+        return windows_of(parts, self._window_spec)
 
     def close(self) -> None:
         if self._file:
             self._file.close()
 
-    def _blocks(self, lot: Stretches) -> Iterator[tuple[int, pa.Buffer]]:
+    def _blocks(self, lot: WindowRuns) -> Iterator[tuple[int, pa.Buffer]]:
         """Each with the index of its first window."""
         self._lots += 1
         size = gathering.MOST_BYTES / (_BLOCKS + self._lots)
@@ -73,27 +78,27 @@ class ColdStorage:
                 writer.write_batch(lot.batch.slice(start, rows))
             yield first, stream.getvalue()
 
-    def _stored_records(self) -> Iterator[Part]:
-        if self._grid is None:
+    def _stored_records(self) -> Iterator[PartialWindow]:
+        if self._window_spec is None:
             return
-        waiting = Gatherer(self._grid)
+        waiting = Gatherer(self._window_spec)
         for first, block in self._read("records"):
             if waiting.is_full:
                 yield from self._sketch_up_to(first, waiting)
             waiting.add(pa.ipc.open_stream(block, options=_ALONE).read_next_batch())
         yield from self._sketch_up_to(AFTER_ALL, waiting)
 
-    def _sketch_up_to(self, first: int, waiting: Gatherer) -> Iterator[Part]:
+    def _sketch_up_to(self, first: int, waiting: Gatherer) -> Iterator[PartialWindow]:
         """No block that is still to be read has a window before this one."""
-        due = Leaving()
+        due = Evicted()
         for records in waiting.take():
             ready, early = records.split(int(np.searchsorted(records.firsts, first, side="right")))
             due.records.append(ready)
             if early:
                 waiting.put_back(early.batch)
-        return due.in_order(self._counting)
+        return due.in_order(self._sketch_config)
 
-    def _stored_parts(self) -> Iterator[Part]:
+    def _stored_parts(self) -> Iterator[PartialWindow]:
         for *ends, data in self._read("parts"):
             yield range(*ends), WindowSketches.from_bytes(data)
 

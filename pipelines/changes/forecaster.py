@@ -58,7 +58,7 @@ def _ranked(peaks: list[tuple[float, int]]) -> float:
     return peaks[_PEAK_RANK - 1][0] if len(peaks) >= _PEAK_RANK else 0.0
 
 
-class Gauge(msgspec.Struct, array_like=True):
+class Forecaster(msgspec.Struct, array_like=True):
     long: float = 0.0
     recent: float = 0.0
     # Follows every window, changed or not, in case a change becomes the usual.

@@ -4,7 +4,7 @@ import sys
 import numba
 import pytest
 
-from beam_moments.transforms.sketches.machine import jit
+from beam_moments.transforms.sketches.jit import compiling
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def project(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, f"{tmp_path}/home")
-    header = "from beam_moments.transforms.sketches.machine.jit import kernel\n"
+    header = "from beam_moments.transforms.sketches.jit.compiling import kernel\n"
     (tmp_path / "inner.py").write_text(header + "@kernel\ndef value(): return 1\n")
     outer = "from inner import value\n@kernel\ndef doubled(): return 2 * value()\n"
     (tmp_path / "outer.py").write_text(header + outer)
@@ -24,7 +24,7 @@ def project(tmp_path, monkeypatch):
 
 def run():
     """Imports both files afresh, as a new process would."""
-    jit._file_digest.cache_clear()
+    compiling._file_digest.cache_clear()
     importlib.invalidate_caches()
     try:
         doubled = importlib.import_module("outer").doubled

@@ -19,7 +19,7 @@ _KEYWORDS = {
 }
 
 
-class Notices:
+class InputWarnings:
     """Warns once about each kind of trouble. The tally says how often it came."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class Notices:
             logging.getLogger(__name__).warning("%s", message)
 
 
-class LibraryNotices(Notices):
+class LibraryWarnings(InputWarnings):
     """For the Beam transforms, whose users give keywords and not flags."""
 
     def warn(self, kind: str, message: str) -> None:
@@ -48,7 +48,7 @@ def with_keywords(message: str) -> str:
     return message
 
 
-class Silence(Notices):
+class NoWarnings(InputWarnings):
     """For a look ahead at records whose real reading will give the warnings."""
 
     def warn(self, kind: str, message: str) -> None:

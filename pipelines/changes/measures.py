@@ -38,7 +38,7 @@ def to_share(measure: float) -> float:
     return math.sin(measure) ** 2
 
 
-class Reading(NamedTuple):
+class WindowMeasures(NamedTuple):
     start: int
     end: int
     partial: bool
@@ -52,7 +52,7 @@ class Reading(NamedTuple):
     top: list[tuple[str | None, float, float]]
 
     @classmethod
-    def of(cls, row: Row) -> "Reading":
+    def of(cls, row: Row) -> "WindowMeasures":
         assert row.window_start is not None
         assert row.window_end is not None
         f0, f1, f_inf = map(row.estimates.get, ("f0", "f1", "f_inf"))
@@ -82,7 +82,7 @@ class UsualShares(msgspec.Struct, array_like=True):
     def of(self, key: str | None) -> float:
         return self.sums.get(key or "", 0.0) / self.weight if self.weight else 0.0
 
-    def gains(self, reading: Reading) -> list[tuple[float, str | None, float]]:
+    def gains(self, reading: WindowMeasures) -> list[tuple[float, str | None, float]]:
         """How far above its usual share each key surely is, with the key and its share."""
         sums, weight = self.sums, self.weight or 1.0
         return [
@@ -90,7 +90,7 @@ class UsualShares(msgspec.Struct, array_like=True):
             for key, share, least in reading.top
         ]
 
-    def learn(self, reading: Reading, memory: int) -> None:
+    def learn(self, reading: WindowMeasures, memory: int) -> None:
         step = max(self.weight / memory, 1.0)
         self.weight += step
         sums = self.sums

@@ -13,16 +13,16 @@ def serve(pipe: Connection) -> None:
     gc.set_threshold(50_000)
     start_logging()
     import_beam()
-    from beam_moments.pipelines.runners.direct.lane import Lane, Step
+    from beam_moments.pipelines.runners.direct.worker import StepResult, Worker
 
     try:
         spec, job, beam_args = pipe.recv()
-        lane = Lane(spec, job, beam_args, stopped=lambda: False)
+        worker = Worker(spec, job, beam_args, stopped=lambda: False)
         gc.freeze()
         while True:
-            order = pipe.recv()
+            request = pipe.recv()
             try:
-                answer: dict[str, Step] | Exception = lane.step(order)
+                answer: dict[str, StepResult] | Exception = worker.step(request)
             except Exception as error:  # noqa: BLE001 (the parent raises it)
                 answer = error
             pipe.send(answer)

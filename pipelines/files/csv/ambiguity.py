@@ -6,7 +6,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from beam_moments.pipelines.files.csv.header import Header
-from beam_moments.pipelines.files.csv.layout import Layout
+from beam_moments.pipelines.files.csv.layout import CsvLayout
 from beam_moments.pipelines.files.csv.scanner import (
     CONTINUED,
     NAMES,
@@ -16,18 +16,18 @@ from beam_moments.pipelines.files.csv.scanner import (
 )
 from beam_moments.pipelines.files.csv.syntax import Syntax
 from beam_moments.pipelines.files.lines import TOO_LONG_REASON
-from beam_moments.pipelines.files.source import Reading
+from beam_moments.pipelines.files.source import ReadSettings
 from beam_moments.transforms.decoding.columns.buffers import Integers
-from beam_moments.transforms.decoding.notices import quoted
+from beam_moments.transforms.decoding.input_warnings import quoted
 
 _TOTALS = re.compile(rb'[\s,;|"]*(?:grand )?(?:totals?|sum):?"? *[,;|\t]', re.IGNORECASE)
 _CHECKED_PER_BATCH = 20
 
 
-class Doubts:
-    def __init__(self, file: str, header: Header, reading: Reading) -> None:
+class AmbiguityWarnings:
+    def __init__(self, file: str, header: Header, reading: ReadSettings) -> None:
         self._file = file
-        self._notices = reading.notices
+        self._warnings = reading.warnings
         self._last_row = b""
         # Many programs that write tabs, or one column, quote nothing. Those that quote all text
         # quote names too.
@@ -65,9 +65,9 @@ class Doubts:
             "If those lines are rows, mend the quotes or add --quote none.",
         )
 
-    def check_swallowed_rows(self, line: int, record: bytes, layout: Layout) -> None:
+    def check_swallowed_rows(self, line: int, record: bytes, layout: CsvLayout) -> None:
         """Two stray quotes can make one valid record of several rows."""
-        if self._notices.is_new("swallowed"):
+        if self._warnings.is_new("swallowed"):
             lines, mark = record.splitlines(), layout.header.syntax.delimiter.encode()
             named = len(layout.header.names)
             if all(each.count(mark) + 1 >= named for each in lines):
@@ -79,7 +79,12 @@ class Doubts:
                 )
 
     def check_rows(
-        self, scan: TableScan, rows: Integers, bad: Container[int], first_line: int, layout: Layout
+        self,
+        scan: TableScan,
+        rows: Integers,
+        bad: Container[int],
+        first_line: int,
+        layout: CsvLayout,
     ) -> None:
         self._last_row = scan.lines.line(rows[-1])
         if not scan.remarks[rows[0] : rows[-1] + 1].any():
@@ -121,7 +126,7 @@ class Doubts:
 
     def _warn(self, kind: str, line: int | None, message: str) -> None:
         place = self._file if line is None else f"{self._file}, line {line}"
-        self._notices.warn(kind, f"{place}: {message}")
+        self._warnings.warn(kind, f"{place}: {message}")
 
 
 def _remarked(scan: TableScan, rows: Integers, remark: int, bad: Container[int]) -> list[int]:

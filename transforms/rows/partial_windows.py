@@ -12,13 +12,13 @@ from itertools import islice
 import pyarrow as pa
 
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.rows.window_sketches import Counting, WindowSketches, count_apart
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
 from beam_moments.transforms.windows.coverage import Coverage
-from beam_moments.transforms.windows.gathering import Gatherer, Stretches
-from beam_moments.transforms.windows.slicing import Slice, Windows, span_of
+from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
+from beam_moments.transforms.windows.slicing import WindowedBatch, Windows, span_of
 
 # The ends of the windows, and what they share.
-Part = tuple[range, WindowSketches]
+PartialWindow = tuple[range, WindowSketches]
 
 MAX_OPEN_WINDOWS = 100_000
 # Stands for the end of the one row of a run without windows.
@@ -35,7 +35,7 @@ def only(end: int) -> range:
     return range(end, end + 1)
 
 
-def first_end(part: Part) -> int:
+def first_end(part: PartialWindow) -> int:
     return part[0].start
 
 
@@ -49,74 +49,80 @@ def check_open_windows(count: int) -> None:
 
 
 @dataclass
-class Leaving:
+class Evicted:
     """What leaves memory: parts, and gathered records that found no room to be sketched in."""
 
-    parts: list[Part] = field(default_factory=list)
-    records: list[Stretches] = field(default_factory=list)
+    parts: list[PartialWindow] = field(default_factory=list)
+    records: list[WindowRuns] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.parts or self.records)
 
-    def extend(self, other: "Leaving") -> None:
+    def extend(self, other: "Evicted") -> None:
         self.parts += other.parts
         self.records += other.records
 
-    def in_order(self, counting: Counting) -> Iterator[Part]:
+    def in_order(self, sketch_config: SketchConfig) -> Iterator[PartialWindow]:
         """By their first window. Records are sketched as their turn comes, and nothing is kept."""
         self.parts.sort(key=first_end, reverse=True)
         parts = (self.parts.pop() for _ in range(len(self.parts)))
         if not self.records:
             return parts
-        sketched = [_sketched(each, counting) for each in self.records]
+        sketched = [_sketched(each, sketch_config) for each in self.records]
         return heapq.merge(parts, *sketched, key=first_end)
 
 
-def _sketched(records: Stretches, counting: Counting) -> Iterator[Part]:
+def _sketched(records: WindowRuns, sketch_config: SketchConfig) -> Iterator[PartialWindow]:
     while records:
         parts, records = _count_some(
-            records, counting, lambda _: WindowSketches(counting.max_groups)
+            records, sketch_config, lambda _: WindowSketches(sketch_config.max_groups)
         )
         yield from parts
 
 
 def _count_some(
-    records: Stretches, counting: Counting, sketches_for: Callable[[range], WindowSketches]
-) -> tuple[list[Part], Stretches]:
+    records: WindowRuns,
+    sketch_config: SketchConfig,
+    sketches_for: Callable[[range], WindowSketches],
+) -> tuple[list[PartialWindow], WindowRuns]:
     """The parts of the first few stretches, and the other records."""
     some, rest = records.split_small(*_AT_ONCE)
     parts = [(ends, sketches_for(ends)) for ends in some.ends()]
-    count_apart([sketches for _, sketches in parts], some.sizes, some.batch, counting)
+    count_apart([sketches for _, sketches in parts], some.sizes, some.batch, sketch_config)
     return parts, rest
 
 
-class Parts:
+class PartialWindows:
     """Parts in memory, from which the caller takes those that have gone cold."""
 
-    def __init__(self, counting: Counting, grid: Windows | None) -> None:
-        self._counting, self._grid = counting, grid
+    def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
+        self._sketch_config, self._window_spec = sketch_config, window_spec
         # Such an estimator must see each of its windows whole, from first record to last.
-        self._one_pass = any(estimator.one_pass for estimator in counting.estimators)
+        self._one_pass = any(estimator.one_pass for estimator in sketch_config.estimators)
         # The least recently used come first. Each has its size when it was last changed.
         self._held: OrderedDict[range, tuple[WindowSketches, int]] = OrderedDict()
         self._bytes = 0
-        self._uncut = Gatherer(grid) if grid else None
+        self._uncut = Gatherer(window_spec) if window_spec else None
         # No record has yet gone back to a window that the input had left behind.
         self._in_order = True
 
-    def count(self, piece: Slice) -> None:
-        if piece.uncut and self._uncut:
-            self._uncut.add(piece.batch)
+    def count(self, windowed: WindowedBatch) -> None:
+        if windowed.uncut and self._uncut:
+            self._uncut.add(windowed.batch)
             return
-        ends = piece.ends or only(WHOLE_RUN)
-        if piece.batch is not None:
+        ends = windowed.ends or only(WHOLE_RUN)
+        if windowed.batch is not None:
             self._finish_what_is_left_behind(ends)
-            self._count(ends, piece.batch)
-        if piece.gaps or piece.batch is None:
-            coverage = Coverage(piece.gaps, cut_short=piece.batch is None and piece.ends is None)
+            self._count(ends, windowed.batch)
+        if windowed.gaps or windowed.batch is None:
+            coverage = Coverage(
+                windowed.gaps, cut_short=windowed.batch is None and windowed.ends is None
+            )
             for end in ends:
-                if coverage.is_partial(span_of(self._grid, end)):
-                    self.add(only(end), WindowSketches(self._counting.max_groups, partial=True))
+                if coverage.is_partial(span_of(self._window_spec, end)):
+                    self.add(
+                        only(end), WindowSketches(self._sketch_config.max_groups, partial=True)
+                    )
 
     def add(self, ends: range, sketches: WindowSketches) -> None:
         held = self._take(ends)
@@ -124,25 +130,25 @@ class Parts:
             held.merge(sketches)
         self._put(ends, held or sketches)
 
-    def take_cold(self) -> Leaving:
+    def evict(self) -> Evicted:
         """Nothing while memory is within its limit, and then a quarter of it at once."""
-        cold = Leaving()
+        evicted = Evicted()
         if self._uncut and self._uncut.is_full:
-            cold.records = self._count_while_there_is_room(self._uncut.take())
+            evicted.records = self._count_while_there_is_room(self._uncut.take())
         if self._bytes > _WARM_BYTES and not self._one_pass:
             while not self._has_room and len(self._held) > _ALWAYS_WARM:
                 ends, (sketches, size) = self._held.popitem(last=False)
                 self._bytes -= size
-                cold.parts.append((ends, sketches))
-        return cold
+                evicted.parts.append((ends, sketches))
+        return evicted
 
-    def take_all(self) -> Leaving:
+    def take_all(self) -> Evicted:
         gathered = self._uncut.take() if self._uncut else []
         if self._one_pass:
             gathered = self._count_while_there_is_room(gathered)
         parts = [(ends, sketches) for ends, (sketches, _) in self._held.items()]
         self._held, self._bytes = OrderedDict(), 0
-        return Leaving(parts, gathered)
+        return Evicted(parts, gathered)
 
     @property
     def _has_room(self) -> bool:
@@ -167,12 +173,12 @@ class Parts:
     def _count(self, ends: range, batch: pa.RecordBatch) -> None:
         for shared in map(only, ends) if self._one_pass else [ends]:
             sketches = self._take_or_make(shared)
-            sketches.add(batch, self._counting)
+            sketches.add(batch, self._sketch_config)
             self._put(shared, sketches)
         if self._one_pass:
             check_open_windows(len(self._held))
 
-    def _count_while_there_is_room(self, gathered: Iterable[Stretches]) -> list[Stretches]:
+    def _count_while_there_is_room(self, gathered: Iterable[WindowRuns]) -> list[WindowRuns]:
         """Returns the rest. As sketches, those would soon be stored and merged over and over."""
         rests = []
         for records in gathered:
@@ -180,20 +186,20 @@ class Parts:
                 self._count_each_window(records)
                 continue
             while records and self._has_room:
-                parts, records = _count_some(records, self._counting, self._take_or_make)
+                parts, records = _count_some(records, self._sketch_config, self._take_or_make)
                 for part in parts:
                     self._put(*part)
             rests += [records] if records else []
         return rests
 
-    def _count_each_window(self, records: Stretches) -> None:
+    def _count_each_window(self, records: WindowRuns) -> None:
         check_open_windows(len(set(records.firsts.tolist())))
         while records:
             some, records = records.split(1)
             self._count(next(some.ends()), some.batch)
 
     def _take_or_make(self, ends: range) -> WindowSketches:
-        return self._take(ends) or WindowSketches(self._counting.max_groups)
+        return self._take(ends) or WindowSketches(self._sketch_config.max_groups)
 
     def _take(self, ends: range) -> WindowSketches | None:
         sketches, size = self._held.pop(ends, (None, 0))

@@ -4,26 +4,28 @@ from collections.abc import Iterator, Sequence
 
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.windows.coverage import Coverage
-from beam_moments.transforms.windows.slicing import Gap, Slice, Windows, span_of
+from beam_moments.transforms.windows.slicing import Gap, WindowedBatch, Windows, span_of
 
 # For one poll. Each notice costs the runner a window's state until that window closes.
-MAX_NOTICES = 10_000
+MAX_REPORTS = 10_000
 
 
-def notices(progress: Progress, told: Sequence[Gap], closed: int, grid: Windows) -> list[Slice]:
+def notices(
+    progress: Progress, told: Sequence[Gap], closed: int, window_spec: Windows
+) -> list[WindowedBatch]:
     """For the windows after `closed` that the gaps touch, apart from what was already `told`."""
     gaps = tuple(_without(progress.gaps, told))
     coverage = Coverage(gaps)
-    ends = {end for end in progress.open_ends if coverage.is_partial(span_of(grid, end))}
+    ends = {end for end in progress.open_ends if coverage.is_partial(span_of(window_spec, end))}
     # One of several readers cannot know in which windows the others have records.
-    room = MAX_NOTICES if progress.readers > 1 else 0
+    room = MAX_REPORTS if progress.readers > 1 else 0
     for first, last in reversed(gaps):
         first = max(first, closed, progress.oldest)
-        stop = grid.last_holding(last) + 1
-        touched = range(max(grid.first_ending_after(first), stop - room), stop)
-        ends.update(map(grid.end, touched))
+        stop = window_spec.last_holding(last) + 1
+        touched = range(max(window_spec.first_ending_after(first), stop - room), stop)
+        ends.update(map(window_spec.end, touched))
         room -= len(touched)
-    return [Slice(None, range(end, end + 1), end - 1, gaps=gaps) for end in sorted(ends)]
+    return [WindowedBatch(None, range(end, end + 1), end - 1, gaps=gaps) for end in sorted(ends)]
 
 
 def _without(gaps: Sequence[Gap], told: Sequence[Gap]) -> Iterator[Gap]:

@@ -16,16 +16,16 @@ _MAX_SENTENCES = 10
 _log = logging.getLogger(__name__)
 
 
-class Cause(NamedTuple):
+class StallReason(NamedTuple):
     # A warning is given again only when this changes.
     kind: str
     text: str
 
 
-Causes = Mapping[Partition, Cause]
+Causes = Mapping[Partition, StallReason]
 
 
-class Troubles:
+class StallReasons:
     """A partition is well while it yields records, or its leader confirms that it has no more.
 
     Times are seconds of listening, since the reader's own pauses are no fault of the brokers.
@@ -76,31 +76,33 @@ class Troubles:
         text, at = self._errors.get(partition, (None, now))
         return text if now - at < _ERROR_SECONDS else None
 
-    def _cause(self, cursor: Cursor, now: float) -> Cause:
+    def _cause(self, cursor: Cursor, now: float) -> StallReason:
         probe, key = self._probe, cursor.key
         leader, end = probe.leader(key), probe.ends.get(key)
         if not probe.topics.get(cursor.topic):
             return self._undescribed()
         if leader is None:
-            return Cause("offline", OFFLINE)
+            return StallReason("offline", OFFLINE)
         broker = f"broker {leader.id} at {leader.address}"
         if error := self._error(key, now):
             # The client's message names the offset, which would keep like causes apart.
-            return Cause("fetch", f"fetching from {broker} fails: {error.rpartition('): ')[2]}")
+            return StallReason(
+                "fetch", f"fetching from {broker} fails: {error.rpartition('): ')[2]}"
+            )
         if end and end.error and not is_silence(end.error):
-            return Cause("offsets", f"{broker} refuses to list offsets: {end.error.str()}")
+            return StallReason("offsets", f"{broker} refuses to list offsets: {end.error.str()}")
         if end is None or end.error or probe.awaited(key) > 1000 + 2 * probe.slowness:
             trouble = self._cluster.trouble()
             detail = f" ({trouble})" if leader.address in trouble else ""
-            return Cause("silent", f"no answer from the leader, {broker}{detail}")
+            return StallReason("silent", f"no answer from the leader, {broker}{detail}")
         if end.committed is not None and end.committed <= cursor.offset < (end.offset or 0):
-            return Cause("transaction", f"an open transaction blocks offset {cursor.offset}")
-        return Cause("unsent", f"{broker} has more records, but fetching them brings none")
+            return StallReason("transaction", f"an open transaction blocks offset {cursor.offset}")
+        return StallReason("unsent", f"{broker} has more records, but fetching them brings none")
 
-    def _undescribed(self) -> Cause:
+    def _undescribed(self) -> StallReason:
         error, brokers = self._probe.describe_error, self._cluster.client.brokers
         detail = error.str() if error and not is_silence(error) else self._cluster.trouble()
-        return Cause("silent", f"no metadata from the brokers at {brokers} ({detail})")
+        return StallReason("silent", f"no metadata from the brokers at {brokers} ({detail})")
 
 
 def announce(before: Causes, after: Causes, *, live: bool) -> None:

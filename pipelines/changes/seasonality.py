@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.changes.reading import MEASURES
+from beam_moments.pipelines.changes.measures import MEASURES
 
 MINUTE, HOUR, DAY, WEEK = 60_000, 3_600_000, 86_400_000, 604_800_000
 
@@ -41,7 +41,7 @@ class Slot(msgspec.Struct, array_like=True):
     count: int = 0
 
 
-class Rhythm:
+class Seasonality:
     """Times are milliseconds on the series' own clock, on which all windows are equally long."""
 
     def __init__(self, period: Period, window: int) -> None:

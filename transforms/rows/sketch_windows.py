@@ -1,0 +1,89 @@
+"""The Beam steps that every runner shares: slices in, sketches out."""
+
+import gc
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+
+from beam_moments.transforms.combiners.merge_partials import MergePartials
+from beam_moments.transforms.rows.adding_up import windows_of
+from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
+from beam_moments.transforms.rows.partial_windows import Evicted, PartialWindows
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
+from beam_moments.transforms.windows.beam_elements import to_timestamp, window_into
+from beam_moments.transforms.windows.slicing import Windows, WindowSpec
+
+
+class SketchWindows(beam.PTransform):
+    """Outputs (the window's end, its sketches)."""
+
+    def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
+        super().__init__()
+        self._sketch_config, self._window_spec = sketch_config, window_spec
+
+    def default_label(self) -> str:
+        # A Flink savepoint finds its steps by their labels.
+        return "Summarise"
+
+    def expand(self, windowed_batches: Any) -> Any:
+        sketch = beam.ParDo(SketchBatches(self._sketch_config, self._window_spec))
+        return (
+            windowed_batches
+            | "Sketch" >> sketch.with_output_types(tuple[int, WindowSketches])
+            | window_into(last_stretch(self._window_spec) if self._window_spec else None)
+            | "Merge"
+            >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._window_spec)
+        )
+
+
+def last_stretch(window_spec: Windows) -> WindowSpec:
+    """To Beam a window is just a fixed one that closes at the same moment.
+
+    That is its last slide or, since every zone's midnights fall on whole seconds, its last second.
+    """
+    if isinstance(window_spec, WindowSpec):
+        return WindowSpec(
+            window_spec.period,
+            window_spec.period,
+            (window_spec.offset + window_spec.size) % window_spec.period,
+        )
+    return WindowSpec(1000, 1000)
+
+
+class SketchBatches(beam.DoFn):
+    """Sketches each record once, before the shuffle.
+
+    From slices to (a window's end, its sketches). Slices that come as (a source's name, the slice)
+    are kept apart by source, and their key is (the name, the end).
+    """
+
+    def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
+        self._sketch_config, self._window_spec = sketch_config, window_spec
+
+    def setup(self) -> None:
+        # This runs in the reader's process. By default every 700 of the Kafka client's message
+        # objects start a garbage collection, which costs a sixth of the time and finds nothing.
+        gc.set_threshold(max(gc.get_threshold()[0], 20_000))
+
+    def start_bundle(self) -> None:
+        self._sources: dict[str, PartialWindows] = {}
+
+    def process(self, element: Any) -> Iterable[Any]:
+        source, windowed = element if isinstance(element, tuple) else ("", element)
+        if source not in self._sources:
+            self._sources[source] = PartialWindows(self._sketch_config, self._window_spec)
+        self._sources[source].count(windowed)
+        evicted = self._sources[source].evict()
+        return self._hand_on(source, evicted) if evicted else ()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._sources:
+            source, parts = self._sources.popitem()
+            yield from self._hand_on(source, parts.take_all())
+
+    def _hand_on(self, source: str, evicted: Evicted) -> Iterable[Any]:
+        for end, sketches in windows_of(evicted.in_order(self._sketch_config), self._window_spec):
+            key = (source, end) if source else end
+            yield GlobalWindows.windowed_value((key, sketches), to_timestamp(end - 1))

@@ -1,1 +1,0 @@
-"""Compiled kernels and stored bytes."""
