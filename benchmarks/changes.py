@@ -12,10 +12,10 @@ import msgspec
 
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.alerting.journal import Journal
-from beam_moments.pipelines.changes.change import Series
-from beam_moments.pipelines.changes.detector import Detector
+from beam_moments.transforms.changes.change import Series
+from beam_moments.transforms.changes.detector import Detector
 from beam_moments.transforms.rows.row import Row
-from tests.pipelines.changes.traffic import MINUTE, accounts, row
+from tests.transforms.changes.traffic import MINUTE, accounts, row
 
 SERIES, WINDOWS = 1000, 10
 # Long enough to fill every rhythm.

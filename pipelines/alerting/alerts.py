@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 from beam_moments.pipelines.alerting.journal import Journal
 from beam_moments.pipelines.alerting.notifications import Receiver, Sender, to_notification
-from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.detector import Detector
-from beam_moments.pipelines.changes.measures import WindowMeasures
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.stored.history import History
+from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.detector import Detector
+from beam_moments.transforms.changes.measures import WindowMeasures
 from beam_moments.transforms.rows.row import Row, to_millis
 
 _log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from itertools import groupby
 
 import msgspec
 
-from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.detector import Detector
 from beam_moments.pipelines.stored.history import Database
+from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.detector import Detector
 
 _TABLES = """
 create table learnt (series, part, bytes, primary key (series, part));

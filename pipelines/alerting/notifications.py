@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from beam_moments.pipelines.changes.change import Change
+from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.errors import RunError, UsageError
 
 _log = logging.getLogger(__name__)

@@ -5,15 +5,15 @@ from datetime import datetime
 
 from rich.cells import cell_len
 
-from beam_moments.pipelines.changes.baseline import FIRST_WINDOWS
-from beam_moments.pipelines.changes.change import Change
-from beam_moments.pipelines.changes.detector import Replay
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import read_rows
-from beam_moments.pipelines.terminal.names import padded, shown
 from beam_moments.pipelines.terminal.text import say
+from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
+from beam_moments.transforms.changes.change import Change
+from beam_moments.transforms.changes.detector import Replay
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.names import padded, shown
 
 _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 

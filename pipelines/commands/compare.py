@@ -10,10 +10,10 @@ from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.comparing import Difference, Moved, Side, difference, read_side
 from beam_moments.pipelines.stored.reading import read_rows
 from beam_moments.pipelines.stored.sketch_store import SketchSeries, span_text
-from beam_moments.pipelines.terminal.names import padded, printable, shown
-from beam_moments.pipelines.terminal.text import number_text
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.rows.row import RowEstimate
+from beam_moments.transforms.text.names import padded, printable, shown
+from beam_moments.transforms.text.numbers import number_text
 
 _MEANINGS = {
     "shared": ("shared keys", "in both"),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.changes.change import Series
+from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.rows.row import Row, Skipped, to_millis
 
 _decode = msgspec.json.Decoder(Row).decode

@@ -12,7 +12,6 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.history import (
     RecentRows,
@@ -23,8 +22,9 @@ from beam_moments.pipelines.dashboard.history import (
 )
 from beam_moments.pipelines.jobs.status import OUTCOMES, Status
 from beam_moments.pipelines.settings.option_values import duration_text
-from beam_moments.pipelines.terminal.names import printable
+from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.rows.row import Row, RowEstimate
+from beam_moments.transforms.text.names import printable
 
 MAX_GROUPS = 50
 # Shared evenly by the grouped streams.

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from typing import Any
 
-from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.heat import quiet_groups
 from beam_moments.pipelines.dashboard.history import RecentRows, end_of, records_in
+from beam_moments.transforms.changes.change import Change
 
 TREND_WINDOWS = 30
 MAX_QUIET = 4

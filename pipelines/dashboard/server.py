@@ -22,8 +22,8 @@ from beam_moments.pipelines.dashboard.access import TOKEN_VARIABLE, Access
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
 from beam_moments.pipelines.settings.choices import Serving
-from beam_moments.pipelines.terminal.names import printable, printable_json
 from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.text.names import printable, printable_json
 
 DEFAULT_ROWS = 1000
 

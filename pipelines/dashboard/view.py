@@ -6,7 +6,6 @@ from typing import Any
 
 import msgspec
 
-from beam_moments.pipelines.changes.change import Change
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
 from beam_moments.pipelines.dashboard.heat import heat_map
@@ -22,6 +21,7 @@ from beam_moments.pipelines.dashboard.history import (
 )
 from beam_moments.pipelines.dashboard.overview import sources
 from beam_moments.pipelines.outputs.window_names import zone_offset
+from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.rows.row import to_datetime, to_millis
 
 MAX_GROUPS = 50

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.pipelines.demo.traffic import Phase
-from beam_moments.pipelines.terminal.text import number_text
 from beam_moments.transforms.rows.row import Row, RowEstimate
+from beam_moments.transforms.text.numbers import number_text
 
 _SHOWN = {"f0": "distinct F0", "f2": "skew F2", "entropy": "entropy bits"}
 

@@ -11,10 +11,10 @@ from beam_moments.pipelines.outputs.json_lines import json_lines, print_json
 from beam_moments.pipelines.outputs.row_files import appending, replacing
 from beam_moments.pipelines.outputs.table import TerminalTable
 from beam_moments.pipelines.settings.choices import Destinations
-from beam_moments.pipelines.terminal.names import printable_json
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.rows.row import Row
+from beam_moments.transforms.text.names import printable_json
 
 _ROWS_AT_ONCE = 200
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from beam_moments.pipelines.terminal.names import printable_json
+from beam_moments.transforms.text.names import printable_json
 
 
 def json_lines(values: Iterable[object]) -> bytes:

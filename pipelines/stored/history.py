@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from beam_moments.pipelines.changes.change import Series
+from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.rows.row import Row, to_millis
 

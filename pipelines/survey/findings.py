@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_moments.pipelines.survey.sampling import Sample
-from beam_moments.pipelines.terminal.names import shown
+from beam_moments.transforms.text.names import shown
 
 Integers = NDArray[np.int64]
 

@@ -12,8 +12,8 @@ from rich.text import Text
 from beam_moments.pipelines.survey.fields import FieldLine
 from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.pipelines.survey.topics import HEALTHY, IDLE, TROUBLED, UNREADABLE, TopicLine
-from beam_moments.pipelines.terminal.names import fitted, padded, printable, shown
-from beam_moments.pipelines.terminal.text import number_text
+from beam_moments.transforms.text.names import fitted, padded, printable, shown
+from beam_moments.transforms.text.numbers import number_text
 
 _STANDINGS = {
     TROUBLED: ("with findings", "yellow"),

@@ -1,4 +1,4 @@
-"""Text for the terminal: messages on standard error, and numbers."""
+"""Messages on standard error."""
 
 import json
 import logging
@@ -13,8 +13,8 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from beam_moments.pipelines.terminal.names import printable
 from beam_moments.pipelines.terminal.streams import guard_streams
+from beam_moments.transforms.text.names import printable
 
 _DEBUG = "BEAM_MOMENTS_DEBUG"
 # Holds plain, timed or json. It is in the environment so that worker processes inherit it.
@@ -23,20 +23,6 @@ _STYLES = {"warning": "yellow", "error": "red"}
 
 # Markup, emoji codes and highlighting are off, so that a key is never read as a style.
 messages = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
-
-
-def number_text(value: float | None) -> str:
-    """At most nine characters wide for any count, and every digit where they fit."""
-    if value is None:
-        return "-"
-    if abs(value) >= 1e15:
-        return f"{min(max(value, -1e308), 1e308):.2e}".replace("e+", "e")
-    for scale, suffix in ((1e12, "T"), (1e9, "G"), (1e7, "M")):
-        if abs(value) >= scale:
-            return f"{value / (1e6 if suffix == 'M' else scale):#.4g}{suffix}".replace(
-                f".{suffix}", suffix
-            )
-    return f"{value:,.0f}" if abs(value) >= 100 or value == int(value) else f"{value:.3g}"
 
 
 def say(text: str, style: str = "") -> None:

@@ -10,10 +10,10 @@ from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.server import serve
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.outputs.destinations import to_message
-from tests.pipelines.changes.traffic import hot, story
 from tests.pipelines.dashboard.sample_rows import fetch
 from tests.pipelines.in_process import command
 from tests.pipelines.sketched_rows import sketched, write_rows
+from tests.transforms.changes.traffic import hot, story
 
 RAW = "\x1b\x7f\x85\x9b\u202e\u2028\u3164\U000e0041"
 ODD = f"é{RAW}x"

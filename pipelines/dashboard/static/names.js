@@ -1,5 +1,5 @@
 // Keys, groups and fields as the page shows them: harmless, and never two of them alike.
-// The table follows the same rules, in terminal/names.py, and gives a text the same tag.
+// The table follows the same rules, in transforms/text/names.py, and gives a text the same tag.
 
 import { el } from "./dom.js";
 

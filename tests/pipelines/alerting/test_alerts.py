@@ -7,7 +7,8 @@ from beam_moments.pipelines.jobs.status import Status, Tally
 from beam_moments.transforms.errors import RunError, UsageError
 from tests.cli import wait_until
 from tests.pipelines.alerting.receiver import receiving
-from tests.pipelines.changes.traffic import (
+from tests.pipelines.dashboard import sample_rows
+from tests.transforms.changes.traffic import (
     HOUR,
     MINUTE,
     MONDAY,
@@ -17,7 +18,6 @@ from tests.pipelines.changes.traffic import (
     outline,
     story,
 )
-from tests.pipelines.dashboard import sample_rows
 
 
 class Clock:

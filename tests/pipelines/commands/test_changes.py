@@ -1,5 +1,5 @@
-from tests.pipelines.changes.traffic import row
 from tests.pipelines.in_process import command
+from tests.transforms.changes.traffic import row
 
 
 def written(path, rows):

@@ -1,8 +1,8 @@
 from contextlib import closing
 
-from beam_moments.pipelines.changes.change import Series
 from beam_moments.pipelines.stored.history import History
-from tests.pipelines.changes.traffic import MINUTE, MONDAY, hot, row, story, window_of
+from beam_moments.transforms.changes.change import Series
+from tests.transforms.changes.traffic import MINUTE, MONDAY, hot, row, story, window_of
 
 ALL = ("orders", "account", MINUTE, 0, 2**62)
 

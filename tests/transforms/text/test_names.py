@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
-from beam_moments.pipelines.terminal.names import fitted, printable_json, shown
+from beam_moments.transforms.text.names import fitted, printable_json, shown
 from tests.pipelines.dashboard.sample_rows import LOOKALIKES
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.measures import WindowMeasures
-from beam_moments.pipelines.changes.tracker import Tracker
+from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.measures import WindowMeasures
+from beam_moments.transforms.changes.tracker import Tracker
 from beam_moments.transforms.rows.row import Row
 
 # By sensitivity: what multiple of the normal distance from the usual it takes to raise a change.

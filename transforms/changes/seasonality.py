@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.changes.measures import MEASURES
+from beam_moments.transforms.changes.measures import MEASURES
 
 MINUTE, HOUR, DAY, WEEK = 60_000, 3_600_000, 86_400_000, 604_800_000
 

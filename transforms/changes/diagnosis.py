@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from beam_moments.pipelines.changes.baseline import CALM, Assessment
-from beam_moments.pipelines.changes.change import Kind, Series
-from beam_moments.pipelines.changes.measures import (
+from beam_moments.transforms.changes.baseline import CALM, Assessment
+from beam_moments.transforms.changes.change import Kind, Series
+from beam_moments.transforms.changes.measures import (
     HOT,
     KEYS,
     MISSING,
@@ -16,8 +16,8 @@ from beam_moments.pipelines.changes.measures import (
     to_count,
     to_share,
 )
-from beam_moments.pipelines.terminal.names import shown
-from beam_moments.pipelines.terminal.text import number_text
+from beam_moments.transforms.text.names import shown
+from beam_moments.transforms.text.numbers import number_text
 
 _WIDTH = 80
 

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 import pytest
 from msgspec.structs import replace
 
-from beam_moments.pipelines.changes.detector import Detector
+from beam_moments.transforms.changes.detector import Detector
 from beam_moments.transforms.rows.row import RowEstimate, RowTopKey
-from tests.pipelines.changes.traffic import (
+from tests.transforms.changes.traffic import (
     DAY,
     HOUR,
     MINUTE,

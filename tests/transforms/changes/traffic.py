@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from beam_moments.pipelines.changes.detector import Replay
+from beam_moments.transforms.changes.detector import Replay
 from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey, Skipped, to_datetime
 
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000

@@ -5,24 +5,24 @@ from collections.abc import Iterator
 
 import msgspec
 
-from beam_moments.pipelines.changes.baseline import (
+from beam_moments.transforms.changes.baseline import (
     AT_ONCE,
     CALM,
     Assessment,
     Baseline,
     BaselineState,
 )
-from beam_moments.pipelines.changes.change import Change, Series
-from beam_moments.pipelines.changes.diagnosis import (
+from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.diagnosis import (
     Diagnosis,
     describe,
     describe_silence,
     explain,
     strength,
 )
-from beam_moments.pipelines.changes.forecaster import LONG
-from beam_moments.pipelines.changes.measures import HOT, VOLUME, WindowMeasures
-from beam_moments.pipelines.changes.seasonality import DAY, Slot
+from beam_moments.transforms.changes.forecaster import LONG
+from beam_moments.transforms.changes.measures import HOT, VOLUME, WindowMeasures
+from beam_moments.transforms.changes.seasonality import DAY, Slot
 from beam_moments.transforms.rows.row import to_datetime, to_millis
 
 # Silence is raised when so long a gap has a chance under e to the minus this.

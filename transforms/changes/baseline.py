@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.changes import measures as scale
-from beam_moments.pipelines.changes.forecaster import LONG, WEEKLY, Forecaster, with_peak
-from beam_moments.pipelines.changes.measures import (
+from beam_moments.transforms.changes import measures as scale
+from beam_moments.transforms.changes.forecaster import LONG, WEEKLY, Forecaster, with_peak
+from beam_moments.transforms.changes.measures import (
     HOT,
     KEYS,
     MEASURES,
@@ -16,7 +16,7 @@ from beam_moments.pipelines.changes.measures import (
     UsualShares,
     WindowMeasures,
 )
-from beam_moments.pipelines.changes.seasonality import DAY, PERIODS, WEEK, Seasonality
+from beam_moments.transforms.changes.seasonality import DAY, PERIODS, WEEK, Seasonality
 
 # The windows that are learnt before any is judged.
 FIRST_WINDOWS = 8

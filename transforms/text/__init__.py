@@ -1,0 +1,1 @@
+"""Text for people: keys, numbers, and messages that name settings."""
