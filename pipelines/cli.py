@@ -12,6 +12,7 @@ import typer
 
 from beam_moments.pipelines.settings.config_file import build_options
 from beam_moments.pipelines.settings.options import OPTIONS, Option
+from beam_moments.pipelines.terminal.flags import with_flags
 from beam_moments.pipelines.terminal.text import report_error, set_log_format, start_logging
 from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
@@ -52,10 +53,10 @@ def main(arguments: list[str] | None = None) -> None:
         with needing_room():
             application(arguments[:split], prog_name="beam-moments")
     except (UsageError, KafkaSettingsError) as error:
-        report_error(str(error))
+        report_error(with_flags(error))
         sys.exit(2)
     except (RunError, KafkaAccessError) as error:
-        report_error(str(error))
+        report_error(with_flags(error))
         sys.exit(1)
     except MemoryError:
         report_error(

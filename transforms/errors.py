@@ -22,6 +22,10 @@ class UsageError(Exception):
     """Bad usage or settings: exit status 2."""
 
 
+class SettingsError(UsageError, ValueError):
+    """Arguments of a transform that are wrong, alone or together."""
+
+
 class RunError(Exception):
     """A run that cannot go on: exit status 1."""
 
