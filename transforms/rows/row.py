@@ -7,6 +7,8 @@ import msgspec
 SCHEMA = 1
 MISSING_GROUP = "(missing)"
 OVERFLOW_GROUP = "(other)"
+# The estimates that a Profile gives a row.
+MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)

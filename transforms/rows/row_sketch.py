@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_moments.transforms.rows.row import (
+    MOMENTS,
     SCHEMA,
     Number,
     ProfileSizes,
@@ -163,8 +164,9 @@ class RowSketch:
             sketch.top = top
             if (sizes := ProfileSizes(sketch.sample, sketch.heavy)) != _USUAL_SIZES:
                 profile = sizes
-            estimates = vars(sketch.estimate(confidence)).copy()
-            hottest = [RowTopKey(k.key, k.count, k.lower, k.upper) for k in estimates.pop("top")]
+            report = sketch.estimate(confidence)
+            estimates = {name: getattr(report, name) for name in MOMENTS}
+            hottest = [RowTopKey(k.key, k.count, k.lower, k.upper) for k in report.top]
         else:
             estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
         kept = {}

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple, Optional
 
 import apache_beam as beam
 
-from beam_moments.transforms.rows.row import Number, Row
-
-_MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
+from beam_moments.transforms.rows.row import MOMENTS, Number, Row
 
 
 class BusyKey(NamedTuple):
@@ -81,7 +79,7 @@ beam.coders.registry.register_coder(MomentsRow, beam.coders.RowCoder)
 def flattened(row: Row, window_start: str | None, window_end: str | None) -> MomentsRow:
     numbers: list[Number | None] = []
     exact = True
-    for name in _MOMENTS:
+    for name in MOMENTS:
         estimate = row.estimates[name]
         numbers += estimate.value, estimate.lower, estimate.upper
         exact &= estimate.exact
