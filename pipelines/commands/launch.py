@@ -8,14 +8,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.from_options import make_file_format, make_job, make_topics
-from beam_moments.pipelines.jobs.job import Job
+from beam_moments.pipelines.jobs.from_options import (
+    make_file_format,
+    make_job,
+    make_topics,
+    state_fingerprint,
+)
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.outputs.destinations import Write, open_outputs
 from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.text import announce
 from beam_moments.transforms.errors import temporary_folder
+from beam_moments.transforms.rows.job import Job
 
 # A scan uses neither, and is not to wait while they load.
 if TYPE_CHECKING:
@@ -32,8 +37,8 @@ def run_topics(
     only: str | None = None,
 ) -> None:
     """`also` get the rows beside the outputs that the options name. The table shows `only`."""
-    job = make_job(options, topics=True, live=live)
-    topics = make_topics(options, job, live=live)
+    job, topics = _job(options, topics=True, live=live), make_topics(options, live=live)
+    fingerprint = state_fingerprint(options, job, topics)
     execution, serving = options.execution, options.serving
     destinations = replace(options.destinations, tabled_source=only)
     # Beam needs one for every pipeline.
@@ -55,7 +60,7 @@ def run_topics(
 
             state = execution.state if direct else None
             if state:
-                _check_state(state, topics.fingerprint, spec.topics)
+                _check_state(state, fingerprint, spec.topics)
             alerts = stack.enter_context(
                 open_alerts(
                     options.sensitivity,
@@ -84,13 +89,18 @@ def run_topics(
                     watcher.set_status(status)
 
             with _accounting(job) as accounts:
-                TopicRun(execution, job, spec, topics.fingerprint, outputs, accounts, report).run(
-                    stop
-                )
+                TopicRun(execution, job, spec, fingerprint, outputs, accounts, report).run(stop)
         else:
             from beam_moments.pipelines.runners.portable.pipeline import read_topics
 
             read_topics(execution, job, topics, destinations, outputs, stop)
+
+
+def _job(options: Options, *, topics: bool, live: bool = False) -> Job:
+    # An estimator is a CombineFn, which would load all of Beam.
+    if options.estimator and options.runner == "direct":
+        import_beam()
+    return make_job(options, topics=topics, live=live)
 
 
 def _check_state(folder: str, fingerprint: dict[str, str], topics: Sequence[str]) -> None:
@@ -106,7 +116,7 @@ def run_files(options: Options, stop: threading.Event) -> None:
     from beam_moments.pipelines.files.paths import expand_paths
 
     file_format = make_file_format(options)
-    job = make_job(options, topics=False)
+    job = _job(options, topics=False)
     execution, destinations = options.execution, options.destinations
     paths = expand_paths(options.sources)
     temporary_folder()

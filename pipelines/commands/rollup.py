@@ -3,7 +3,6 @@
 import logging
 from datetime import UTC, datetime
 
-from beam_moments.pipelines.jobs.from_options import make_windows
 from beam_moments.pipelines.outputs.destinations import open_outputs
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import paths_and_topics, read_rows
@@ -11,6 +10,7 @@ from beam_moments.pipelines.stored.rolling_up import Rollup, plan_rollups
 from beam_moments.pipelines.stored.sketch_store import SketchStore, shelve
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.monitor.windowing import make_windows
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.slicing import Windows

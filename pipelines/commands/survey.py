@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from beam_moments.pipelines.files.paths import STANDARD_INPUT
 from beam_moments.pipelines.files.reading import expand_paths, read_files
-from beam_moments.pipelines.jobs.from_options import make_file_format, moment_of
+from beam_moments.pipelines.jobs.from_options import make_file_format
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.counting import compile_kernels
@@ -30,6 +30,7 @@ from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError, UsageError, writing_temporary_files
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
+from beam_moments.transforms.monitor.windowing import moment_of
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
 _FROM = "1h"

@@ -7,8 +7,6 @@ from beam_moments.pipelines.terminal.stopping import stop_on_signals
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.topic_choice import is_pattern
 
-_DEFAULT_WINDOW = 60_000
-
 
 def run(options: Options) -> None:
     if not (options.sources or options.all):
@@ -19,5 +17,6 @@ def run(options: Options) -> None:
         raise UsageError(f"put spaces between topics, not commas: watch {listed.replace(',', ' ')}")
     with stop_on_signals() as stop:
         from beam_moments.pipelines.commands.launch import run_topics
+        from beam_moments.transforms.monitor.windowing import LIVE_WINDOW
 
-        run_topics(replace(options, window=options.window or _DEFAULT_WINDOW), stop, live=True)
+        run_topics(replace(options, window=options.window or LIVE_WINDOW), stop, live=True)

@@ -20,10 +20,11 @@ from beam_moments.pipelines.dashboard.history import (
     newest_complete,
     skipped_in,
 )
-from beam_moments.pipelines.jobs.status import OUTCOMES, Status
-from beam_moments.pipelines.settings.option_values import duration_text
+from beam_moments.pipelines.jobs.status import Status
 from beam_moments.transforms.changes.change import Change
+from beam_moments.transforms.monitor.tally import OUTCOMES
 from beam_moments.transforms.rows.row import Row, RowEstimate
+from beam_moments.transforms.text.durations import duration_text
 from beam_moments.transforms.text.names import printable
 
 MAX_GROUPS = 50

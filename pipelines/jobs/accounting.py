@@ -2,25 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from beam_moments.pipelines.jobs.status import OUTCOMES, Tally
-from beam_moments.transforms.decoding.decoded import key_column, outcome_column
 from beam_moments.transforms.errors import RunError
-from beam_moments.transforms.windows.slicing import PollResult, WindowedBatch
-
-# The outcomes that differ from field to field. The reader decides the others.
-FIELD_OUTCOMES = OUTCOMES[:4]
-
-
-def batch_tally(windowed: WindowedBatch, field: int) -> Tally:
-    """Empty for late records, which the reader has already counted."""
-    if windowed.batch is None or windowed.late:
-        return Tally()
-    if not windowed.batch.column(key_column(field)).null_count:
-        return Tally(counted=windowed.batch.num_rows)
-    outcomes = windowed.batch.column(outcome_column(field)).to_numpy()
-    return Tally(*np.bincount(outcomes, minlength=4).tolist())
+from beam_moments.transforms.monitor.tally import OUTCOMES, Tally, batch_tally
+from beam_moments.transforms.windows.slicing import PollResult
 
 
 class RunAccounts:

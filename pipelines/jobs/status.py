@@ -1,29 +1,8 @@
 """The accounting of a run: where every record went, and how far behind the reader is."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
-
-@dataclass
-class Tally:
-    """What became of the records, for one field. Each record is under exactly one outcome."""
-
-    counted: int = 0
-    missing: int = 0
-    undecodable: int = 0
-    bad_weight: int = 0
-    bad_time: int = 0
-    late: int = 0
-
-    @property
-    def read(self) -> int:
-        return sum(getattr(self, outcome) for outcome in OUTCOMES)
-
-    def add(self, other: "Tally") -> None:
-        for outcome in OUTCOMES:
-            setattr(self, outcome, getattr(self, outcome) + getattr(other, outcome))
-
-
-OUTCOMES = tuple(outcome.name for outcome in fields(Tally))
+from beam_moments.transforms.monitor.tally import Tally
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.outputs.window_names import window_label, window_length
-from beam_moments.pipelines.settings.option_values import duration_text
 from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey
+from beam_moments.transforms.text.durations import duration_text
 from beam_moments.transforms.text.names import padded, shown
 from beam_moments.transforms.text.numbers import number_text
 

@@ -3,29 +3,7 @@
 import re
 from collections.abc import Callable
 
-_UNITS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
-_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*(ms|s|m|h|d|w)\s*")
-_CALENDAR_UNITS = ("day", "week", "month")
-_LONGEST = 36_600 * _UNITS["d"]
-
-
-def duration(text: str) -> int:
-    """Milliseconds, from text such as `90s` or `1h30m`."""
-    # A capital M would more likely mean months than minutes.
-    lowered = text.strip() if "M" in text else text.strip().lower()
-    if lowered == "0":
-        return 0
-    if not lowered or _SPAN.sub("", lowered):
-        raise ValueError("is not a duration; write it like 500ms, 10s, 5m, 1h or 1d")
-    millis = round(sum(float(count) * _UNITS[unit] for count, unit in _SPAN.findall(lowered)))
-    if millis > _LONGEST:
-        raise ValueError("is longer than the limit of 100 years")
-    return millis
-
-
-def duration_text(millis: int) -> str:
-    unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
-    return f"{millis // _UNITS[unit]}{unit}"
+from beam_moments.transforms.text.durations import CALENDAR_UNITS, duration, duration_text
 
 
 def length(text: str) -> int:
@@ -36,12 +14,12 @@ def length(text: str) -> int:
 
 def window_length(text: str) -> int | str:
     """Milliseconds, or a unit of the calendar."""
-    if (unit := text.strip().lower()) in _CALENDAR_UNITS:
+    if (unit := text.strip().lower()) in CALENDAR_UNITS:
         return unit
     try:
         return length(text)
     except ValueError as error:
-        raise ValueError(f"{error}, or give {', '.join(_CALENDAR_UNITS)}") from None
+        raise ValueError(f"{error}, or give {', '.join(CALENDAR_UNITS)}") from None
 
 
 def window_text(window: int | str) -> str:

@@ -9,15 +9,14 @@ from beam_moments.pipelines.settings.choices import Destinations, Execution, Ser
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.pipelines.settings.option_values import (
     between,
-    duration,
     duration_or_off,
-    duration_text,
     length,
     one_of,
     profile_sizes,
     whole,
     window_length,
 )
+from beam_moments.transforms.text.durations import duration, duration_text
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import logging
 from dataclasses import dataclass
 from datetime import datetime
 
-from beam_moments.pipelines.settings.option_values import duration_text
 from beam_moments.pipelines.stored.sketch_store import (
     SketchSeries,
     SketchStore,
@@ -16,6 +15,7 @@ from beam_moments.pipelines.stored.sketch_store import (
 )
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, to_datetime, to_millis
+from beam_moments.transforms.text.durations import duration_text
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import AFTER_ALL, FIRST_TIME, LAST_TIME, Windows

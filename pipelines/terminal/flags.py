@@ -8,7 +8,9 @@ _FLAGS = {
     "end": "--to",
     "estimators": "--estimator",
     "fields": "--field",
+    "heavy": "--profile",
     "readers": "--workers",
+    "sample": "--profile",
     "start": "--from",
 }
 

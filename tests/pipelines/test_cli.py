@@ -8,15 +8,15 @@ import pytest
 
 from beam_moments.pipelines.cli import COMMANDS
 from beam_moments.pipelines.runners.portable.secrets import (
+    client_without_secrets,
     formats_without_secrets,
-    kafka_without_secrets,
 )
 from beam_moments.pipelines.settings.config_file import build_options
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
-from beam_moments.pipelines.settings.option_values import duration
 from beam_moments.pipelines.settings.options import OPTIONS
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.durations import duration
 from tests.conftest import ROOT
 from tests.pipelines.in_process import command
 
@@ -166,11 +166,11 @@ def test_no_secret_goes_into_a_submitted_job(monkeypatch):
     monkeypatch.setattr(os, "environ", {})
     kafka = KafkaAccess("b:1", ("sasl.password=hunter2",))
     formats = RecordFormats(schema_registry="https://ann:hunter3@r")
-    assert "hunter" not in str(kafka_without_secrets(kafka, loopback=True).settings)
+    assert "hunter" not in str(client_without_secrets(kafka.client(), loopback=True).config)
     assert "hunter" not in formats_without_secrets(formats, loopback=True).schema_registry
     assert sorted(os.environ.values()) == ["hunter2", "hunter3"]
     with pytest.raises(UsageError, match="would be stored"):
-        kafka_without_secrets(kafka, loopback=False)
+        client_without_secrets(kafka.client(), loopback=False)
     with pytest.raises(UsageError, match="would be stored"):
         formats_without_secrets(formats, loopback=False)
 

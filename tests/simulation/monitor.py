@@ -10,7 +10,7 @@ from dataclasses import replace
 from unittest.mock import patch
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.from_options import make_job, make_topics
+from beam_moments.pipelines.jobs.from_options import make_job, make_topics, state_fingerprint
 from beam_moments.pipelines.outputs.destinations import Outputs
 from beam_moments.pipelines.runners.direct import topics, worker, worker_pool
 from beam_moments.pipelines.settings.options import Options
@@ -72,7 +72,7 @@ class Monitor:
         """`until` is in seconds after the simulation's start. Returns False if it was killed."""
         options, clock = replace(self.options, **changes), self.cluster.clock
         job = make_job(options, topics=True, live=self.live)
-        source = make_topics(options, job, live=self.live)
+        source = make_topics(options, live=self.live)
         spec = replace(source.read_spec(job), client=self.cluster, clock=clock)
         self.accounts, stop = RunAccounts(job.row_builder.fields), threading.Event()
         if until is not None:
@@ -81,7 +81,7 @@ class Monitor:
             options.execution,
             job,
             spec,
-            source.fingerprint,
+            state_fingerprint(options, job, source),
             Outputs([self._write]),
             self.accounts,
             self.statuses.append,

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
+from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
 from beam_moments.transforms.windows.slicing import WindowedBatch, Windows, span_of
@@ -41,11 +42,12 @@ def first_end(part: PartialWindow) -> int:
 
 def check_open_windows(count: int) -> None:
     if count > MAX_OPEN_WINDOWS:
-        raise RunError(
-            f"more than {MAX_OPEN_WINDOWS:,} windows are open at once, which is the limit for "
-            "watch, --state and ams-sampler. Use a longer --window or --every, or narrow the run "
-            "with --from and --to."
+        template = (
+            "more than {:,} windows are open at once, which is the limit for watch, {} and "
+            "ams-sampler. Use a longer {} or {}, or narrow the run with {} and {}."
         )
+        settings = map(Setting, ("state", "window", "every", "start", "end"))
+        raise RunError(Message(template, MAX_OPEN_WINDOWS, *settings))
 
 
 @dataclass
@@ -98,7 +100,7 @@ class PartialWindows:
     def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
         self._sketch_config, self._window_spec = sketch_config, window_spec
         # Such an estimator must see each of its windows whole, from first record to last.
-        self._one_pass = any(estimator.one_pass for estimator in sketch_config.estimators)
+        self._one_pass = bool(sketch_config.one_pass)
         # The least recently used come first. Each has its size when it was last changed.
         self._held: OrderedDict[range, tuple[WindowSketches, int]] = OrderedDict()
         self._bytes = 0

@@ -57,10 +57,10 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     confidence: float
     estimates: dict[str, RowEstimate]
     top: list[RowTopKey]
-    # With --keep-sketches: the Profile (the CountSketch under --signed), and those of --estimator.
+    # With `keep_sketches`: the Profile (the CountSketch if `signed`), and those of `estimators`.
     sketch: bytes | None = None
     estimator_sketches: dict[str, bytes] | None = None
-    # Beside the sketches: the --by and --weight that they were made with.
+    # Beside the sketches: the `by` and `weight` that they were made with.
     by: str | None = None
     weight: str | None = None
     # For a calendar window: day, week or month, and the zone whose midnights it follows.

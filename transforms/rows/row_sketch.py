@@ -30,6 +30,7 @@ from beam_moments.transforms.sketches import (
 from beam_moments.transforms.sketches.base import Sketch
 from beam_moments.transforms.sketches.counting.counters import precise_sum
 from beam_moments.transforms.sketches.hashing.keys import Keys
+from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.calendars import Calendar
 
 _USUAL_SIZES = ProfileSizes()
@@ -55,7 +56,8 @@ class RowSketch:
     def from_row(cls, row: Row) -> "RowSketch":
         """Raises ValueError if the row has no sketch, or a damaged one."""
         if row.sketch is None:
-            raise ValueError("the row has no sketch: write it with --keep-sketches")
+            keep = Setting("keep_sketches", True)
+            raise ValueError(Message("the row has no sketch: write it with {}", keep))
         sketch = from_bytes(row.sketch)
         if not isinstance(sketch, Profile | CountSketch) or "f1" not in row.estimates:
             raise ValueError(f"the row's sketch is a {sketch.kind}, which no row is made from")

@@ -1,4 +1,4 @@
-"""The Beam steps that every runner shares: slices in, sketches out."""
+"""The Beam step that every runner shares: windowed batches in, sketches out."""
 
 import gc
 from collections.abc import Iterable, Iterator
@@ -7,49 +7,11 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_moments.transforms.combiners.merge_partials import MergePartials
 from beam_moments.transforms.rows.adding_up import windows_of
-from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
 from beam_moments.transforms.rows.partial_windows import Evicted, PartialWindows
-from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
-from beam_moments.transforms.windows.beam_elements import to_timestamp, window_into
-from beam_moments.transforms.windows.slicing import Windows, WindowSpec
-
-
-class SketchWindows(beam.PTransform):
-    """Outputs (the window's end, its sketches)."""
-
-    def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
-        super().__init__()
-        self._sketch_config, self._window_spec = sketch_config, window_spec
-
-    def default_label(self) -> str:
-        # A Flink savepoint finds its steps by their labels.
-        return "Summarise"
-
-    def expand(self, windowed_batches: Any) -> Any:
-        sketch = beam.ParDo(SketchBatches(self._sketch_config, self._window_spec))
-        return (
-            windowed_batches
-            | "Sketch" >> sketch.with_output_types(tuple[int, WindowSketches])
-            | window_into(last_stretch(self._window_spec) if self._window_spec else None)
-            | "Merge"
-            >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), self._window_spec)
-        )
-
-
-def last_stretch(window_spec: Windows) -> WindowSpec:
-    """To Beam a window is just a fixed one that closes at the same moment.
-
-    That is its last slide or, since every zone's midnights fall on whole seconds, its last second.
-    """
-    if isinstance(window_spec, WindowSpec):
-        return WindowSpec(
-            window_spec.period,
-            window_spec.period,
-            (window_spec.offset + window_spec.size) % window_spec.period,
-        )
-    return WindowSpec(1000, 1000)
+from beam_moments.transforms.rows.window_sketches import SketchConfig
+from beam_moments.transforms.windows.beam_elements import to_timestamp
+from beam_moments.transforms.windows.slicing import Windows
 
 
 class SketchBatches(beam.DoFn):

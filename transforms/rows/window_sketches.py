@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -25,12 +25,15 @@ from beam_moments.transforms.decoding.decoded import (
 )
 from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.rows.collector import collector_paused
-from beam_moments.transforms.rows.estimator_choice import EstimatorChoice
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
 from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
 from beam_moments.transforms.sketches import CountSketch, LiveKeys, Profile, Sketch
 from beam_moments.transforms.sketches.base import DEFAULT_SEED
+from beam_moments.transforms.sketches.catalogue import ESTIMATORS
 from beam_moments.transforms.sketches.hashing.keys import Keys, hash_keys
+
+if TYPE_CHECKING:
+    from beam_moments.transforms.combiners.combine_fn import SketchFn
 
 # Groups are known by rank: their hash, with the two lowest values set aside.
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
@@ -49,12 +52,20 @@ class ProfileShape(NamedTuple):
 @formerly("Counting")
 @dataclass(frozen=True)
 class SketchConfig:
+    """Which sketches each row has, and how many fields and groups have rows."""
+
     fields: int
     signed: bool
-    estimators: tuple[EstimatorChoice, ...]
+    # Each with its name in the row.
+    estimators: tuple[tuple[str, "SketchFn"], ...]
     max_groups: int
     profile: ProfileShape = ProfileShape()  # noqa: RUF009 (it is a tuple)
     live_keys: bool = False
+
+    @property
+    def one_pass(self) -> list[str]:
+        """The estimators of which one sketch must see all of a window, since they cannot merge."""
+        return [name for name, fn in self.estimators if ESTIMATORS[fn.sketch_type.kind].one_pass]
 
     def empty(self) -> list[RowSketch]:
         return [
@@ -70,7 +81,15 @@ class SketchConfig:
 
     def _estimators(self) -> dict[str, Sketch[Any]]:
         built: dict[str, Sketch[Any]] = {LiveKeys.kind: LiveKeys()} if self.live_keys else {}
-        return {e.text: e.build() for e in self.estimators} | built if self.estimators else built
+        return {name: new() for name, new in self._makers} | built if self.estimators else built
+
+    @cached_property
+    def _makers(self) -> list[tuple[str, Callable[[], Sketch[Any]]]]:
+        """Building a sketch is quicker than copying an empty one."""
+        return [
+            (name, partial(fn.sketch_type, **fn._empty.parameters, seed=fn._empty.seed))
+            for name, fn in self.estimators
+        ]
 
 
 @dataclass(slots=True)

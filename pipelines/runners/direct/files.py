@@ -8,12 +8,12 @@ from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.reading import read_files
 from beam_moments.pipelines.files.threads import usable_cores
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.outputs.destinations import Outputs
 from beam_moments.pipelines.runners.direct.engine import Engine
 from beam_moments.pipelines.runners.direct.spill_store import SpillStore
 from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.meter import Meter
+from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.windows.slicing import WindowedBatch, split_by_window
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.runners.direct.spill_store import SpillStore
 from beam_moments.pipelines.runners.direct.worker import StepResult
@@ -13,6 +12,7 @@ from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.kafka.reading.watermark import closing_time
 from beam_moments.transforms.rows.adding_up import windows_of
+from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.rows.partial_windows import Evicted, check_open_windows
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into

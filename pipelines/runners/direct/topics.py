@@ -10,7 +10,6 @@ from dataclasses import replace
 from itertools import chain, islice
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.outputs.destinations import Outputs
 from beam_moments.pipelines.runners.direct.discovery import Discovery
@@ -28,6 +27,7 @@ from beam_moments.transforms.kafka.errors import DecodeLaterError, PartitionOffl
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
+from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.rows.partial_windows import check_open_windows
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 

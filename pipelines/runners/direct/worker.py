@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
-from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.runners.direct.engine import Collect, Engine
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.kafka.reading.progress import Progress
@@ -15,6 +14,7 @@ from beam_moments.transforms.kafka.reading.reader import SharedReader
 from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.kafka.reading.watermark import ReaderWatermark
+from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.rows.partial_windows import Evicted
 from beam_moments.transforms.windows.slicing import AFTER_ALL, WindowedBatch
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 from multiprocessing import resource_tracker
 from typing import Any
 
-from beam_moments.pipelines.jobs.job import Job
 from beam_moments.pipelines.runners.direct.engine import Collect
 from beam_moments.pipelines.runners.direct.worker import OnPoll, StepRequest, StepResult, Worker
 from beam_moments.pipelines.runners.direct.worker_process import serve
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
+from beam_moments.transforms.rows.job import Job
 
 # A forked child would inherit librdkafka's and gRPC's locks, but not the threads that hold them.
 _CONTEXT = multiprocessing.get_context("spawn")

@@ -4,19 +4,17 @@ import os
 import re
 from dataclasses import replace
 
-from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.errors import UsageError
-from beam_moments.transforms.kafka.client.settings import is_reference, is_secret
+from beam_moments.transforms.kafka.client.settings import ClientSettings, is_reference, is_secret
 
 
-def kafka_without_secrets(kafka: KafkaAccess, *, loopback: bool) -> KafkaAccess:
-    client = kafka.client()
-    settings = [
-        f"{name}={_reference(name, value, loopback) if is_secret(name) else value}"
+def client_without_secrets(client: ClientSettings, *, loopback: bool) -> ClientSettings:
+    config = {
+        name: _reference(name, value, loopback) if is_secret(name) else value
         for name, value in client.config.items()
-    ]
-    return KafkaAccess(client.brokers, tuple(settings))
+    }
+    return replace(client, config=config)
 
 
 def formats_without_secrets(formats: RecordFormats, *, loopback: bool) -> RecordFormats:

@@ -10,7 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.server import serve
-from beam_moments.pipelines.jobs.status import Status, Tally
+from beam_moments.pipelines.jobs.status import Status
+from beam_moments.transforms.monitor.tally import Tally
 from beam_moments.transforms.rows.row import RowEstimate, Skipped
 from beam_moments.transforms.text.names import shown
 from tests.cli import Running

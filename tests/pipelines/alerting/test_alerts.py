@@ -3,8 +3,9 @@ import pytest
 from beam_moments.pipelines.alerting import alerts as module
 from beam_moments.pipelines.alerting import notifications
 from beam_moments.pipelines.alerting.alerts import open_alerts
-from beam_moments.pipelines.jobs.status import Status, Tally
+from beam_moments.pipelines.jobs.status import Status
 from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.monitor.tally import Tally
 from tests.cli import wait_until
 from tests.pipelines.alerting.receiver import receiving
 from tests.pipelines.dashboard import sample_rows

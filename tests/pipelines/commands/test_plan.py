@@ -4,9 +4,9 @@ import re
 import pytest
 
 from beam_moments.pipelines.commands import plan
+from beam_moments.pipelines.jobs.estimators import parse_estimator
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.transforms.errors import UsageError
-from beam_moments.transforms.rows.estimator_choice import parse_estimator
 from beam_moments.transforms.sketches import Profile
 from beam_moments.transforms.sketches.catalogue import ESTIMATORS
 
@@ -34,8 +34,8 @@ def test_each_line_of_the_table_can_be_given_to_the_estimator_option(capsys):
     for text in texts:
         name = text.partition(":")[0]
         extra = {"stable": ",p=0.5", "ams-sampler": ",universe=100"}.get(name, "")
-        sized = parse_estimator(f"{name}:epsilon=0.03,delta=0.01{extra}", signed=False)
-        assert parse_estimator(text, signed=False).arguments == sized.arguments
+        sized = parse_estimator(f"{name}:epsilon=0.03,delta=0.01{extra}")
+        assert parse_estimator(text).display_data() == sized.display_data()
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.05, 0.05), (1e-4, 1e-9), (1e-9, 1e-30)])

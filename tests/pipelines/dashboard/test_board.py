@@ -2,7 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.view import view
-from beam_moments.pipelines.jobs.status import Status, Tally
+from beam_moments.pipelines.jobs.status import Status
+from beam_moments.transforms.monitor.tally import Tally
 from tests.pipelines.dashboard.sample_rows import MINUTE, NOON, flat, row
 
 

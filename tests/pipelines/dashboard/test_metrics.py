@@ -7,7 +7,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.metrics import MAX_GROUPS, MAX_LABEL, render
-from beam_moments.pipelines.jobs.status import Status, Tally
+from beam_moments.pipelines.jobs.status import Status
+from beam_moments.transforms.monitor.tally import Tally
 from beam_moments.transforms.rows.row import RowEstimate, RowTopKey, Skipped
 from tests.conftest import ROOT
 from tests.pipelines.dashboard.sample_rows import (

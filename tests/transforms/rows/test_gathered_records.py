@@ -10,11 +10,11 @@ import pytest
 
 from beam_moments.pipelines.runners.direct import spill_store
 from beam_moments.pipelines.runners.direct.spill_store import SpillStore
+from beam_moments.transforms import AmsSamplerFn
 from beam_moments.transforms.decoding.decoded import MISSING, key_column, outcome_column
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows import partial_windows
 from beam_moments.transforms.rows.adding_up import windows_of
-from beam_moments.transforms.rows.estimator_choice import parse_estimator
 from beam_moments.transforms.rows.partial_windows import PartialWindows
 from beam_moments.transforms.rows.row import to_millis
 from beam_moments.transforms.rows.row_builder import RowBuilder
@@ -29,7 +29,7 @@ from beam_moments.transforms.windows.slicing import (
 )
 
 COUNTING = SketchConfig(1, False, (), 10)
-SAMPLING = SketchConfig(1, False, (parse_estimator("ams-sampler", signed=False),), 10)
+SAMPLING = SketchConfig(1, False, (("ams-sampler", AmsSamplerFn()),), 10)
 DAY = 86_400_000
 RANDOM = np.random.default_rng(0)
 TIMES = {

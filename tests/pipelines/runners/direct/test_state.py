@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from beam_moments.pipelines.jobs.from_options import make_job, make_topics
+from beam_moments.pipelines.jobs.from_options import make_job, make_topics, state_fingerprint
 from beam_moments.pipelines.runners.direct.state import StateFolder
 from beam_moments.pipelines.settings.options import Options
 from tests.cli import rows_of
@@ -9,13 +9,13 @@ from tests.topics import T
 
 # What version 1 saved for these options, with T in partition 1 at 2020-01-01T00:00:30Z.
 VERSION_1 = Path(__file__).with_name("state-version-1.hex")
-OPTIONS = Options(sources=("orders",), window=60_000, by="@partition", estimator=("hll",))
+OPTIONS = Options(sources=("orders",), brokers="localhost:1", window=60_000, by="@partition", estimator=("hll",))
 
 
 def test_state_of_the_first_version_still_opens_whole(tmp_path):
     (tmp_path / "state.bin").write_bytes(bytes.fromhex(VERSION_1.read_text()))
     job = make_job(OPTIONS, topics=True, live=True)
-    folder = StateFolder(tmp_path, make_topics(OPTIONS, job, live=True).fingerprint)
+    folder = StateFolder(tmp_path, state_fingerprint(OPTIONS, job, make_topics(OPTIONS, live=True)))
     saved = folder.load()["orders"]
     folder.close()
 

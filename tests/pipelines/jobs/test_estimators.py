@@ -2,20 +2,32 @@ import pickle
 
 import pytest
 
+from beam_moments import transforms
+from beam_moments.pipelines.jobs.estimators import parse_estimator
+from beam_moments.pipelines.jobs.from_options import make_job
+from beam_moments.pipelines.settings.options import Options
 from beam_moments.transforms.errors import UsageError
-from beam_moments.transforms.rows.estimator_choice import parse_estimator
 from beam_moments.transforms.sketches import AmsSampler, HyperLogLog, Kmv, StableSketch, TugOfWar
 from beam_moments.transforms.sketches.catalogue import ESTIMATORS
 
 
+def job_with(text, **options):
+    return make_job(Options(field=("k",), estimator=(text,), **options), topics=False)
+
+
+def built(job):
+    (row_sketch,) = job.sketch_config.empty()
+    return row_sketch.estimators
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_every_name_builds_a_new_empty_sketch_after_a_pickle(name):
-    choice = pickle.loads(pickle.dumps(parse_estimator(name, signed=False)))
-    choice.build().update(["a"])
-    assert (choice.build().kind, choice.build().estimate().value) == (name, 0)
-    assert choice.whole_weights == (name in ("morris", "non-zero", "ams-sampler"))
-    assert choice.one_pass == (name == "ams-sampler")
-    assert {choice} == {parse_estimator(name, signed=False)}
+def test_every_name_is_a_public_combine_fn_that_builds_empty_sketches_after_a_pickle(name):
+    assert type(parse_estimator(name)).__name__ in transforms.__all__
+    job = pickle.loads(pickle.dumps(job_with(name)))
+    built(job)[name].update(["a"])
+    assert (built(job)[name].kind, built(job)[name].estimate().value) == (name, 0)
+    assert job.selection.whole_weights == (name in ("morris", "non-zero", "ams-sampler"))
+    assert job.sketch_config.one_pass == [name] * (name == "ams-sampler")
 
 
 @pytest.mark.parametrize(
@@ -35,8 +47,7 @@ def test_every_name_builds_a_new_empty_sketch_after_a_pickle(name):
     ],
 )
 def test_parameters_or_a_guarantee_size_the_sketch(text, expected):
-    choice = parse_estimator(text, signed=False)
-    assert (choice.text, repr(choice.build())) == (text, repr(expected))
+    assert repr(built(job_with(text))) == repr({text: expected})
 
 
 @pytest.mark.parametrize(
@@ -64,14 +75,14 @@ def test_parameters_or_a_guarantee_size_the_sketch(text, expected):
 )
 def test_a_mistake_is_named_with_the_valid_choices(text, message):
     with pytest.raises(UsageError, match=message):
-        parse_estimator(text, signed=False)
+        parse_estimator(text)
 
 
 def test_signed_weights_need_a_sketch_that_can_delete():
     for text in "tug-of-war", "count-sketch", "non-zero", "stable:p=0.5":
-        assert parse_estimator(text, signed=True).build().deletions
+        assert built(job_with(text, signed=True, weight="w"))[text].deletions
     for text in "kmv", "morris", "stable:p=0.4":
         with pytest.raises(
             UsageError, match="count-sketch, non-zero, tug-of-war and stable with p"
         ):
-            parse_estimator(text, signed=True)
+            job_with(text, signed=True, weight="w")

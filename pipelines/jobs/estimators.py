@@ -3,52 +3,31 @@
 import difflib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.sketches import Estimate, Sketch
-from beam_moments.transforms.sketches.base import those_that_delete
 from beam_moments.transforms.sketches.catalogue import ESTIMATORS
+
+if TYPE_CHECKING:
+    from beam_moments.transforms.combiners.combine_fn import SketchFn
 
 _DEFAULT_DELTA = 0.05
 _NOT_A_NUMBER = {"g"}
 
 
-@dataclass(frozen=True)
-class EstimatorChoice:
-    text: str
-    name: str
-    # The constructor's arguments, with any epsilon and delta already turned into sizes.
-    arguments: tuple[tuple[str, Any], ...]
-
-    def build(self) -> Sketch[Estimate]:
-        """An empty sketch. The randomised ones never share their draws."""
-        return ESTIMATORS[self.name].sketch(**dict(self.arguments))
-
-    @property
-    def whole_weights(self) -> bool:
-        return not ESTIMATORS[self.name].sketch.fractions
-
-    @property
-    def one_pass(self) -> bool:
-        """One sketch must see all of a window: it merges with empty sketches only."""
-        return ESTIMATORS[self.name].one_pass
-
-
-def parse_estimator(text: str, *, signed: bool) -> EstimatorChoice:
+def parse_estimator(text: str) -> "SketchFn":
+    """Returns the named CombineFn that the text describes. This loads Beam."""
     typed_name, _, settings = text.partition(":")
     name = typed_name.strip().lower().replace("_", "-")
     try:
         sketch = _build(name, _numbers(settings))
     except (TypeError, ValueError, OverflowError) as error:
         raise UsageError(f"--estimator {text}: {error}") from None
-    if signed and not sketch.deletions:
-        raise UsageError(
-            f"--estimator {text} cannot take the negative weights of --signed; those that can are "
-            f"{those_that_delete(lambda able: able.kind)}"
-        )
-    return EstimatorChoice(text, name, (*sketch.parameters.items(), ("seed", sketch.seed)))
+    from beam_moments.transforms.combiners import named_fns
+
+    (fn,) = (f for f in vars(named_fns).values() if getattr(f, "sketch_type", 0) is type(sketch))
+    return cast("SketchFn", fn(**sketch.parameters, seed=sketch.seed))
 
 
 def _build(name: str, numbers: dict[str, float]) -> Sketch[Estimate]:

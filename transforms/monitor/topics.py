@@ -1,26 +1,15 @@
-"""What a scan or a watch is to do."""
+"""The topics that a job reads, and how."""
 
 from dataclasses import dataclass
 
-from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
-from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
+from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.kafka.client.settings import ClientSettings
+from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
 from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
-from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import SketchConfig
-from beam_moments.transforms.windows.slicing import Timing
-
-
-@dataclass(frozen=True)
-class Job:
-    """From records to rows, whatever their source."""
-
-    selection: Selection
-    timing: Timing
-    sketch_config: SketchConfig
-    row_builder: RowBuilder
+from beam_moments.transforms.rows.job import Job
+from beam_moments.transforms.text.messages import Message, Setting
 
 
 @dataclass(frozen=True)
@@ -28,14 +17,12 @@ class Topics:
     """The source of a job that reads Kafka."""
 
     names: tuple[str, ...]
-    kafka: KafkaAccess
+    client: ClientSettings
     formats: RecordFormats
-    # None for a scan.
+    # None to stop at the current end, with no record late.
     live: WatermarkPolicy | None
     from_latest: bool
     to_latest: bool
-    # The settings that give saved offsets and sketches their meaning, as messages name them.
-    fingerprint: dict[str, str]
     # The topics that are each a source of their own. None if `names` are one source.
     each: TopicChoice | None = None
 
@@ -43,7 +30,7 @@ class Topics:
         decoder = KafkaDecoder(job.selection, self.formats)
         return ReadSpec(
             self.names,
-            self.kafka.client(),
+            self.client,
             tuple(decoder.columns),
             job.timing,
             self.live,
@@ -53,3 +40,13 @@ class Topics:
             decodes_time=job.selection.time_field is not None,
             each=self.each,
         )
+
+
+def separate_topics(choice: TopicChoice, *, each: bool) -> TopicChoice | None:
+    """Returns the choice if each of its topics is a source of its own, and else None."""
+    if each or choice.everything or any(map(is_pattern, choice.sources)):
+        return choice
+    if choice.exclude:
+        template = "{} leaves out topics that a ^pattern matches, and there is no pattern"
+        raise SettingsError(Message(template, Setting("exclude")))
+    return None

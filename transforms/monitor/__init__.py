@@ -1,0 +1,1 @@
+"""From topics to rows: the graph that KafkaMoments and the command line share."""

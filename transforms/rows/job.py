@@ -1,0 +1,113 @@
+"""What to count and how to report it, whatever the records' source. Every front end makes one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from beam_moments.transforms.decoding.selection import Selection, parts_of
+from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.rows.row_builder import RowBuilder
+from beam_moments.transforms.rows.window_sketches import ProfileShape, SketchConfig
+from beam_moments.transforms.sketches import Profile
+from beam_moments.transforms.sketches.base import check_count, those_that_delete
+from beam_moments.transforms.sketches.intervals.estimate import check_confidence
+from beam_moments.transforms.text.messages import Message, Setting
+from beam_moments.transforms.windows.slicing import Timing
+
+if TYPE_CHECKING:
+    from beam_moments.transforms.combiners.combine_fn import SketchFn
+
+_SIGNED, _LIVE_KEYS = Setting("signed", True), Setting("live_keys", True)
+
+
+@dataclass(frozen=True)
+class Job:
+    """The settings of each step from records to rows: decode, window, sketch and report."""
+
+    selection: Selection
+    timing: Timing
+    sketch_config: SketchConfig
+    row_builder: RowBuilder
+
+    @classmethod
+    def of(
+        cls,
+        fields: Sequence[str],
+        *,
+        by: str | None,
+        weight: str | None,
+        estimators: Mapping[str, "SketchFn"],
+        profile: ProfileShape,
+        top: int,
+        confidence: float,
+        max_groups: int,
+        keep_sketches: bool,
+        source: str = "",
+        signed: bool = False,
+        missing: Sequence[str] = (),
+        live_keys: bool = False,
+        timing: Timing = Timing(),  # noqa: B008 (it is frozen)
+        time_field: str | None = None,
+        time_format: str | None = None,
+        timezone: str | None = None,
+    ) -> "Job":
+        """Raises ValueError for settings that are wrong, alone or together."""
+        check_confidence(confidence)
+        empty = Profile(sample=profile.sample, heavy=profile.heavy, top=top, seed=profile.seed)
+        profile = ProfileShape(empty.sample, empty.heavy, empty.seed)
+        if signed:
+            _check_signed(weight, profile, estimators)
+        if live_keys and by:
+            _check_live_groups(by)
+        fields = tuple(dict.fromkeys(fields))
+        selection = Selection(
+            fields=fields,
+            by=by,
+            weight=weight,
+            signed=signed,
+            whole_weights=not all(fn.sketch_type.fractions for fn in estimators.values()),
+            time_field=time_field,
+            time_format=time_format,
+            timezone=timezone,
+            missing=tuple(missing),
+            last_records=live_keys,
+        )
+        if not timing.needs_time:
+            selection = replace(selection, time_field=None, time_format=None)
+        groups, named = check_count("max_groups", max_groups), tuple(estimators.items())
+        return cls(
+            selection,
+            timing,
+            SketchConfig(len(fields), signed, named, groups, profile, live_keys),
+            RowBuilder(
+                source, fields, by, weight, timing.window_spec, confidence, empty.top, keep_sketches
+            ),
+        )
+
+
+def _check_signed(
+    weight: str | None, profile: ProfileShape, estimators: Mapping[str, "SketchFn"]
+) -> None:
+    for size in ("sample", "heavy"):
+        if getattr(profile, size) != getattr(ProfileShape(), size):
+            template = "{} sizes a sketch that {} rows do not have: leave one out"
+            raise SettingsError(Message(template, Setting(size), _SIGNED))
+    if not weight:
+        raise SettingsError(Message("{} is about weights: add {}", _SIGNED, Setting("weight")))
+    for name, fn in estimators.items():
+        if not fn._empty.deletions:
+            template = (
+                "the estimator {} cannot take the negative weights of {}; those that can are {}"
+            )
+            able = those_that_delete(lambda sketch: sketch.kind)
+            raise SettingsError(Message(template, name, _SIGNED, able))
+
+
+def _check_live_groups(by: str) -> None:
+    for name in parts_of(by):
+        if name.partition(".")[0] not in ("@topic", "@partition", "@key"):
+            template = (
+                "{} cannot go {}: a key's tombstone would be in another group than its records. "
+                "Group by @partition, @topic or a part of @key."
+            )
+            raise SettingsError(Message(template, _LIVE_KEYS, Setting("by", name)))
