@@ -99,11 +99,11 @@ def _plan(name: str, estimator: Estimator, options: Options) -> Plan:
 
 
 def _refusal(estimator: Estimator, sizes: dict[str, Any]) -> str | None:
+    """Returns why a sketch of these sizes cannot be made. Planned sizes can only be too large."""
     try:
         estimator.sketch(**sizes)
     except ValueError as error:
-        _, takes, cost = str(error).partition(" would take ")
-        return f"too large: in memory it{takes}{cost}" if takes else str(error)
+        return f"too large: {error}"
     return None
 
 

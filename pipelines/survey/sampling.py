@@ -14,7 +14,7 @@ from confluent_kafka import KafkaException
 from beam_moments.pipelines.survey.stretch import Offsets, Stretch
 from beam_moments.transforms.kafka.client.cluster import OFFLINE, REQUEST_SECONDS, Cluster
 from beam_moments.transforms.kafka.client.partitions import Partition, name_partitions
-from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.errors import KafkaAccessError, NotAuthorisedError
 from beam_moments.transforms.kafka.reading.fetcher import Fetcher
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
@@ -169,7 +169,7 @@ class Sampler:
                     limit = error.fitting
             reason = "the survey ran out of time before this topic: survey it by name"
         except KafkaAccessError as error:
-            reason = _FORBIDDEN if str(error).startswith("not authorised") else str(error)
+            reason = _FORBIDDEN if isinstance(error, NotAuthorisedError) else str(error)
             # If no broker answers any more, the survey fails rather than blame each topic.
             self._cluster.connect(topic)
         return Unreadable(topic, len(whole.ends), reason)

@@ -18,6 +18,10 @@ class PartitionOfflineError(KafkaAccessError):
     """A partition has no leader. A run without an end waits for one."""
 
 
+class NotAuthorisedError(KafkaAccessError):
+    """The ACLs forbid the use of a topic."""
+
+
 class KafkaSettingsError(ValueError):
     """The client settings are wrong in themselves, whatever the cluster."""
 

@@ -89,11 +89,9 @@ class Engine:
         run = _runs[id(self)] = _Run(windowed_batches, collect)
         try:
             self._runner.run_via_runner_api(self._graph, self._options)
-        except RunError as error:
-            raise RunError(str(error).partition(" [while running")[0]) from None
-        except RuntimeError as error:
-            # Beam wraps whatever is raised within a step, even a signal or a lack of memory.
-            if isinstance(error.__context__, KeyboardInterrupt | MemoryError):
+        except (RunError, RuntimeError) as error:
+            # Beam rewords whatever is raised within a step, even a signal or a lack of memory.
+            if isinstance(error.__context__, RunError | KeyboardInterrupt | MemoryError):
                 raise error.__context__ from None
             raise
         finally:

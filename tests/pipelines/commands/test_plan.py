@@ -42,7 +42,7 @@ def test_each_line_of_the_table_can_be_given_to_the_estimator_option(capsys):
 def test_a_size_past_the_limit_is_said_within_100_columns(capsys, epsilon, delta):
     plan.run(Options(epsilon=epsilon, delta=delta))
     text = capsys.readouterr().out
-    assert re.search(r"ams-sampler: too large: .* MiB", text)
+    assert re.search(r"ams-sampler: too large: .* would take [\d,]+ MiB", " ".join(text.split()))
     assert max(map(len, text.splitlines())) <= 100
 
 

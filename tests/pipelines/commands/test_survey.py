@@ -5,6 +5,9 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from beam_moments.transforms.kafka.client.cluster import not_authorised
+from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.reading.fetcher import Fetched, Fetcher
 from tests.pipelines.in_process import command
 
 RECORDS = [
@@ -49,3 +52,19 @@ def test_a_topic_is_surveyed_and_its_fields_ranked(kafka, capfd):
     assert table.startswith("1 topic, all time: 1 with findings.")
     lines = command(capfd, "survey", *flags, "--fields", "--json").rows
     assert [line["field"] for line in lines] == ["user.id", "kind", "@key", "note"]
+
+
+@pytest.mark.parametrize(
+    ("error", "reason"),
+    [
+        (not_authorised("t"), "ask for the Read and Describe ACLs"),
+        (KafkaAccessError("not authorised by the proxy"), "not authorised by the proxy"),
+    ],
+)
+def test_only_a_topic_that_the_acls_forbid_is_said_to_need_them(
+    kafka, capfd, monkeypatch, error, reason
+):
+    kafka.send_keys(topic := kafka.topic(), "abc")
+    monkeypatch.setattr(Fetcher, "fetch", lambda *_: {topic: Fetched(failure=error)})
+    (line,) = command(capfd, "survey", topic, "-b", kafka.brokers, "--json", status=1).rows
+    assert reason in line["findings"][0]["text"]

@@ -21,7 +21,11 @@ from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, Resource
 from beam_moments.transforms.kafka.client.clock import SYSTEM_CLOCK, Clock
 from beam_moments.transforms.kafka.client.partitions import Partition, name_partitions
 from beam_moments.transforms.kafka.client.settings import ClientSettings
-from beam_moments.transforms.kafka.errors import KafkaAccessError, PartitionOfflineError
+from beam_moments.transforms.kafka.errors import (
+    KafkaAccessError,
+    NotAuthorisedError,
+    PartitionOfflineError,
+)
 
 # For brokers that refuse the connection, and for an answer from those that do not.
 CONNECT_SECONDS = 6.0
@@ -326,8 +330,8 @@ def _await(answer: Future[Any]) -> Any:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT)) from None
 
 
-def not_authorised(topic: str) -> KafkaAccessError:
-    return KafkaAccessError(
+def not_authorised(topic: str) -> NotAuthorisedError:
+    return NotAuthorisedError(
         f"not authorised to use topic {topic!r}. "
         "Ask for the Read ACL on an input topic, and Write on an output topic."
     )

@@ -1,10 +1,12 @@
 import tempfile
 
 import pyarrow as pa
+import pytest
 from apache_beam.runners.worker import statesampler
 
 from beam_moments.pipelines.runners.direct.engine import Engine
 from beam_moments.transforms.decoding.decoded import key_column
+from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.window_sketches import SketchConfig
 from beam_moments.transforms.windows.slicing import WindowedBatch
 
@@ -27,6 +29,17 @@ def test_a_run_pickles_no_slice_and_does_not_wait_long_for_beams_sampler():
     ((_, sketches),) = found
     assert [group.sketches[0].records for group in sketches.groups.values()] == [3]
     assert periods == [10]
+
+
+@pytest.mark.parametrize("error", [RunError("the key 'a [while running' is odd"), MemoryError()])
+def test_an_error_within_a_step_comes_out_as_it_was_raised(error):
+    def fail(_):
+        raise error
+
+    batch = WindowedBatch(pa.record_batch({key_column(0): [b"a"]}))
+    with pytest.raises(type(error)) as caught:
+        Engine(SketchConfig(1, False, (), 1), None, ()).run([batch], fail)
+    assert caught.value is error
 
 
 def test_an_engine_leaves_nothing_in_the_temporary_folder(monkeypatch, tmp_path):
