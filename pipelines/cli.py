@@ -12,10 +12,11 @@ import typer
 
 from beam_moments.pipelines.settings.config_file import build_options
 from beam_moments.pipelines.settings.options import OPTIONS, Option
-from beam_moments.pipelines.terminal.flags import with_flags
+from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.text import report_error, set_log_format, start_logging
 from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
+from beam_moments.transforms.text.messages import use_spelling
 
 # For each command: what it does, and what its arguments are.
 COMMANDS: dict[str, tuple[str, str | None]] = {
@@ -48,15 +49,16 @@ def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(50_000)
     start_logging()
     application = _application(tuple(arguments[split + 1 :]))
+    spelling = use_spelling(as_flag)
     try:
         # For the files that Beam and other libraries write.
         with needing_room():
             application(arguments[:split], prog_name="beam-moments")
     except (UsageError, KafkaSettingsError) as error:
-        report_error(with_flags(error))
+        report_error(str(error))
         sys.exit(2)
     except (RunError, KafkaAccessError) as error:
-        report_error(with_flags(error))
+        report_error(str(error))
         sys.exit(1)
     except MemoryError:
         report_error(
@@ -64,6 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
             "process more."
         )
         sys.exit(1)
+    finally:
+        use_spelling(spelling)
 
 
 def _application(beam_args: tuple[str, ...]) -> typer.Typer:

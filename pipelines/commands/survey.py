@@ -15,6 +15,7 @@ from beam_moments.pipelines.files.reading import expand_paths, read_files
 from beam_moments.pipelines.jobs.from_options import make_file_format
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
+from beam_moments.pipelines.settings.text_files import read_avro_schema
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
@@ -25,7 +26,7 @@ from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_li
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError, UsageError, writing_temporary_files
 from beam_moments.transforms.kafka.client.cluster import Cluster

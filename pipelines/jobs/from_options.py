@@ -6,7 +6,8 @@ from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.jobs.estimators import parse_estimator
 from beam_moments.pipelines.settings.option_values import window_text
 from beam_moments.pipelines.settings.options import Options
-from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
+from beam_moments.pipelines.settings.text_files import read_avro_schema
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
 from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy

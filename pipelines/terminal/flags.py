@@ -1,6 +1,8 @@
 """Spells the library's settings as the command line's flags."""
 
-from beam_moments.transforms.text.messages import Setting, worded
+import shlex
+
+from beam_moments.transforms.text.messages import Setting, use_spelling
 
 # Any other is its keyword with dashes.
 _FLAGS = {
@@ -13,13 +15,30 @@ _FLAGS = {
     "sample": "--profile",
     "start": "--from",
 }
+_PLACEHOLDERS = {"avro_schema": "FILE", "schema_registry": "URL"}
 
 
 def as_flag(setting: Setting) -> str:
-    flag = _FLAGS.get(setting.name, "--" + setting.name.replace("_", "-"))
-    return flag if setting.value is None or setting.value is True else f"{flag} {setting.value}"
+    """Returns the flag and its value as they are typed. A list repeats the flag."""
+    flag, value = _FLAGS.get(setting.name, "--" + setting.name.replace("_", "-")), setting.value
+    if value is None or value is True:
+        return flag
+    if value is ...:
+        value = _PLACEHOLDERS.get(setting.name, "...")
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {_quoted(str(each))}" for each in values)
+
+
+def _quoted(value: str) -> str:
+    """Quotes for a shell, and to show where a time's pattern ends and the sentence goes on."""
+    quoted = shlex.quote(value)
+    return f"'{value}'" if quoted == value and "%" in value else quoted
 
 
 def with_flags(message: object) -> str:
-    """Returns the text of a message or an error, for users of the command line."""
-    return str(worded(message, as_flag))
+    """Returns the text of a Message, or of an error that holds one, with flags."""
+    before = use_spelling(as_flag)
+    try:
+        return str(message)
+    finally:
+        use_spelling(before)

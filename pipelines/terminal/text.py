@@ -13,9 +13,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.streams import guard_streams
-from beam_moments.transforms.text.messages import worded
 from beam_moments.transforms.text.names import printable
 
 _DEBUG = "BEAM_MOMENTS_DEBUG"
@@ -58,8 +56,6 @@ def _emit(level: str, text: str, style: str = "", *, timed: bool = True) -> None
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if isinstance(record.args, tuple):
-            record.args = tuple(worded(each, as_flag) for each in record.args)
         _emit(
             "warning" if record.levelno >= logging.WARNING else "info",
             printable(record.getMessage()),

@@ -30,6 +30,7 @@ from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.decoding.times import reading as times
 from beam_moments.transforms.decoding.times.ambiguity import find_ambiguity
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 __all__ = ["Assembler", "Column", "Records"]
 
@@ -44,7 +45,10 @@ class Records:
 
 
 class Assembler:
-    """Decodes the batches of one source. `one_writer` is true of a file, and not of a topic."""
+    """Decodes the batches of one source. `one_writer` is true of a file, and not of a topic.
+
+    `offers_signed` is false for a transform that has no such setting for a warning to name.
+    """
 
     def __init__(
         self,
@@ -52,10 +56,15 @@ class Assembler:
         warnings: InputWarnings,
         one_writer: bool,
         numbers: weights.PlainNumbers | None = None,
+        offers_signed: bool = True,
     ) -> None:
         self._selection = selection
         self._warnings = warnings
         self._numbers = numbers or weights.PlainNumbers()
+        self._remedies = {
+            "time": times.REMEDIES,
+            "weight": weights.REMEDIES if offers_signed else {},
+        }
         self._times = times.TimeReader(selection.time_format, selection.timezone, one_writer)
         missing = [text.encode(errors="surrogateescape") for text in selection.missing]
         self._missing = pa.array(missing, pa.binary())
@@ -178,7 +187,7 @@ class Assembler:
         return self._present(as_text(values))
 
     def _present(self, values: pa.Array) -> pa.Array:
-        """The values, with null for those that --missing names."""
+        """The values, with null for those that `missing` names."""
         if not len(self._missing):
             return values
         return keep_where(values, ~mask_of(pc.is_in(as_text(values), self._missing)))
@@ -189,7 +198,7 @@ class Assembler:
                 self._warnings.warn(
                     f"lists {name}",
                     f"{name!r} holds lists, and each whole list counts as one key. "
-                    f"To count their elements, use --field '{name}{EACH}'.",
+                    f"To count their elements, use {Setting('fields', [name + EACH])}.",
                 )
 
     def _report_undecodable(self, records: Records) -> None:
@@ -225,6 +234,8 @@ class Assembler:
             kind = f"{noun} {reason}"
             if self._warnings.is_new(kind) and (rows := faults == fault).any():
                 message = _about(records, name, int(rows.argmax()), noun, reason)
+                if remedy := self._remedies[noun].get(fault):
+                    message += f"; {remedy}"
                 self._warnings.warn(kind, f"{message}. Such records are counted as bad {noun}s.")
 
 

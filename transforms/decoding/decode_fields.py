@@ -14,12 +14,11 @@ from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import list_array, list_offsets
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text
-from beam_moments.transforms.decoding.input_warnings import LibraryWarnings, with_keywords
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.paths import list_of
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.errors import DecodeLaterError
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
@@ -57,8 +56,8 @@ class DecodeFields(beam.PTransform):
     Args:
         fields: As on the command line: `customer.id`, `tags[]`, `@key`, `@partition` and so on.
             A composite, `a+b`, gives a column for each part.
-        key_format: As `--key-format`.
-        value_format: As `--value-format`.
+        key_format: auto, text, bytes, int, json, msgpack, avro or protobuf.
+        value_format: One of the same.
         schema_registry: Its URL. `${NAME}` is read from each worker's environment.
         avro_schema: The schema's JSON, for Avro that was written with no registry.
     """
@@ -73,12 +72,9 @@ class DecodeFields(beam.PTransform):
     ) -> None:
         super().__init__()
         self._selection = Selection(field_names("DecodeFields", fields))
-        try:
-            self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
-            # What it refuses is better refused now than on a worker.
-            KafkaDecoder(self._selection, self._formats)
-        except UsageError as error:
-            raise UsageError(with_keywords(str(error))) from None
+        self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
+        # What it refuses is better refused now than on a worker.
+        KafkaDecoder(self._selection, self._formats)
         self._rejects = False
 
     def with_undecodable(self) -> Self:
@@ -115,7 +111,7 @@ class _Decode(beam.DoFn):
         self._undecodable = Metrics.counter(METRICS_NAMESPACE, "undecodable")
 
     def setup(self) -> None:
-        self._warnings = LibraryWarnings()
+        self._warnings = InputWarnings()
         self._decoder = KafkaDecoder(self._selection, self._formats, self._warnings)
 
     def process(self, element: Any) -> Iterator[Any]:
@@ -131,7 +127,7 @@ class _Decode(beam.DoFn):
                 first = f"{records.place(rows[0])}: {faults[rows[0]]}"
                 self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
                 if self._rejects:
-                    errors = pa.array([with_keywords(faults[row]) for row in rows], pa.string())
+                    errors = pa.array([faults[row] for row in rows], pa.string())
                     rejects = batch.take(rows).append_column("error", errors)
                     yield beam.pvalue.TaggedOutput(_REJECTS, rejects)
 

@@ -2,21 +2,10 @@
 
 import difflib
 import logging
-import re
 from collections.abc import Collection, Iterable
 
 _SHOWN_CHARACTERS = 60
 _SHOWN_FIELDS = 40
-_KEYWORDS = {
-    r"; --signed allows negative weights": "",
-    r"--(key|value)-format (bytes|text|int|json|msgpack|avro|protobuf)\b": r'\1_format="\2"',
-    r"--(key|value)-format": r"\1_format",
-    r"--schema-registry URL": "schema_registry=URL",
-    r"--schema-registry": "schema_registry",
-    r"--avro-schema FILE": "avro_schema=JSON",
-    r"--avro-schema": "avro_schema",
-    r"--field\b": "the field",
-}
 
 
 class InputWarnings:
@@ -32,20 +21,6 @@ class InputWarnings:
         if self.is_new(kind):
             self._given.add(kind)
             logging.getLogger(__name__).warning("%s", message)
-
-
-class LibraryWarnings(InputWarnings):
-    """For the Beam transforms, whose users give keywords and not flags."""
-
-    def warn(self, kind: str, message: str) -> None:
-        super().warn(kind, with_keywords(message))
-
-
-def with_keywords(message: str) -> str:
-    """A message about the command line's flags, as it applies to the Beam transforms."""
-    for flag, keyword in _KEYWORDS.items():
-        message = re.sub(flag, keyword, message)
-    return message
 
 
 class NoWarnings(InputWarnings):

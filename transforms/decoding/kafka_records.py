@@ -26,12 +26,13 @@ from beam_moments.transforms.decoding.decoded import (
 )
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, PayloadReader
 from beam_moments.transforms.decoding.formats.registry import Registry
-from beam_moments.transforms.decoding.formats.signatures import are_integers
+from beam_moments.transforms.decoding.formats.signatures import are_integers, format_setting
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen, quoted
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 __all__ = ["KafkaDecoder", "RecordFormats"]
 
@@ -69,7 +70,7 @@ class KafkaDecoder:
             name, seen = formats.format_of(side), self._seen[side]
             if name in UNSTRUCTURED and seen.unseen:
                 raise UsageError(
-                    f"With --{side}-format {name} a {side} has no field {seen.unseen[0]!r}. "
+                    f"With {format_setting(side, name)} a {side} has no field {seen.unseen[0]!r}. "
                     f"Use @{side} for the whole {side}, or another format."
                 )
             if paths := self._paths(side):
@@ -109,7 +110,7 @@ class KafkaDecoder:
         names = [_name(at, path) for at, seen in self._seen.items() for path in seen.names]
         message = describe_unseen("No record has", unseen, names).replace("\n", " ", 1)
         if self._selection.weight in unseen:
-            message += f" To weigh each record by its bytes, use --weight {_SIZE}."
+            message += f" To weigh each record by its bytes, use {Setting('weight', _SIZE)}."
         return message
 
     def _paths(self, column: str) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from beam_moments.transforms.decoding.times.layouts import check_time_format
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Selection:
 
     def __post_init__(self) -> None:
         if "" in (*self.fields, self.by, self.weight, self.time_field):
-            raise UsageError("A field name is empty. Name a column or a path, as in --field user.")
+            example = Setting("fields", ["user"])
+            raise UsageError(f"A field name is empty. Name a column or a path, as in {example}.")
         if self.time_format is not None:
             check_time_format(self.time_format)
         find_zone(self.timezone)

@@ -1,4 +1,8 @@
-"""Messages that name settings, which each front end spells in its own way."""
+"""Settings in messages, which each front end spells in its own way.
+
+The spelling belongs to the process, so a message is plain text from the start. It can then be
+wrapped, logged, or sent back in a runner's traceback, and still suit its reader.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,39 +10,48 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Setting:
-    """A setting that a message names, by its keyword in the library, with or without a value."""
+    """A setting that a message names, by its keyword in the library, with or without a value.
+
+    A value of `...` stands for one that the user is to supply.
+    """
 
     name: str
     value: object = None
+
+    def __str__(self) -> str:
+        return _spelling(self)
 
 
 Spelling = Callable[[Setting], str]
 
 
 def as_keyword(setting: Setting) -> str:
-    return setting.name if setting.value is None else f"{setting.name}={setting.value!r}"
+    value = "..." if setting.value is ... else repr(setting.value)
+    return setting.name if setting.value is None else f"{setting.name}={value}"
+
+
+_spelling: Spelling = as_keyword
+
+
+def use_spelling(spelling: Spelling) -> Spelling:
+    """Sets how this process spells settings, and returns how it did before."""
+    global _spelling
+    before, _spelling = _spelling, spelling
+    return before
 
 
 class Message:
-    """A template for `str.format` and its fields. As a string, it names settings as keywords.
+    """A template for `str.format` and its fields, which is spelt only when it is shown.
 
-    Users' text goes in the fields, never in the template.
+    A constant needs this, since the spelling may be set after its module is loaded.
     """
 
     def __init__(self, template: str, *fields: object) -> None:
         self.template, self.fields = template, fields
 
     def __str__(self) -> str:
-        return self.worded(as_keyword)
+        return self.template.format(*self.fields)
 
-    def worded(self, spell: Spelling) -> str:
-        return self.template.format(*(worded(field, spell) for field in self.fields))
-
-
-def worded(value: object, spell: Spelling) -> object:
-    """Returns the text of a Setting, a Message or an error that holds one; else the value."""
-    if isinstance(value, BaseException) and len(value.args) == 1:
-        return worded(value.args[0], spell) if isinstance(value.args[0], Message) else value
-    if isinstance(value, Setting):
-        return spell(value)
-    return value.worded(spell) if isinstance(value, Message) else value
+    def __add__(self, suffix: str) -> str:
+        """Beam adds the step's name to an error's message, or else changes the error's type."""
+        return f"{self}{suffix}"

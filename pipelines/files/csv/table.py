@@ -6,13 +6,13 @@ from itertools import chain
 
 from beam_moments.pipelines.files.csv.header import Header, find_header
 from beam_moments.pipelines.files.csv.layout import CsvLayout
+from beam_moments.pipelines.files.csv.numbers import SpreadsheetNumbers
 from beam_moments.pipelines.files.csv.rows import CsvRows
 from beam_moments.pipelines.files.csv.syntax import MAX_COLUMNS
 from beam_moments.pipelines.files.lines import Block, unreadable
 from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Records
-from beam_moments.transforms.decoding.columns.weights import SpreadsheetNumbers
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError, UsageError
 

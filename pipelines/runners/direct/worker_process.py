@@ -4,7 +4,9 @@ import gc
 from multiprocessing.connection import Connection
 
 from beam_moments.pipelines.runners.direct.light_import import import_beam
+from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.text import start_logging
+from beam_moments.transforms.text.messages import use_spelling
 
 
 def serve(pipe: Connection) -> None:
@@ -12,6 +14,7 @@ def serve(pipe: Connection) -> None:
     # As in the parent: what is being loaded all stays, so collecting is in vain.
     gc.set_threshold(50_000)
     start_logging()
+    use_spelling(as_flag)
     import_beam()
     from beam_moments.pipelines.runners.direct.worker import StepResult, Worker
 

@@ -11,7 +11,7 @@ from beam_moments.pipelines.runners.portable.runner_options import Target
 
 POLL_SECONDS = 2.0
 
-_EXPECTED = re.compile(r"(?:RunError|UsageError|KafkaAccessError|KafkaSettingsError): (.+)")
+_EXPECTED = re.compile(r"(?:RunError|UsageError|KafkaAccessError|SettingsError): (.+)")
 _WORKER_LOG = "apache_beam.runners.worker.sdk_worker"
 
 _log = logging.getLogger(__name__)

@@ -161,7 +161,7 @@ def test_a_name_that_two_columns_have_is_refused(read):
 
 def test_doubt_names_the_line_the_value_and_the_option(read):
     text = "k;t;w\na;01/02/2024;1.234\n"
-    with pytest.raises(UsageError, match=r"line 2: the time '01/02/2024' .* '%d/%m/%Y'"):
+    with pytest.raises(UsageError, match=r"line 2: the time '01/02/2024' .*'%d/%m/%Y'"):
         read(text, "k", time_field="t")
     with pytest.raises(UsageError, match=r"line 2: the weight '1\.234' .* --decimal"):
         read(text, "k", weight="w")

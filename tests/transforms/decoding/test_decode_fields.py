@@ -117,10 +117,10 @@ def test_a_registry_that_is_down_is_waited_for_but_not_for_ever(monkeypatch):
 def test_messages_name_keywords_and_not_flags(caplog):
     run_each({"": [payload_batch(value=[b"\x81\xa1n\x01"])]}, DecodeFields("n"))
     run_each({"": [{"tags": ["a"], "n": -1}]}, FrequencyMoments.Of("tags", weight="n"))
-    assert 'value_format="msgpack" reads it' in caplog.text
-    assert "use the field 'tags[]'" in caplog.text
+    assert "value_format='msgpack' reads it" in caplog.text
+    assert "use fields=['tags[]']" in caplog.text
     assert "is negative. " in caplog.text
-    with pytest.raises(UsageError, match='With value_format="text" a value has no field'):
+    with pytest.raises(UsageError, match="With value_format='text' a value has no field"):
         DecodeFields("n", value_format="text")
 
 

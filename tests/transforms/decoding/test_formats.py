@@ -9,8 +9,9 @@ from datetime import UTC, datetime
 import pytest
 from msgspec import msgpack
 
+from beam_moments.pipelines.settings.text_files import read_avro_schema
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.record_formats import RecordFormats, read_avro_schema
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
 from tests.transforms.decoding.batches import (
@@ -22,6 +23,8 @@ from tests.transforms.decoding.batches import (
     record_schema,
     value_keys,
 )
+
+pytestmark = pytest.mark.usefixtures("spelt_as_flags")
 
 USER = record_schema("Event", user="string")
 ANN = avro(USER, {"user": "ann"})

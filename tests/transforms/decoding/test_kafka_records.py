@@ -19,6 +19,8 @@ from tests.transforms.decoding.batches import (
     value_keys,
 )
 
+pytestmark = pytest.mark.usefixtures("spelt_as_flags")
+
 HEADERS = pa.list_(pa.struct([("key", pa.string()), ("value", pa.binary())]))
 
 
@@ -237,11 +239,11 @@ def test_an_integer_header_is_named(caplog):
             ["2026-05-01 with --time-format epoch-days", "1956-04-29 with --time-format excel"],
         ),
         ('"19723"', ["2024-01-01 with --time-format epoch-days"]),
-        (202401, ["2024-01-01 with --time-format %Y%m"]),
-        (2024, ["2024-01-01 with --time-format %Y."]),
-        (240131, ["2024-01-31 with --time-format %y%m%d"]),
-        (31012024, ["2024-01-31 with --time-format %d%m%Y"]),
-        (2024013109, ["2024-01-31T09:00:00 with --time-format %Y%m%d%H"]),
+        (202401, ["2024-01-01 with --time-format '%Y%m'"]),
+        (2024, ["2024-01-01 with --time-format '%Y'."]),
+        (240131, ["2024-01-31 with --time-format '%y%m%d'"]),
+        (31012024, ["2024-01-31 with --time-format '%d%m%Y'"]),
+        (2024013109, ["2024-01-31T09:00:00 with --time-format '%Y%m%d%H'"]),
         (20240131093000123, ["%Y%m%d%H%M%S%f", "epoch-us"]),
         *[(plain, []) for plain in (0, 60, 1_700_000_000, 19600101, '"1970-01-01"', 2**31)],
     ],

@@ -25,6 +25,8 @@ from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
 from tests.transforms.decoding.batches import BAD_WEIGHT, MISSING, UNDECODABLE, keys_of
 
+pytestmark = pytest.mark.usefixtures("spelt_as_flags")
+
 
 def from_json(records, paths, seen):
     lines = pa.array([json.dumps(record) for record in records], pa.binary())

@@ -11,6 +11,8 @@ from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.decoding.times.reading import TimeReader, parse_moment
 from beam_moments.transforms.errors import UsageError
 
+pytestmark = pytest.mark.usefixtures("spelt_as_flags")
+
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 

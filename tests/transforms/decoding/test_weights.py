@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from beam_moments.pipelines.files.csv.numbers import SpreadsheetNumbers
 from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueError
 from beam_moments.transforms.decoding.columns.weights import (
     PlainNumbers,
-    SpreadsheetNumbers,
     read_weights,
 )
 

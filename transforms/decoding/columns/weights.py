@@ -1,4 +1,4 @@
-"""Columns of weights, with the decimal marks and digit grouping of spreadsheets."""
+"""Columns of weights."""
 
 from enum import IntEnum
 
@@ -7,36 +7,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueError, Convention
 from beam_moments.transforms.decoding.columns.buffers import (
     Floats,
     Mask,
-    bytes_of,
     keep_where,
     mask_of,
 )
 from beam_moments.transforms.decoding.columns.values import as_text
+from beam_moments.transforms.text.messages import Message, Setting
 
 # Below this a whole number is the same as int64 and as float64, whichever its batch needs.
 MAX_WEIGHT = 2**53
 
 # The patterns run over bytes, so other characters are spelled as UTF-8.
-_SPACE = r"(?:\s|\xc2\xa0|\xe2\x80[\xaf\x89])"
+SPACE = r"(?:\s|\xc2\xa0|\xe2\x80[\xaf\x89])"
 _MINUS = r"\xe2\x88\x92"
-_GROUPING = rf"(?:{_SPACE}|'|\xe2\x80\x99)"
-_EITHER_MARK = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-
-
-def _number_pattern(mark: str, other: str) -> str:
-    # The last alternative is the Indian grouping, 12,34,567.
-    whole = (
-        rf"\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_GROUPING})\d{{3}})+"
-        rf"|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
-    )
-    return rf"^[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?$"
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _PLAIN = r"^[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$"
 
 
@@ -52,9 +37,15 @@ class WeightFault(IntEnum):
 REASONS: dict[int, str] = {
     WeightFault.ABSENT: "is missing",
     WeightFault.UNREADABLE: "is not a number",
-    WeightFault.NEGATIVE: "is negative; --signed allows negative weights",
-    WeightFault.FRACTIONAL: "is a fraction, and a chosen --estimator takes only whole weights",
+    WeightFault.NEGATIVE: "is negative",
+    WeightFault.FRACTIONAL: "is a fraction",
     WeightFault.TOO_LARGE: "is beyond the limit of 2^53",
+}
+REMEDIES: dict[int, Message] = {
+    WeightFault.NEGATIVE: Message("{} allows negative weights", Setting("signed", True)),
+    WeightFault.FRACTIONAL: Message(
+        "a sketch in {} takes only whole weights", Setting("estimators")
+    ),
 }
 
 
@@ -64,64 +55,10 @@ class PlainNumbers:
     def read(self, text: pa.Array) -> Floats:
         """The numbers, with NaN for what is not one."""
         try:
-            return _to_floats(text)
+            return to_floats(text)
         except pa.ArrowInvalid:
-            text = _trimmed(text)
-            return _to_floats(keep_where(text, _matches(text, _PLAIN)))
-
-
-class SpreadsheetNumbers(PlainNumbers):
-    """Numbers in one column of a table: 1234.5, 1,234.5, 1.234,5 or 1 234,5.
-
-    Only a value such as 1,234 has two readings. The rest of the column settles it, or else
-    `presumed`, which holds only for a value that has that mark.
-    """
-
-    def __init__(self, mark: str | None, presumed: str | None) -> None:
-        self._mark = mark
-        self._presumed = presumed
-        self._convention: Convention[str] = Convention()
-
-    def read(self, text: pa.Array) -> Floats:
-        if (self._mark or self._presumed) == "." and not self._convention.shows(","):
-            try:
-                numbers = _to_floats(text)
-            except pa.ArrowInvalid:
-                pass
-            else:
-                undecided = self._mark is None and not self._convention.shows(".")
-                if undecided and ord(".") in bytes_of(text):
-                    self._choose_marks(text)
-                return numbers
-        text = _trimmed(text)
-        numbers = np.full(len(text), np.nan)
-        rows = self._choose_marks(text) if self._mark is None else self._with_given_mark(text)
-        for mark, chosen in rows.items():
-            if chosen.any():
-                bare = pc.replace_substring_regex(text.filter(chosen), rf"[^\deE+\-{mark}]", "")
-                numbers[chosen] = _to_floats(pc.replace_substring(bare, ",", "."))
-        return numbers
-
-    def _with_given_mark(self, text: pa.Array) -> dict[str, Mask]:
-        return {mark: _matches(text, _NUMBER[mark]) for mark in ".," if mark == self._mark}
-
-    def _choose_marks(self, text: pa.Array) -> dict[str, Mask]:
-        point, comma = _matches(text, _NUMBER["."]), _matches(text, _NUMBER[","])
-        for mark, proof in ((".", point & ~comma), (",", comma & ~point)):
-            if proof.any():
-                self._convention.observe(mark)
-                if self._convention.contradicted:
-                    raise _ask_mark(proof, "has another decimal mark than earlier weights")
-        either = _matches(text, _EITHER_MARK)
-        chosen = None
-        if either.any():
-            grouped = either & _matches(text, ",")
-            chosen = self._convention.apply(None if grouped.any() else self._presumed)
-            if chosen is None:
-                ambiguous = grouped if grouped.any() else either
-                raise _ask_mark(ambiguous, "could have a decimal mark or a thousands separator")
-        with_comma = (comma & ~point) | (either & (chosen == ","))
-        return {".": point & ~with_comma, ",": with_comma}
+            text = trimmed(text)
+            return to_floats(keep_where(text, matches(text, _PLAIN)))
 
 
 def read_weights(
@@ -146,21 +83,17 @@ def read_weights(
     return pa.array(weights if (fractional & good).any() else weights.astype(np.int64)), faults
 
 
-def _ask_mark(rows: Mask, question: str) -> AmbiguousValueError:
-    return AmbiguousValueError(int(rows.argmax()), f"{question}. Add --decimal . or --decimal ,")
-
-
-def _matches(text: pa.Array, pattern: str) -> Mask:
+def matches(text: pa.Array, pattern: str) -> Mask:
     return mask_of(pc.match_substring_regex(text, pattern))
 
 
-def _trimmed(text: pa.Array) -> pa.Array:
-    if not _matches(text, r"[^!-~]").any():
+def trimmed(text: pa.Array) -> pa.Array:
+    if not matches(text, r"[^!-~]").any():
         return text
-    text = pc.replace_substring_regex(text, f"^{_SPACE}+|{_SPACE}+$", "")
+    text = pc.replace_substring_regex(text, f"^{SPACE}+|{SPACE}+$", "")
     return pc.replace_substring_regex(text, _MINUS, "-")
 
 
-def _to_floats(text: pa.Array) -> Floats:
+def to_floats(text: pa.Array) -> Floats:
     numbers: Floats = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return numbers

@@ -28,6 +28,7 @@ from beam_moments.transforms.decoding.json.fields import JsonFields
 from beam_moments.transforms.decoding.json.scanner import JsonScanner
 from beam_moments.transforms.decoding.paths import WHOLE, FieldsSeen, opened, record_values, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
+from beam_moments.transforms.text.messages import Setting
 
 UNSTRUCTURED = ("text", "bytes", "int")
 # Schema Registry's framing: a zero byte, then the schema's id in four.
@@ -90,7 +91,7 @@ class PayloadReader:
     def values(self, payloads: pa.Array, topics: pa.Array | None) -> Values:
         if self._avro is not None:
             values, faults = self._read_each(
-                payloads, self._decode_avro, "does not fit --avro-schema"
+                payloads, self._decode_avro, f"does not fit {Setting('avro_schema')}"
             )
         elif self._format == "msgpack":
             values, faults = self._read_each(
@@ -133,7 +134,8 @@ class PayloadReader:
         if all_utf8(payloads):
             return Column(payloads)
         valid = np.array([each is None or is_utf8(each) for each in payloads.to_pylist()])
-        reason = f"the {self._side} is not UTF-8; --{self._side}-format bytes takes any bytes"
+        as_bytes = signatures.format_setting(self._side, "bytes")
+        reason = f"the {self._side} is not UTF-8; {as_bytes} takes any bytes"
         faults = dict.fromkeys(np.flatnonzero(~valid).tolist(), reason)
         return Column(keep_where(payloads, valid), faults)
 
@@ -166,11 +168,13 @@ class PayloadReader:
             if not payload.startswith(b"\0"):
                 raise
         record = self._avro(payload[_FRAME_BYTES:])
-        self._warnings.warn(
-            f"framed {self._side}",
-            f"Some {self._side}s start with a schema's id. It is skipped, and the rest is read "
-            "with --avro-schema. To read each with its own schema, use --schema-registry instead.",
-        )
+        if self._warnings.is_new(kind := f"framed {self._side}"):
+            self._warnings.warn(
+                kind,
+                f"Some {self._side}s start with a schema's id. It is skipped, and the rest is read "
+                f"with {Setting('avro_schema')}. To read each with its own schema, use "
+                f"{Setting('schema_registry')} instead.",
+            )
         return record
 
     def _decode_msgpack(self, payload: bytes) -> Any:
@@ -198,9 +202,8 @@ class PayloadReader:
         if faults and (row := min(faults)) not in framed:
             faults[row] = signatures.name_unmarked(payloads[row].as_py(), self._side) or faults[row]
         elif faults and self._registry is None and self._format == "auto":
-            faults[row] = (
-                "starts like Avro or Protobuf, not JSON; --schema-registry URL reads those"
-            )
+            registry = Setting("schema_registry", ...)
+            faults[row] = f"starts like Avro or Protobuf, not JSON; {registry} reads those"
         if not may_be_json:
             for row in np.flatnonzero(mask_of(payloads.is_valid())).tolist():
                 if row not in by_schema.records:

@@ -16,6 +16,7 @@ from beam_moments.transforms.decoding.formats.schemas import (
 )
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka.errors import DecodeLaterError
+from beam_moments.transforms.text.messages import Setting
 
 # The client would also retry a request that timed out, and a signal would wait for all of them.
 _CLIENT_SETTINGS = {"timeout": 10, "max.retries": 0}
@@ -101,7 +102,7 @@ class Registry:
         except (RunError, UsageError):
             raise
         except ImportError as error:
-            raise needs_extra("--schema-registry", error) from None
+            raise needs_extra("schema_registry", error) from None
         except Exception as error:  # noqa: BLE001  Each parser has failures of its own.
             raise RunError(
                 f"Schema {schema_id} of {self._name} cannot be used: {describe_failure(error)}."
@@ -161,7 +162,7 @@ class Registry:
         try:
             from confluent_kafka.schema_registry import SchemaRegistryClient
         except ImportError as error:
-            raise needs_extra("--schema-registry", error) from None
+            raise needs_extra("schema_registry", error) from None
         url = self._url
         if "${" in url:
             from beam_moments.transforms.kafka.client.settings import expand_environment
@@ -169,7 +170,7 @@ class Registry:
             try:
                 url = expand_environment(url)
             except ValueError as error:
-                raise UsageError(f"--schema-registry: {error}.") from None
+                raise UsageError(f"{Setting('schema_registry')}: {error}.") from None
         url, credentials = _split_credentials(url)
         settings: dict[str, Any] = {**_CLIENT_SETTINGS, "url": url}
         if credentials is not None:
@@ -178,7 +179,8 @@ class Registry:
             return SchemaRegistryClient(settings)
         except ValueError:
             raise UsageError(
-                "--schema-registry must be a URL such as https://USER:PASSWORD@HOST:8081."
+                f"{Setting('schema_registry')} must be a URL such as "
+                "https://USER:PASSWORD@HOST:8081."
             ) from None
 
     @property

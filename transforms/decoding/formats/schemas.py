@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,16 @@ def compile_registered(kind: str, text: str, references: Mapping[str, str]) -> S
     raise ValueError(f"its type is {kind.upper()}")
 
 
-def compile_given_avro(text: str, origin: str = "--avro-schema") -> Callable[[bytes], Any]:
+def compile_given_avro(text: str, origin: str = "") -> Callable[[bytes], Any]:
+    """Returns the decoder. `origin` is what an error calls the schema, by default its setting."""
     try:
         from beam_moments.transforms.decoding.formats.avro import AvroDecoder
     except ImportError as error:
-        raise needs_extra("--avro-schema", error) from None
+        raise needs_extra("avro_schema", error) from None
     try:
         return AvroDecoder(text)
     except Exception as error:  # noqa: BLE001  The parser has failures of many kinds.
+        origin = origin or str(Setting("avro_schema"))
         raise UsageError(f"{origin} is not an Avro schema: {describe_failure(error)}.") from None
 
 
@@ -52,8 +55,8 @@ def describe_failure(error: Exception) -> str:
     }.get(kind, text)
 
 
-def needs_extra(flag: str, error: ImportError) -> UsageError:
+def needs_extra(keyword: str, error: ImportError) -> UsageError:
     return UsageError(
-        f"{flag} needs {error.name or 'a package'}, which is not installed. "
+        f"{Setting(keyword)} needs {error.name or 'a package'}, which is not installed. "
         "Install beam-moments with its [registry] extra."
     )

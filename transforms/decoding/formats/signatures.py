@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from beam_moments.transforms.decoding.formats.msgpack import MAPS, decode_msgpack
 from beam_moments.transforms.decoding.paths import opened
+from beam_moments.transforms.text.messages import Setting
 
 _UNPACK = "Only Kafka's own compression is read: have the producer use compression.type"
 _CONVERT = "Copy the topic to JSON, or count @{side} whole"
@@ -32,6 +33,11 @@ _SIGNATURES = {
 _FRAMED = re.compile(rb"\x00[\x00-\x7f].{3}", re.DOTALL)
 
 
+def format_setting(side: str, name: str) -> Setting:
+    """Returns the setting that reads the "key" or the "value" in this format."""
+    return Setting(f"{side}_format", name)
+
+
 def name_format(payload: bytes, side: str) -> str | None:
     """What a key or value that could not be read is, if it has the marks of a known format."""
     for signature, description in _SIGNATURES.items():
@@ -42,7 +48,7 @@ def name_format(payload: bytes, side: str) -> str | None:
             decode_msgpack(payload)
         except Exception:  # noqa: BLE001  Whatever the failure, it is something else.
             return None
-        return f"is MessagePack; --{side}-format msgpack reads it"
+        return f"is MessagePack; {format_setting(side, 'msgpack')} reads it"
     return None
 
 
@@ -50,10 +56,11 @@ def name_unmarked(payload: bytes, side: str) -> str | None:
     """What a key or value may be that has no known marks, and does not even start as JSON does."""
     if not payload or re.match(rb'\s*(?:\{\s*"|\[\s*[\[{"\d])', payload):
         return None
-    flags = "--avro-schema FILE" + " --key-format avro" * (side == "key")
+    also = f" with {format_setting(side, 'avro')}" if side == "key" else ""
     return (
         f"is not JSON with fields, and has no schema's id. If it is Avro, "
-        f"{flags} reads it. Protobuf needs a registry's prefix. @{side} counts any {side} whole"
+        f"{Setting('avro_schema', ...)}{also} reads it. Protobuf needs a registry's prefix. "
+        f"@{side} counts any {side} whole"
     )
 
 
@@ -62,14 +69,15 @@ def other_reading(payloads: Sequence[bytes], side: str) -> str | None:
     if all(map(_is_connect_envelope, payloads)):
         return (
             f"The {side}s are in Kafka Connect's JSON envelope, and each is counted with its "
-            f"schema. To count them without it, use --field @{side}.payload."
+            f"schema. To count them without it, use {Setting('fields', [f'@{side}.payload'])}."
         )
     readings = {}
     if are_integers(payloads):
-        readings["big-endian integers"] = f"--{side}-format int"
+        readings["big-endian integers"] = str(format_setting(side, "int"))
     if all(_FRAMED.match(each) and any(each[1:5]) and len(each) > 5 for each in payloads):
         readings["Schema Registry's records"] = (
-            f"--{side}-format avro, protobuf or json, with --schema-registry URL"
+            f"{format_setting(side, 'avro')}, protobuf or json, "
+            f"with {Setting('schema_registry', ...)}"
         )
     if not readings:
         return None

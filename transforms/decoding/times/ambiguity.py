@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, keep_where, mask_of
 from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.times.reading import TimeReader
+from beam_moments.transforms.text.messages import Setting
 
 
 def _year(year: int) -> int:
@@ -55,14 +56,15 @@ def find_ambiguity(values: pa.Array, millis: Integers, valid: Mask) -> tuple[int
         return None
     at = int(ambiguous.argmax())
     offers = [
-        f"{_shown(times[at])} with --time-format {time_format}"
+        f"{_shown(times[at])} with {Setting('time_format', time_format)}"
         for time_format, (times, likely) in others.items()
         if likely[at]
     ]
     unit = "us" if len(text[at].as_py().partition(b".")[0].strip()) > 14 else "s"
+    epoch = Setting("time_format", f"epoch-{unit}")
     return int(rows[at]), (
         f"is read as a count since 1970, which gives {_shown(millis[rows[at]])}. It would be "
-        f"{', or '.join(offers)}. If the count is right, --time-format epoch-{unit} says so."
+        f"{', or '.join(offers)}. If the count is right, {epoch} says so."
     )
 
 

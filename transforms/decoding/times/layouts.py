@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 
 from beam_moments.transforms.decoding.times.zones import ABBREVIATIONS
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 MAX_TIME_BYTES = 100
 TO_SHAPE = bytes.maketrans(b"012345678", b"9" * 9)
@@ -93,7 +94,7 @@ class TimeLayout:
     """How to read every value of one shape."""
 
     # Where each run of digits starts and ends. `left` and `right` are a day and a month in an
-    # unknown order; `is_5_3` is a digit of --time-format, which must be 5.
+    # unknown order; `is_5_3` is a digit of the time format, which must be 5.
     digits: dict[str, tuple[int, int]]
     month: int | None
     afternoon: bool | None
@@ -125,7 +126,7 @@ def check_time_format(time_format: str) -> None:
 
 
 def suggest_formats(shape: bytes) -> tuple[str, str]:
-    """The day-first and the month-first --time-format for a shape that could be either."""
+    """The day-first and the month-first format for a shape that could be either."""
     text = shape.decode(errors="replace").strip()
     hour = "%I" if re.search(_MERIDIEM, text, re.IGNORECASE) else "%H"
     for pattern, directive in (
@@ -186,6 +187,6 @@ def _translate(time_format: str) -> str:
 
 def _bad_format(time_format: str, fault: str) -> UsageError:
     return UsageError(
-        f"--time-format {time_format!r} {fault}. "
+        f"{Setting('time_format')} {time_format!r} {fault}. "
         f"Give a pattern such as '%d/%m/%Y %H:%M:%S', or one of {', '.join(NUMBER_FORMATS)}."
     )

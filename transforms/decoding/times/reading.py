@@ -28,6 +28,7 @@ from beam_moments.transforms.decoding.times.layouts import (
 )
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.slicing import FIRST_TIME, LAST_TIME
 
 _EPOCH = datetime(1970, 1, 1)
@@ -51,10 +52,14 @@ class TimeFault(IntEnum):
 
 REASONS: dict[int, str] = {
     TimeFault.ABSENT: "is missing",
-    TimeFault.UNREADABLE: "is not a time that can be read; --time-format gives its spelling",
+    TimeFault.UNREADABLE: "is not a time that can be read",
     TimeFault.OUT_OF_RANGE: "is outside the years 1 to 9999",
-    TimeFault.SWAPPABLE: "could have its day or its month first; --time-format says which",
+    TimeFault.SWAPPABLE: "could have its day or its month first",
     TimeFault.CLOCK_CHANGE: "came twice or not at all in that time zone, as the clocks changed",
+}
+REMEDIES: dict[int, Message] = {
+    TimeFault.UNREADABLE: Message("{} gives its spelling", Setting("time_format")),
+    TimeFault.SWAPPABLE: Message("{} says which", Setting("time_format")),
 }
 
 
@@ -171,8 +176,8 @@ class TimeReader:
             if ambiguous.any():
                 raise AmbiguousValueError(
                     int(rows[ambiguous][0]),
-                    "could be a spreadsheet's day number, or days or seconds since 1970. Add "
-                    "--time-format excel, --time-format epoch-days or --time-format epoch-s.",
+                    "could be a spreadsheet's day number, or days or seconds since 1970. "
+                    + _offer_formats("excel", "epoch-days", "epoch-s"),
                 )
         millis = digits.since_epoch(self._format)
         if not digits.has("year"):
@@ -209,15 +214,17 @@ def parse_moment(text: str, timezone: str | None) -> int:
     if text.isdigit() and text != "0" and len(text) < _SHORTEST_EPOCH_DIGITS:
         faults[0] = TimeFault.UNREADABLE
     if faults[0] != TimeFault.NONE:
-        reason = REASONS[faults[0]].partition(";")[0]
-        raise UsageError(f"{text!r} {reason}. Write it like 2024-01-31T09:30:00+01:00.")
+        raise UsageError(f"{text!r} {REASONS[faults[0]]}. Write it like 2024-01-31T09:30:00+01:00.")
     return int(millis[0])
 
 
 def _ask_order(row: int, digits: Digits, question: str) -> AmbiguousValueError:
-    day_first, month_first = suggest_formats(digits.shape)
-    remedy = f"Add --time-format '{day_first}' or --time-format '{month_first}'."
-    return AmbiguousValueError(row, f"{question}. {remedy}")
+    return AmbiguousValueError(row, f"{question}. {_offer_formats(*suggest_formats(digits.shape))}")
+
+
+def _offer_formats(*formats: str) -> str:
+    *others, last = (str(Setting("time_format", each)) for each in formats)
+    return f"Add {', '.join(others)} or {last}."
 
 
 def _within(numbers: Integers, limits: tuple[int, int]) -> Mask:

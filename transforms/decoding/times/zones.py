@@ -5,6 +5,7 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 # Hours east of Greenwich. CST, IST, BST and others that name several zones are left out.
 ABBREVIATIONS = {
@@ -39,6 +40,6 @@ def find_zone(name: str | None) -> tzinfo:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise UsageError(
-            f"--timezone {name!r} is not a time zone. "
+            f"{Setting('timezone')} {name!r} is not a time zone. "
             "Give a name such as Europe/Berlin, or an offset such as +02:00."
         ) from None

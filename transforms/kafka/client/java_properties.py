@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 
 from beam_moments.transforms.kafka.errors import KafkaSettingsError
+from beam_moments.transforms.text.messages import Setting
 
 KERBEROS_REMEDY = (
     "Kerberos (GSSAPI) is not in the confluent-kafka wheel that pip installs. Install librdkafka "
@@ -67,9 +68,9 @@ def translate(given: Mapping[str, str]) -> dict[str, str]:
     settings, ignored = {}, []
     for name, value in given.items():
         if _REGISTRY.fullmatch(name):
+            registry = Setting("schema_registry", "https://USER:PASSWORD@HOST")
             raise KafkaSettingsError(
-                f"{name} is not a Kafka client setting: "
-                "remove it and use --schema-registry https://USER:PASSWORD@HOST"
+                f"{name} is not a Kafka client setting: remove it and use {registry}"
             )
         if "config.providers" in given and _PROVIDED.search(value):
             raise KafkaSettingsError(

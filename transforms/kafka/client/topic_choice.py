@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.text.messages import Setting
 
 # Kafka's own, and those of Confluent's services.
 _INTERNAL = re.compile(r"__|_confluent|_schemas$")
@@ -33,8 +34,8 @@ class TopicChoice:
                 raise UsageError(f"{pattern!r} is not a regular expression: {error}") from None
 
     def __str__(self) -> str:
-        chosen = "--all" if self.everything else " ".join(self.sources)
-        return chosen + "".join(f" --exclude {pattern}" for pattern in self.exclude)
+        chosen = str(Setting("all", True)) if self.everything else " ".join(self.sources)
+        return f"{chosen} {Setting('exclude', list(self.exclude))}" if self.exclude else chosen
 
     @property
     def named(self) -> list[str]:

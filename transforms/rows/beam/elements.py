@@ -17,7 +17,7 @@ from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.columns.values import as_container
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
-from beam_moments.transforms.decoding.input_warnings import LibraryWarnings, describe_unseen
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen
 from beam_moments.transforms.decoding.paths import EACH, FieldsSeen, list_of, record_columns, steps
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam import frames
@@ -38,8 +38,8 @@ class ElementDecoder:
         self._paths = selection.names
         tops = [name for path in self._paths for name in top_names(path)]
         self._tops = tuple(dict.fromkeys([*tops, UNDECODABLE_FIELDS]))
-        self._seen, self._warnings = FieldsSeen(self._paths), LibraryWarnings()
-        self._assemble = Assembler(selection, self._warnings, one_writer=False)
+        self._seen, self._warnings = FieldsSeen(self._paths), InputWarnings()
+        self._assemble = Assembler(selection, self._warnings, one_writer=False, offers_signed=False)
         self._sampled = False
 
     def record(self, element: Any) -> dict[str, Any] | None:

@@ -54,7 +54,7 @@ def test_java_settings_are_translated(java, native):
         ({"sasl.jaas.config": "IAMLoginModule required;"}, "oauth_cb"),
         ({"sasl.client.callback.handler.class": "software.amazon.Handler"}, "oauth_cb"),
         ({"config.providers": "file", "ssl.key.password": "${file:/k:hunter2}"}, "environment"),
-        ({"basic.auth.user.info": "ann:hunter2"}, "--schema-registry"),
+        ({"basic.auth.user.info": "ann:hunter2"}, "use schema_registry="),
     ],
 )
 def test_a_java_setting_without_an_equivalent_is_refused_with_the_one_to_use(java, instead):
