@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import fields, is_dataclass
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -31,9 +32,15 @@ _MOVED = {
 
 
 def formerly(name: str = "", /, **attributes: str) -> Callable[[_Class], _Class]:
-    """Lets old pickles load a class that was renamed, or whose attributes were, as `old="new"`."""
+    """Lets old pickles load a class that was renamed, or whose attributes were, as `old="new"`.
+
+    With those, a dataclass also gets the fields that it has gained with a `default_factory`.
+    """
 
     def set_state(self: object, state: dict[str, Any]) -> None:
+        for field in fields(self) if is_dataclass(self) else ():
+            if callable(field.default_factory):
+                vars(self)[field.name] = field.default_factory()
         vars(self).update({attributes.get(key, key): value for key, value in state.items()})
 
     def decorate(cls: _Class) -> _Class:

@@ -1,22 +1,18 @@
 """Turns a finished window into rows."""
 
-import logging
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
 
 from beam_moments.transforms.old_paths import formerly
-from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, to_datetime
+from beam_moments.transforms.rows.row import Row, to_datetime
 from beam_moments.transforms.rows.window_sketches import Group, WindowSketches
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.coverage import WHOLE, Coverage, Span
 from beam_moments.transforms.windows.slicing import Windows, span_of
 
-_log = logging.getLogger(__name__)
-
 
 @formerly(grid="window_spec")
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class RowBuilder:
     source: str
     fields: tuple[str, ...]
@@ -26,6 +22,8 @@ class RowBuilder:
     confidence: float
     top: int
     keep_sketches: bool
+    # Shared by the copies that `replace` makes for each topic.
+    _warned: set[str] = dataclasses.field(default_factory=set, compare=False, repr=False)
 
     def rows(self, end: int, sketches: WindowSketches, coverage: Coverage = WHOLE) -> list[Row]:
         """`end` is ignored without windows."""
@@ -35,8 +33,7 @@ class RowBuilder:
         self, span: Span, sketches: WindowSketches, coverage: Coverage = WHOLE
     ) -> Iterator[Row]:
         """One at a time, since many rows at once keep the garbage collector busy."""
-        if sketches.overflowed:
-            _warn_of_overflow()
+        sketches.warn_of_overflow(self._warned)
         start, end = (None, None) if span is None else map(to_datetime, span)
         partial = sketches.partial or coverage.is_partial(span)
         calendar = self.window_spec if isinstance(self.window_spec, Calendar) else None
@@ -63,12 +60,3 @@ def _natural(group: Group) -> tuple[bool, int, str]:
     """Partition 2 comes before partition 10, and the special groups last."""
     name = group.name
     return name.startswith("("), len(name) if name.isdigit() else 1000, name
-
-
-@cache
-def _warn_of_overflow() -> None:
-    _log.warning(
-        "a window has more groups than --max-groups (max_groups in Beam) allows; the rest are "
-        "counted together as %s",
-        OVERFLOW_GROUP,
-    )

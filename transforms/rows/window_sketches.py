@@ -24,6 +24,7 @@ from beam_moments.transforms.decoding.decoded import (
     outcome_column,
 )
 from beam_moments.transforms.old_paths import formerly
+from beam_moments.transforms.rows import overflow
 from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
 from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
@@ -101,11 +102,12 @@ class Group:
         return Group(self.name, [sketch.copy() for sketch in self.sketches])
 
 
-class _Stored(msgspec.Struct):
+class _Stored(msgspec.Struct, omit_defaults=True):
     max_groups: int
     cutoff: int
     partial: bool
     groups: list[tuple[int, str, list[Stored]]]
+    busiest_other: overflow.GroupCounts = {}
 
 
 class WindowSketches:
@@ -121,19 +123,16 @@ class WindowSketches:
         self.partial = partial
         self._max_groups = max_groups
         self._cutoff = _NO_CUTOFF
+        self._busiest_other: overflow.GroupCounts = {}
         # The last measure of its size, and the records and groups that have come since.
         self._nbytes, self._unmeasured = 0, 0
-
-    @property
-    def overflowed(self) -> bool:
-        return _OVERFLOW in self.groups
 
     @property
     def nbytes(self) -> int:
         """Roughly the memory that it holds. Many groups are measured only now and then."""
         if not self._nbytes or self._unmeasured >= len(self.groups):
             sizes = (each.nbytes for group in self.groups.values() for each in group.sketches)
-            self._nbytes, self._unmeasured = 500 + sum(sizes), 0
+            self._nbytes, self._unmeasured = 500 + sum(sizes) + 200 * len(self._busiest_other), 0
         return self._nbytes
 
     def add(self, batch: pa.RecordBatch, sketch_config: SketchConfig) -> None:
@@ -148,6 +147,7 @@ class WindowSketches:
         for rank, group in other.groups.items():
             self._absorb(rank, group.copy() if keep and rank not in self.groups else group)
         self._cutoff = min(self._cutoff, other._cutoff)
+        self._note_other(other._busiest_other)
         self._evict(_NO_RANKS)
 
     def settle(self, *, finished: bool) -> None:
@@ -158,9 +158,14 @@ class WindowSketches:
                 if isinstance(each.sketch, Profile):
                     each.sketch._settle(finished=finished)
 
+    def warn_of_overflow(self, warned: set[str]) -> None:
+        if _OVERFLOW in self.groups:
+            records = sum(group.sketches[0].records for group in self.groups.values())
+            overflow.warn_of_overflow(self._busiest_other, records, self._max_groups, warned)
+
     def copy(self) -> "WindowSketches":
         twin = WindowSketches(self._max_groups, partial=self.partial)
-        twin._cutoff = self._cutoff
+        twin._cutoff, twin._busiest_other = self._cutoff, self._busiest_other
         twin.groups = {rank: group.copy() for rank, group in self.groups.items()}
         return twin
 
@@ -170,14 +175,15 @@ class WindowSketches:
             (rank, group.name, [sketch.stored() for sketch in group.sketches])
             for rank, group in self.groups.items()
         ]
-        return msgspec.msgpack.encode(_Stored(self._max_groups, self._cutoff, self.partial, groups))
+        stored = _Stored(self._max_groups, self._cutoff, self.partial, groups, self._busiest_other)
+        return msgspec.msgpack.encode(stored)
 
     @classmethod
     @collector_paused()
     def from_bytes(cls, data: bytes) -> "WindowSketches":
         stored = msgspec.msgpack.decode(data, type=_Stored)
         window = cls(stored.max_groups, partial=stored.partial)
-        window._cutoff = stored.cutoff
+        window._cutoff, window._busiest_other = stored.cutoff, stored.busiest_other
         stored.groups.reverse()
         while stored.groups:  # Each is freed as soon as it has been read.
             rank, name, sketches = stored.groups.pop()
@@ -215,11 +221,26 @@ class WindowSketches:
         ranks = ranks[ranks > _OVERFLOW]
         if len(ranks) > self._max_groups:
             self._cutoff = min(self._cutoff, int(ranks[self._max_groups]))
+        evicted = {}
         for rank in held[held > self._cutoff - 1].tolist():
-            sketches = self.groups.pop(rank).sketches
+            group = self.groups.pop(rank)
+            sketches = group.sketches
+            evicted[rank] = group.name, sketches[0].records
             for sketch in sketches:
                 sketch.drop_samplers()
             self._absorb(_OVERFLOW, Group(OVERFLOW_GROUP, sketches))
+        self._note_other(evicted)
+
+    def _note_refused(
+        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], records: NDArray[np.int64]
+    ) -> None:
+        refused = np.where(ranks <= self._cutoff - 1, 0, records)
+        self._note_other(
+            overflow.group_counts(ranks, refused, lambda at: _name(value(at), ranks.item(at)))
+        )
+
+    def _note_other(self, counts: overflow.GroupCounts) -> None:
+        self._busiest_other = overflow.merged_counts(self._busiest_other, counts)
 
     def _absorb(self, rank: int, group: Group) -> None:
         ours = self.groups.setdefault(rank, group)
@@ -276,9 +297,14 @@ def _groups_of(
     edges = np.searchsorted(cells, np.arange(len(windows) + 1) * len(ranks)).tolist()
     groups: list[Group] = []
     places, chosen = np.empty(len(cells), np.int64), cells % max(len(ranks), 1)
+    sizes = None
     for window, (begin, end) in zip(windows, pairwise(edges), strict=True):
         own = chosen[begin:end]
-        admitted, found = window._admit(ranks[own], partial(_value, values, own), sketch_config)
+        value = partial(_value, values, own)
+        admitted, found = window._admit(ranks[own], value, sketch_config)
+        if _OVERFLOW in window.groups:
+            sizes = np.bincount(cell_of, minlength=len(cells)) if sizes is None else sizes
+            window._note_refused(ranks[own], value, sizes[begin:end])
         places[begin:end] = found + len(groups)
         groups += admitted
     # numpy sorts 16-bit integers by radix, several times faster than wider ones.
