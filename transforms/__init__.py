@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from beam_moments.transforms import old_paths
 
 if TYPE_CHECKING:
+    from beam_moments.transforms.changes.detect_changes import DetectChanges
     from beam_moments.transforms.combiners.ams_moment import AmsMoment
     from beam_moments.transforms.combiners.combine_fn import MergeFn
     from beam_moments.transforms.combiners.named_fns import (
@@ -29,25 +30,31 @@ if TYPE_CHECKING:
     )
     from beam_moments.transforms.decoding.decode_fields import DecodeFields
     from beam_moments.transforms.kafka import KafkaAccessError, ReadKafkaBatches, WriteToKafka
+    from beam_moments.transforms.monitor.kafka_moments import KafkaMoments
     from beam_moments.transforms.rows.beam.frequency_moments import FrequencyMoments
-    from beam_moments.transforms.rows.beam.moments_row import MomentsRow
+    from beam_moments.transforms.rows.beam.moments_fn import MomentsFn
+    from beam_moments.transforms.rows.beam.moments_row import BusyKey, MomentsRow
     from beam_moments.transforms.sketches import Estimate, LiveReport, Report
 
 __all__ = [
     "AdaptiveSampleFn",
     "AmsMoment",
     "AmsSamplerFn",
+    "BusyKey",
     "CountSketchFn",
     "DecodeFields",
+    "DetectChanges",
     "Estimate",
     "FrequencyMoments",
     "HitRateFn",
     "HyperLogLogFn",
     "KafkaAccessError",
+    "KafkaMoments",
     "KmvFn",
     "LiveKeysFn",
     "LiveReport",
     "MergeFn",
+    "MomentsFn",
     "MomentsRow",
     "MorrisFn",
     "NonZeroFn",
@@ -66,12 +73,16 @@ old_paths.install()
 # Every other name is in named_fns.
 _MODULES = {
     "AmsMoment": "combiners.ams_moment",
+    "BusyKey": "rows.beam.moments_row",
     "DecodeFields": "decoding.decode_fields",
+    "DetectChanges": "changes.detect_changes",
     "Estimate": "sketches",
     "FrequencyMoments": "rows.beam.frequency_moments",
     "KafkaAccessError": "kafka",
+    "KafkaMoments": "monitor.kafka_moments",
     "LiveReport": "sketches",
     "MergeFn": "combiners.combine_fn",
+    "MomentsFn": "rows.beam.moments_fn",
     "MomentsRow": "rows.beam.moments_row",
     "ReadKafkaBatches": "kafka",
     "Report": "sketches",

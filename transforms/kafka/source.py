@@ -1,31 +1,33 @@
 """ReadKafkaBatches: a source in pure Python whose elements are Arrow record batches."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any, Literal
 
 import apache_beam as beam
 import pyarrow as pa
 
-from beam_moments.transforms import flink
+from beam_moments.transforms.kafka.arguments import (
+    Duration,
+    as_epoch_millis,
+    as_tuple,
+    as_window_spec,
+    follows,
+    watermark_policy,
+)
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading.columns import COLUMNS
 from beam_moments.transforms.kafka.reading.planning import plan
-from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
+from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.kafka.rewindowing import check_later_windows
 from beam_moments.transforms.kafka.windowed_source import ReadWindowedBatches
-from beam_moments.transforms.windows.beam_elements import window_into, window_spec_of
+from beam_moments.transforms.windows.beam_elements import window_into
 from beam_moments.transforms.windows.slicing import (
     AFTER_ALL,
     BEFORE_ALL,
     Timing,
     WindowedBatch,
-    WindowSpec,
 )
-
-Seconds = float | timedelta
-_IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
-_ONE_WATERMARK_RUNNERS = ("SwitchingDirectRunner", "PrismRunner")
 
 
 class ReadKafkaBatches(beam.PTransform):
@@ -65,30 +67,30 @@ class ReadKafkaBatches(beam.PTransform):
         follow: bool | None = None,
         start: Literal["earliest", "latest"] | datetime | None = None,
         end: datetime | None = None,
-        grace: Seconds = 5,
-        idle: Seconds | None = 10,
-        max_future: Seconds = 3600,
+        grace: Duration = 5,
+        idle: Duration | None = 10,
+        max_future: Duration = 3600,
         readers: int = 1,
         config: Mapping[str, object] | None = None,
         rewindow: bool = False,
     ) -> None:
         super().__init__()
-        self._topics = tuple(dict.fromkeys([topics] if isinstance(topics, str) else topics))
-        self._columns = tuple(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+        self._topics = tuple(dict.fromkeys(as_tuple(topics)))
+        self._columns = tuple(dict.fromkeys(as_tuple(columns)))
         if not self._topics or readers < 1:
             raise ValueError("ReadKafkaBatches needs at least one topic and one reader")
         if not self._columns or not set(self._columns) <= set(COLUMNS):
             raise ValueError(f"columns must be among {', '.join(COLUMNS)}, not {columns!r}")
         self._client = ClientSettings.of(brokers, config)
-        self._window_spec = _window_spec(window)
+        self._window_spec = as_window_spec(window)
         self._timing = Timing(
             self._window_spec,
-            BEFORE_ALL if start in (None, "earliest", "latest") else _moment("start", start),
-            AFTER_ALL if end is None else _moment("end", end),
+            BEFORE_ALL
+            if start in (None, "earliest", "latest")
+            else as_epoch_millis("start", start),
+            AFTER_ALL if end is None else as_epoch_millis("end", end),
         )
-        self._live = WatermarkPolicy(
-            _millis(grace), None if idle is None else _millis(idle), _millis(max_future)
-        )
+        self._live = watermark_policy(grace, idle, max_future)
         self._follow, self._start, self._readers, self._rewindow = follow, start, readers, rewindow
         self._outputs: list[Any] = []
 
@@ -100,9 +102,7 @@ class ReadKafkaBatches(beam.PTransform):
         return {"topics": ",".join(self._topics), "brokers": self._client.brokers}
 
     def expand(self, begin: Any) -> Any:
-        follow = flink.asked_for_streaming(begin.pipeline) if self._follow is None else self._follow
-        if follow:
-            self._check_runner(type(begin.pipeline.runner).__name__)
+        follow = follows(begin.pipeline, self._follow, self._readers)
         spec = ReadSpec(
             self._topics,
             self._client,
@@ -128,18 +128,6 @@ class ReadKafkaBatches(beam.PTransform):
         """Older pickles lack `_window_spec`."""
         self.__dict__.update({"_window_spec": state["_timing"].window_spec} | state)
 
-    def _check_runner(self, runner: str) -> None:
-        if runner in _IN_PROCESS_RUNNERS:
-            raise ValueError(
-                f"{runner} never closes a live window, so ReadKafkaBatches cannot follow a topic "
-                "there. Use Prism or Flink, or pass follow=False to read to the current end."
-            )
-        if runner in _ONE_WATERMARK_RUNNERS and self._readers > 1:
-            raise ValueError(
-                "Prism keeps one watermark for all readers and would drop records of the slower "
-                "ones, so readers must be 1 there."
-            )
-
 
 class _InOpenWindows(beam.DoFn):
     def __init__(self, columns: Sequence[str]) -> None:
@@ -152,22 +140,3 @@ class _InOpenWindows(beam.DoFn):
             windowed.ends is None or window.end.micros // 1000 in windowed.ends
         ):
             yield windowed.batch.select(self._columns)
-
-
-def _window_spec(window: Any) -> WindowSpec | None:
-    if isinstance(window, int | float | timedelta):
-        return WindowSpec(_millis(window), _millis(window))
-    return None if window is None else window_spec_of(window)
-
-
-def _millis(span: Seconds) -> int:
-    seconds = span.total_seconds() if isinstance(span, timedelta) else span
-    if seconds < 0:
-        raise ValueError(f"a duration cannot be negative: {span!r}")
-    return round(seconds * 1000)
-
-
-def _moment(name: str, moment: object) -> int:
-    if not isinstance(moment, datetime) or moment.utcoffset() is None:
-        raise ValueError(f"{name} needs a datetime with a time zone, not {moment!r}")
-    return round(moment.timestamp() * 1000)

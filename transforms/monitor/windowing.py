@@ -35,6 +35,8 @@ def make_windows(
     if every and not isinstance(window, int):
         template = "{} slides a window of one length: add {}, such as 1h or 1d"
         raise SettingsError(Message(template, _EVERY, _WINDOW))
+    if every == 0:
+        raise SettingsError(Message("{} must be longer than zero", _EVERY))
     if window is None:
         return None
     if isinstance(window, str):

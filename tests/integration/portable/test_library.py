@@ -46,6 +46,12 @@ with beam.Pipeline(options=PipelineOptions(beam_args)) as pipeline:
             rows = batches | bm.DecodeFields("user.id") | bm.FrequencyMoments.Of("user.id")
             answers.append(rows | beam.Reshuffle() | beam.Map(row_message))
             continue
+        if name == "MomentsFn":
+            combine = beam.CombineGlobally(bm.MomentsFn("key")).without_defaults()
+            rows = batches | name >> combine | "Each row" >> beam.FlatMap()
+            f2 = rows | beam.Map(lambda row: beam.Row(lower=row.f2_lower, upper=row.f2_upper))
+            answers.append(f2 | "Encode F2" >> beam.Map(message, name))
+            continue
         if name == "FrequencyMoments":
             step = bm.FrequencyMoments.Globally()
         elif name == "AmsMoment":
@@ -59,6 +65,7 @@ with beam.Pipeline(options=PipelineOptions(beam_args)) as pipeline:
 
 ANSWERS = {
     "Of": "f2",
+    "MomentsFn": "f2",
     "FrequencyMoments": "f2",
     "ProfileFn": "f2",
     "MorrisFn": "f1",
@@ -118,7 +125,13 @@ def run_program(broker, skewed, readers, names, beam_args):
     )
     for name, start, lower, upper in answers:
         assert lower <= expected[start][ANSWERS[name]] <= upper, name
-        assert lower == upper or name not in ("Of", "FrequencyMoments", "ProfileFn", "KmvFn")
+        assert lower == upper or name not in (
+            "Of",
+            "MomentsFn",
+            "FrequencyMoments",
+            "ProfileFn",
+            "KmvFn",
+        )
 
 
 def test_the_list_here_has_every_named_combine_fn():

@@ -5,12 +5,13 @@
 
 import base64
 import math
+from collections import namedtuple
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Optional
 
 import apache_beam as beam
 
-from beam_moments.transforms.rows.row import MOMENTS, Number, Row
+from beam_moments.transforms.rows.row import MOMENTS, Row
 
 
 class BusyKey(NamedTuple):
@@ -64,32 +65,62 @@ class MomentsRow(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON: an infinite number is None, and the sketch is base64."""
-        plain = {
-            name: None if isinstance(value, float) and not math.isfinite(value) else value
-            for name, value in self._asdict().items()
-        }
+        plain = _finite_or_none(self)
         plain["top"] = [key._asdict() for key in self.top]
         plain["sketch"] = self.sketch and base64.b64encode(self.sketch).decode()
+        if "estimates" in plain:
+            plain["estimates"] = list(map(_finite_or_none, plain["estimates"]))
         return plain
 
 
+class NamedEstimate(NamedTuple):
+    """The answer of one of a job's `estimators`."""
+
+    name: str
+    value: float
+    lower: float
+    upper: float
+
+
+_COLUMNS = {**MomentsRow.__annotations__, "estimates": Sequence[NamedEstimate]}
+
+
+class MomentsRowWithEstimates(namedtuple("_Columns", _COLUMNS), MomentsRow):  # type: ignore[misc]
+    """The row of a job with `estimators`. Other jobs' tables do not gain its last column."""
+
+    __slots__ = ()
+    __annotations__ = _COLUMNS
+
+
 beam.coders.registry.register_coder(MomentsRow, beam.coders.RowCoder)
+beam.coders.registry.register_coder(MomentsRowWithEstimates, beam.coders.RowCoder)
 
 
 def flattened(row: Row, window_start: str | None, window_end: str | None) -> MomentsRow:
-    numbers: list[Number | None] = []
+    numbers: list[float] = []
     exact = True
-    for name in MOMENTS:
-        estimate = row.estimates[name]
-        numbers += estimate.value, estimate.lower, estimate.upper
+    for estimate in row.estimates.values():
+        bounded = estimate.value, estimate.lower, estimate.upper
+        numbers += [math.inf if number is None else float(number) for number in bounded]
         exact &= estimate.exact
-    skipped = row.skipped
-    return MomentsRow._make(
-        (
-            *(row.field, row.group, window_start, window_end, row.records),
-            *(skipped.missing, skipped.undecodable, skipped.bad_weight, exact),
-            *[math.inf if number is None else float(number) for number in numbers],
-            [BusyKey(k.key, float(k.count), float(k.lower), float(k.upper)) for k in row.top],
-            row.sketch,
-        )
+    skipped, extras = row.skipped, 3 * len(MOMENTS)
+    values = (
+        *(row.field, row.group, window_start, window_end, row.records),
+        *(skipped.missing, skipped.undecodable, skipped.bad_weight, exact),
+        *numbers[:extras],
+        [BusyKey(k.key, float(k.count), float(k.lower), float(k.upper)) for k in row.top],
+        row.sketch,
     )
+    if len(numbers) == extras:
+        return MomentsRow._make(values)
+    named = [
+        NamedEstimate(name, *numbers[3 * at : 3 * at + 3]) for at, name in enumerate(row.estimates)
+    ]
+    return tuple.__new__(MomentsRowWithEstimates, (*values, named[len(MOMENTS) :]))
+
+
+def _finite_or_none(values: Any) -> dict[str, Any]:
+    return {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in values._asdict().items()
+    }

@@ -1,22 +1,15 @@
 """The step before the shuffle: elements in, each window's sketches out."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import Any
 
-import pyarrow as pa
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_moments.transforms.combiners.partials import GatherBundle, Partials, counts_elements
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.rows.beam.elements import ElementDecoder
-from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
+from beam_moments.transforms.rows.beam.sketcher import Sketcher
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
 
-# Enough single records to make the fixed cost of decoding a batch negligible.
-_WAITING_RECORDS = 8192
-# A decoded batch is taken to hold a key in this many bytes, since a record may list many keys.
-_KEY_BYTES = 16
 _EVERY_GROUP = 2**62
 
 
@@ -31,50 +24,36 @@ class SketchElements(GatherBundle):
         self._by_group = windowing.windowfn.is_merging()
 
     def setup(self) -> None:
-        self._decoder = ElementDecoder(self._selection)
+        self._sketcher = Sketcher(self._selection, self._sketch_config)
 
     def start_bundle(self) -> None:
         max_groups = _EVERY_GROUP if self._by_group else self._sketch_config.max_groups
         self._partials = Partials(lambda: WindowSketches(max_groups), self._timestamp_combiner)
-        self._waiting: dict[WindowSketches, list[dict[str, Any]]] = defaultdict(list)
-        self._records = self._elements = self._keys = 0
+        self._sketcher.reset()
+        self._elements = 0
 
     def gather(self, element: Any, placed: WindowedValue) -> Iterable[WindowedValue]:
         self._elements += self._one_by_one
-        sketches = self._partials.of(self._elements, placed)
-        record = self._decoder.record(element)
+        sketches, sketcher = self._partials.of(self._elements, placed), self._sketcher
+        record = sketcher.decoder.record(element)
         if record is None:
             return self._count_table(element, placed)
-        self._waiting[sketches].append(record)
-        self._records += 1
-        if self._records < _WAITING_RECORDS:
-            return ()
-        self._count_waiting()
-        return self._send_on() if self._partials.is_full(self._keys) else ()
+        if sketcher.add_record(sketches, record) and self._partials.is_full(sketcher.keys):
+            return self._send_on()
+        return ()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._send_on()
-        self._decoder.warn_of_unseen()
+        self._sketcher.decoder.warn_of_unseen()
 
     def _count_table(self, table: Any, placed: WindowedValue) -> Iterator[WindowedValue]:
-        for batch in self._decoder.of_table(table):
-            self._partials.of(self._elements, placed).add(self._noted(batch), self._sketch_config)
-            if self._partials.is_full(self._keys):
+        for batch in self._sketcher.batches_of(table):
+            self._partials.of(self._elements, placed).add(batch, self._sketch_config)
+            if self._partials.is_full(self._sketcher.keys):
                 yield from self._send_on()
 
-    def _count_waiting(self) -> None:
-        waiting, self._waiting, self._records = self._waiting, defaultdict(list), 0
-        if not waiting:
-            return
-        batch = self._noted(self._decoder.of_records([*chain.from_iterable(waiting.values())]))
-        count_apart(list(waiting), list(map(len, waiting.values())), batch, self._sketch_config)
-
-    def _noted(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        self._keys += max(batch.num_rows * self._sketch_config.fields, batch.nbytes // _KEY_BYTES)
-        return batch
-
     def _send_on(self) -> Iterator[WindowedValue]:
-        self._count_waiting()
+        self._sketcher.flush()
         yield from self._partials.take_all(self._keyed)
 
     def _keyed(self, _: int, sketches: WindowSketches) -> Iterator[tuple[int, WindowSketches]]:

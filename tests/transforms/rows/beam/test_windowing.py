@@ -16,7 +16,7 @@ from apache_beam.transforms.window import (
 
 from beam_moments.transforms import FrequencyMoments
 from beam_moments.transforms.combiners import partials
-from beam_moments.transforms.rows.beam import sketch_elements
+from beam_moments.transforms.rows.beam import sketcher
 from beam_moments.transforms.rows.merging import MergeWindowSketches
 from tests.transforms.engines import batch_pipeline, collected, elements_of, streaming_pipeline
 
@@ -133,7 +133,7 @@ def test_a_bundle_sends_on_what_it_cannot_hold_and_nothing_keeps_it_before_the_s
         return add_input(self, merged, sketches)
 
     monkeypatch.setattr(MergeWindowSketches, "add_input", watched)
-    monkeypatch.setattr(sketch_elements, "_WAITING_RECORDS", 4)
+    monkeypatch.setattr(sketcher, "_WAITING_RECORDS", 4)
     monkeypatch.setattr(partials, limit, 1)
     if limit == "MAX_BYTES":
         monkeypatch.setattr(partials, "_KEYS_PER_WEIGHING", 4)

@@ -1,0 +1,97 @@
+"""The arguments that MomentsFn and FrequencyMoments.Of share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from beam_moments.transforms.decoding.decode_fields import field_names
+from beam_moments.transforms.kafka.arguments import as_tuple
+from beam_moments.transforms.old_paths import formerly
+from beam_moments.transforms.rows.beam.estimators import Estimators, checked_estimators
+from beam_moments.transforms.rows.beam.moments_row import MomentsRow, MomentsRowWithEstimates
+from beam_moments.transforms.rows.job import Job
+from beam_moments.transforms.rows.window_sketches import ProfileShape
+from beam_moments.transforms.sketches.base import DEFAULT_SEED
+
+
+@formerly(_counting="_sketch_config")
+class RowArguments:
+    _NAME: ClassVar[str]
+
+    def __init__(
+        self,
+        *names: str,
+        fields: Sequence[str] = (),
+        by: str | None = None,
+        weight: str | None = None,
+        estimators: Estimators | None = None,
+        sample: int = 8192,
+        heavy: int = 4096,
+        top: int = 10,
+        seed: int = DEFAULT_SEED,
+        confidence: float = 0.95,
+        max_groups: int = 10_000,
+        keep_sketches: bool = False,
+    ) -> None:
+        """Fields are named as on the command line, and every key counts as its text.
+
+        Args:
+            names: The fields to count: names, paths such as `customer.id` or `tags[]`, or
+                composites such as `user+page`.
+            fields: The same as a list, for Beam YAML, which passes only keywords.
+            by: The field whose values each get rows of their own.
+            weight: The field that says how much each record counts.
+            estimators: More estimators for each row's `estimates`, by name, as in
+                `{"half": StableFn(p=0.5)}`. They use the row's `weight` and `confidence`.
+            sample: Up to this many distinct keys, every answer is exact.
+            heavy: How many heavy keys a sketch follows.
+            top: How many of the busiest keys a row lists.
+            seed: Sketches merge only with those of the same seed.
+            confidence: The chance that a pair of bounds holds the truth.
+            max_groups: This many of a window's groups get rows; the rest share `(other)`.
+            keep_sketches: Put each row's stored Profile in its `sketch`.
+        """
+        super().__init__()
+        job = Job.of(
+            checked_fields(self._NAME, [*names, *as_tuple(fields)], by=by, weight=weight),
+            by=by,
+            weight=weight,
+            estimators=checked_estimators(estimators, weight, confidence),
+            profile=ProfileShape(sample, heavy, seed),
+            top=top,
+            confidence=confidence,
+            max_groups=max_groups,
+            keep_sketches=keep_sketches,
+        )
+        self._selection, self._sketch_config = job.selection, job.sketch_config
+        self._builder = job.row_builder
+
+    @property
+    def _row_type(self) -> type[MomentsRow]:
+        return MomentsRowWithEstimates if self._sketch_config.estimators else MomentsRow
+
+    def default_label(self) -> str:
+        by = f", by={self._selection.by}" if self._selection.by else ""
+        return f"{self._NAME}({', '.join(self._selection.fields)}{by})"
+
+    def display_data(self) -> dict[str, Any]:
+        selection, (sample, heavy, seed) = self._selection, self._sketch_config.profile
+        shown = {
+            "fields": ", ".join(selection.fields),
+            "by": selection.by,
+            "weight": selection.weight,
+            "estimators": ", ".join(dict(self._sketch_config.estimators)) or None,
+            "sample": sample,
+            "heavy": heavy,
+            "seed": str(seed),  # Beam shows signed 64-bit integers only.
+            "confidence": self._builder.confidence,
+            "max_groups": self._sketch_config.max_groups,
+        }
+        return {name: value for name, value in shown.items() if value is not None}
+
+
+def checked_fields(taker: str, fields: Sequence[str], **others: str | None) -> tuple[str, ...]:
+    """Returns the fields once each. Raises an error if they, or the others, are not names."""
+    for keyword, name in others.items():
+        if name is not None:
+            field_names(keyword, [name])
+    return field_names(taker, fields)
