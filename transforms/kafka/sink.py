@@ -1,5 +1,6 @@
 """WriteToKafka: a sink in pure Python."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,9 @@ from beam_moments.transforms.kafka.client.writer import KafkaWriter
 
 
 class WriteToKafka(beam.PTransform):
-    """Writes values, or (key, value) pairs, as bytes or text, at least once.
+    """Writes values, or (key, value) pairs at least once.
+
+    A key is bytes or text. So is a value, or else a MomentsRow or a dict, which is written as JSON.
 
     A bundle finishes only when the brokers have acknowledged all of it. While they are away it
     waits; an error that waiting cannot cure raises KafkaAccessError.
@@ -44,11 +47,22 @@ class _Write(beam.DoFn):
         self._writer = KafkaWriter(self._topic, self._client)
 
     def process(self, message: Any) -> None:
-        key, value = message if isinstance(message, tuple) else (None, message)
-        self._writer.send(_as_bytes(key), _as_bytes(value))
+        is_pair = isinstance(message, tuple) and len(message) == 2
+        key, value = message if is_pair else (None, message)
+        self._writer.send(_as_bytes(key), _as_bytes(_json_if_row(value)))
 
     def finish_bundle(self) -> None:
         self._writer.flush()
+
+
+def _json_if_row(value: object) -> object:
+    # MomentsRow lies in a layer above this one.
+    if isinstance(value, tuple) and hasattr(value, "to_dict"):
+        value = value.to_dict()
+    try:
+        return json.dumps(value, allow_nan=False) if isinstance(value, dict) else value
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"WriteToKafka cannot write this dict as JSON: {error}") from None
 
 
 def _as_bytes(part: object) -> bytes | None:
@@ -56,4 +70,7 @@ def _as_bytes(part: object) -> bytes | None:
         return part.encode()
     if part is None or isinstance(part, bytes):
         return part
-    raise TypeError(f"WriteToKafka takes bytes or text, not {type(part).__name__}: encode it first")
+    raise TypeError(
+        f"WriteToKafka takes bytes or text, not {type(part).__name__}: encode it first. A value "
+        "may also be a MomentsRow or a dict, and a key goes with it as (key, value)."
+    )

@@ -1,0 +1,47 @@
+import json
+import math
+
+import apache_beam as beam
+import pytest
+
+from beam_moments.transforms import FrequencyMoments, WriteToKafka
+from tests.topics import T
+from tests.transforms.engines import batch_pipeline, collected, run_each
+
+BETWEEN = {
+    "nothing": beam.Map(lambda row: row),
+    "a shuffle": beam.Reshuffle(),
+    "a key": beam.Map(lambda row: ("user", row)),
+    "dicts": beam.Map(lambda row: row.to_dict()),
+    "text": beam.Map(lambda row: row.to_dict()) | beam.Map(json.dumps),
+}
+
+
+@pytest.mark.parametrize("between", BETWEEN)
+def test_a_row_is_written_as_the_json_of_its_dict(kafka, between):
+    topic = kafka.topic()
+    with batch_pipeline() as pipeline:
+        records = pipeline | beam.Create([{"user": key} for key in T])
+        rows = records | FrequencyMoments.Of("user", keep_sketches=True)
+        found = collected(rows)
+        rows | "Between" >> BETWEEN[between] | WriteToKafka(topic, kafka.brokers)
+    (message,) = kafka.read(topic)
+    assert message.key() == (b"user" if between == "a key" else None)
+    assert message.value().decode() == json.dumps(found[0].to_dict())
+    assert json.loads(message.value())["f2"] == 14
+
+
+@pytest.mark.parametrize(
+    ("element", "message"),
+    [
+        (7, "takes bytes or text, not int"),
+        (("a", "b", "c"), "takes bytes or text, not tuple"),
+        (({"id": 1}, "v"), "takes bytes or text, not dict"),
+        (beam.Row(a=1, b=2), "takes bytes or text, not Row"),
+        ({"f2": math.inf}, "cannot write this dict as JSON"),
+        ({"key": b"\xff"}, "cannot write this dict as JSON.*bytes"),
+    ],
+)
+def test_anything_else_is_refused_by_name(kafka, element, message):
+    with pytest.raises(TypeError, match=message):
+        run_each({"": [element]}, WriteToKafka(kafka.topic(), kafka.brokers))
