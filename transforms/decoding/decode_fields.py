@@ -1,14 +1,16 @@
-"""DecodeFields: from batches of Kafka records to batches of their fields."""
+"""DecodeFields: from Kafka records to their fields."""
 
 import copy
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import length_hint
 from typing import Any, Self
 
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.metrics import Metrics
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import list_array, list_offsets
@@ -19,6 +21,7 @@ from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.paths import list_of
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
+from beam_moments.transforms.decoding.single_records import Record, as_record, to_batch
 from beam_moments.transforms.kafka.errors import DecodeLaterError
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
@@ -29,6 +32,9 @@ _REGISTRY_PATIENCE_SECONDS = 300
 _RETRY_SECONDS = 1
 _REJECTS = "undecodable"
 _NAMES = pa.list_(pa.string())
+_ARROW = (pa.RecordBatch, pa.Table)
+# Single records wait until there are this many, or their keys and values are this large.
+_WAITING_RECORDS, _WAITING_BYTES = 8192, 16 * 2**20
 
 
 def field_names(taker: str, names: Sequence[Any]) -> tuple[str, ...]:
@@ -47,15 +53,20 @@ def field_names(taker: str, names: Sequence[Any]) -> tuple[str, ...]:
 
 
 class DecodeFields(beam.PTransform):
-    """From the batches of ReadKafkaBatches to batches with a column of text for each field.
+    """From Kafka records to the text of their fields.
+
+    A batch of ReadKafkaBatches gives a batch with a column for each field. A single record gives a
+    dict with the same names, and keeps its timestamp and windows. It is a `(key, value)` pair of
+    Beam's ReadFromKafka, a value as bytes or text, or a row with a `value` or a `payload`.
 
     Each record keeps its row. A field that it lacks is null. So is one that cannot be decoded,
     which is also listed in the column `@undecodable`, for FrequencyMoments.Of to count. The Beam
     counter `undecodable`, in the namespace `beam_moments`, counts such records.
 
     Args:
-        fields: As on the command line: `customer.id`, `tags[]`, `@key`, `@partition` and so on.
+        names: As on the command line: `customer.id`, `tags[]`, `@key`, `@partition` and so on.
             A composite, `a+b`, gives a column for each part.
+        fields: The same as a list, for Beam YAML, which passes only keywords.
         key_format: auto, text, bytes, int, json, msgpack, avro or protobuf.
         value_format: One of the same.
         schema_registry: Its URL. `${NAME}` is read from each worker's environment.
@@ -64,14 +75,16 @@ class DecodeFields(beam.PTransform):
 
     def __init__(
         self,
-        *fields: str,
+        *names: str,
+        fields: Sequence[str] = (),
         key_format: str = "auto",
         value_format: str = "auto",
         schema_registry: str | None = None,
         avro_schema: str | None = None,
     ) -> None:
         super().__init__()
-        self._selection = Selection(field_names("DecodeFields", fields))
+        listed = [fields] if isinstance(fields, str) else fields
+        self._selection = Selection(field_names("DecodeFields", [*names, *listed]))
         self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
         # What it refuses is better refused now than on a worker.
         KafkaDecoder(self._selection, self._formats)
@@ -80,7 +93,7 @@ class DecodeFields(beam.PTransform):
     def with_undecodable(self) -> Self:
         """The same transform with a pair of outputs: the fields, and the undecodable records.
 
-        The second has batches with the input's columns and `error`, which gives the cause.
+        The second has batches or dicts with the input's columns and `error`, which gives the cause.
         """
         twin = copy.copy(self)
         twin._rejects = True
@@ -96,12 +109,15 @@ class DecodeFields(beam.PTransform):
             "value_format": self._formats.value_format,
         }
 
-    def expand(self, batches: beam.PCollection) -> Any:
-        decode = beam.ParDo(_Decode(self._selection, self._formats, self._rejects))
-        decode = decode.with_output_types(pa.RecordBatch)
+    def expand(self, records: beam.PCollection) -> Any:
+        only_batches = records.element_type in _ARROW
+        fn = (_Decode if only_batches else _DecodeAny)(
+            self._selection, self._formats, self._rejects
+        )
+        decode = beam.ParDo(fn).with_output_types(pa.RecordBatch if only_batches else Any)
         if not self._rejects:
-            return batches | "Decode" >> decode
-        outputs = batches | "Decode" >> decode.with_outputs(_REJECTS, main="fields")
+            return records | "Decode" >> decode
+        outputs = records | "Decode" >> decode.with_outputs(_REJECTS, main="fields")
         return outputs.fields, outputs[_REJECTS]
 
 
@@ -114,39 +130,38 @@ class _Decode(beam.DoFn):
         self._warnings = InputWarnings()
         self._decoder = KafkaDecoder(self._selection, self._formats, self._warnings)
 
-    def process(self, element: Any) -> Iterator[Any]:
-        self._check(element)
-        for batch in element.to_batches() if isinstance(element, pa.Table) else [element]:
-            records = self._read(batch)
-            fields = {name: _plain(name, column) for name, column in records.columns.items()}
-            fields[UNDECODABLE_FIELDS] = _undecodable_fields(records.columns, batch.num_rows)
-            yield pa.RecordBatch.from_pydict(fields)
-            faults = {r: why for each in records.columns.values() for r, why in each.faults.items()}
-            if rows := sorted(faults):
-                self._undecodable.inc(len(rows))
-                first = f"{records.place(rows[0])}: {faults[rows[0]]}"
-                self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
-                if self._rejects:
-                    errors = pa.array([faults[row] for row in rows], pa.string())
-                    rejects = batch.take(rows).append_column("error", errors)
-                    yield beam.pvalue.TaggedOutput(_REJECTS, rejects)
-
-    def finish_bundle(self) -> None:
-        if self._warnings.is_new("unseen") and (message := self._decoder.unseen()):
-            self._warnings.warn("unseen", message)
-
-    def _check(self, element: Any) -> None:
-        if not isinstance(element, pa.RecordBatch | pa.Table):
-            raise TypeError(
-                "DecodeFields takes Arrow batches of Kafka records, as ReadKafkaBatches gives "
-                f"them, not this {type(element).__name__}"
-            )
+    def process(self, element: Any) -> Iterable[Any]:
         present = element.schema.names
         if lacking := [name for name in self._decoder.columns if name not in present]:
             raise ValueError(
                 f"DecodeFields needs the column {' and '.join(map(repr, lacking))}, which its "
                 f"input lacks. Pass columns={[*present, *lacking]} to ReadKafkaBatches."
             )
+        for batch in element.to_batches() if isinstance(element, pa.Table) else [element]:
+            fields, rejected = self._decode(batch)
+            yield fields
+            if rejected:
+                errors = pa.array(rejected.values(), pa.string())
+                rejects = batch.take(list(rejected)).append_column("error", errors)
+                yield beam.pvalue.TaggedOutput(_REJECTS, rejects)
+
+    def finish_bundle(self) -> Iterable[Any]:
+        if self._warnings.is_new("unseen") and (message := self._decoder.unseen()):
+            self._warnings.warn("unseen", message)
+        return ()
+
+    def _decode(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, dict[int, str]]:
+        """Returns the fields, and the rows for the second output, each with its cause."""
+        records = self._read(batch)
+        fields = {name: _plain(name, column) for name, column in records.columns.items()}
+        fields[UNDECODABLE_FIELDS] = _undecodable_fields(records.columns, batch.num_rows)
+        faults = {r: why for each in records.columns.values() for r, why in each.faults.items()}
+        if rows := sorted(faults):
+            self._undecodable.inc(len(rows))
+            first = f"{records.place(rows[0])}: {faults[rows[0]]}"
+            self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
+        rejected = {row: faults[row] for row in rows} if self._rejects else {}
+        return pa.RecordBatch.from_pydict(fields), rejected
 
     def _read(self, batch: pa.RecordBatch) -> Records:
         deadline = time.monotonic() + _REGISTRY_PATIENCE_SECONDS
@@ -160,6 +175,47 @@ class _Decode(beam.DoFn):
                     "registry", f"{error} DecodeFields waits up to {_REGISTRY_PATIENCE_SECONDS} s."
                 )
                 time.sleep(_RETRY_SECONDS)
+
+
+class _DecodeAny(_Decode):
+    """Also takes single records. It decodes many together, and outputs each by itself.
+
+    A batch has one timestamp, so a later WindowInto would put its records in the wrong windows.
+    """
+
+    def start_bundle(self) -> None:
+        self._waiting: list[Record] = []
+        self._places: list[WindowedValue] = []
+        self._bytes = 0
+
+    def process(
+        self,
+        element: Any,
+        placed: Any = beam.DoFn.WindowedValueParam,
+        # Unless asked for the window, Beam repeats each output for all of the element's windows.
+        window: Any = beam.DoFn.WindowParam,
+    ) -> Iterable[Any]:
+        if isinstance(element, _ARROW):
+            return super().process(element)
+        self._waiting.append(record := as_record(element))
+        self._places.append(placed)
+        self._bytes += length_hint(record["value"]) + length_hint(record.get("key"))
+        is_full = len(self._waiting) >= _WAITING_RECORDS or self._bytes >= _WAITING_BYTES
+        return self._decode_waiting() if is_full else ()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._waiting:
+            yield from self._decode_waiting()
+        super().finish_bundle()
+
+    def _decode_waiting(self) -> Iterator[Any]:
+        waiting, places = self._waiting, self._places
+        self.start_bundle()
+        fields, rejected = self._decode(to_batch(waiting, self._decoder.columns))
+        yield from map(WindowedValue.with_value, places, fields.to_pylist())
+        for row, error in rejected.items():
+            reject = places[row].with_value(waiting[row] | {"error": error})
+            yield beam.pvalue.TaggedOutput(_REJECTS, reject)
 
 
 def _plain(name: str, column: Column) -> pa.Array:

@@ -110,7 +110,12 @@ class ElementDecoder:
         if UNDECODABLE_FIELDS in names:
             (spoiled,) = read([UNDECODABLE_FIELDS + EACH]).values()
             for path, column in columns.items():
-                name = next((name for name in top_names(path) if name in names), path)
+                name = next((name for name in top_names(path) if name in names), None)
+                if name is None:
+                    raise ValueError(
+                        f"the field {path!r} was left out of DecodeFields, so no record has it. "
+                        "Name it there too, or give it to every record in a step between."
+                    )
                 columns[path] = _with_faults(column, name, spoiled)
         decoded = self._assemble(Records(columns, lambda _: "A record"))
         return pa.RecordBatch.from_pydict(decoded)
