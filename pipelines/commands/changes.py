@@ -7,6 +7,7 @@ from rich.cells import cell_len
 
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
+from beam_moments.pipelines.stored.panes import Panes
 from beam_moments.pipelines.stored.reading import read_rows
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
@@ -21,9 +22,13 @@ _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 def run(options: Options) -> None:
     if not options.sources:
         raise UsageError("name the rows to look through: beam-moments changes rows.jsonl")
-    replay = Replay(row for _, row in read_rows(options.sources, options.kafka_access))
+    rows = read_rows(options.sources, options.kafka_access, Panes(merging=False))
+    replay = Replay(row for _, row in rows)
     if replay.windowless and not replay.series:
-        raise UsageError("these rows have no windows, so nothing can change: scan with --window")
+        raise UsageError(
+            "these rows have no windows, so nothing can change: scan with --window, "
+            "or in Beam use WindowInto on records that have timestamps"
+        )
     changes = replay.changes(options.sensitivity)
     if options.json:
         print_json(change.to_dict() for change in changes)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.following import follow_file, follow_topic
+from beam_moments.pipelines.dashboard.following import follow_files, follow_topic
 from beam_moments.pipelines.dashboard.server import serve
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import paths_and_topics
@@ -17,10 +17,9 @@ DEFAULT_PORT = 8080
 
 def run(options: Options) -> None:
     paths, topics = paths_and_topics(options.sources, options.kafka_access)
-    if len(paths) + len(topics) != 1:
+    if not options.sources or (len(paths) + len(topics) > 1 and (topics or "-" in paths)):
         raise UsageError(
-            "dashboard follows one file of rows, - for standard input, or one topic with -b. "
-            "For several files: cat FILES | beam-moments dashboard -"
+            "dashboard follows files of rows, or - for standard input, or one topic with -b"
         )
     port = DEFAULT_PORT if options.port is None else options.port
     with (
@@ -32,4 +31,4 @@ def run(options: Options) -> None:
         if topics:
             follow_topic(board, topics[0], options.kafka_access, stop)
         else:
-            follow_file(board, paths[0], stop)
+            follow_files(board, options.sources, stop)

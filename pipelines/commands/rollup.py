@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from beam_moments.pipelines.outputs.destinations import open_outputs
 from beam_moments.pipelines.settings.options import Options
+from beam_moments.pipelines.stored.panes import Panes
 from beam_moments.pipelines.stored.reading import paths_and_topics, read_rows
 from beam_moments.pipelines.stored.rolling_up import Rollup, plan_rollups
 from beam_moments.pipelines.stored.sketch_store import SketchStore, shelve
@@ -21,11 +22,11 @@ _log = logging.getLogger(__name__)
 def run(options: Options) -> None:
     if not options.sources:
         raise UsageError("name the rows to merge: beam-moments rollup rows.jsonl --window 1h")
-    kafka = options.kafka_access
+    kafka, panes = options.kafka_access, Panes(merging=True)
     paths, topics = paths_and_topics(options.sources, kafka)
     with (
         open_outputs(options.destinations, (*paths, *topics)) as outputs,
-        shelve(read_rows(options.sources, kafka)) as store,
+        shelve(read_rows(options.sources, kafka, panes)) as store,
     ):
         window_spec = make_windows(options.window, None, options.timezone or store.timezone)
         rollups = plan_rollups(store, window_spec, datetime.now(UTC))
@@ -35,8 +36,9 @@ def run(options: Options) -> None:
             "left out wherever some of the merged rows lack its sketch, or it cannot merge: %s",
             ", ".join(sorted(store.dropped_estimators)),
         )
-    read = store.repeats + sum(len(rollup.parts) for rollup in rollups)
-    say(f"rows: {read:,} read, {store.repeats:,} repeated, {len(rollups):,} written")
+    repeats = store.repeats + panes.passed_over
+    read = repeats + sum(len(rollup.parts) for rollup in rollups)
+    say(f"rows: {read:,} read, {repeats:,} repeated, {len(rollups):,} written")
 
 
 def _row(store: SketchStore, rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:

@@ -59,6 +59,8 @@ class Board:
         # The source that reported last comes last.
         self._statuses: dict[str, Status] = {}
         self._unreadable = 0
+        # A doubt about the rows, for the page to show.
+        self.warning: str | None = None
         stored = self.alerts.history.recent() if self.alerts.history else iter(())
         while rows := list(islice(stored, 1000)):
             self._keep(rows)

@@ -37,7 +37,7 @@ def pulse(board: Board, source: str | None = None) -> dict[str, Any]:
         "now": time.time() * 1000,
         "status": board.status if source is None else board.statuses().get(source),
         "trouble": trouble(board),
-        "notices": board.alerts.troubles(),
+        "notices": [*board.alerts.troubles(), *filter(None, [board.warning])],
         "unreadable": board.unreadable,
     }
 

@@ -14,6 +14,7 @@ from beam_moments.pipelines.stored.sketch_store import (
     window_text,
 )
 from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.rows.conversion import was_moments_row
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, to_datetime, to_millis
 from beam_moments.transforms.text.durations import duration_text
 from beam_moments.transforms.windows.calendars import Calendar
@@ -61,7 +62,7 @@ def plan_rollups(store: SketchStore, window_spec: Windows | None, now: datetime)
     if crowded:
         _log.warning(
             "rows marked partial because some of their records may be under %s: %d. "
-            "Write the rows with a higher --max-groups.",
+            "Write the rows with a higher --max-groups (max_groups in Beam).",
             OVERFLOW_GROUP,
             crowded,
         )
@@ -81,7 +82,7 @@ def _target(part: StoredSketch, window_spec: Windows | None) -> Span:
     if row.window_start is None or row.window_end is None:
         raise RunError(
             f"{part.place}: the row has no window, so it cannot be placed in one. "
-            "Leave out --window here, or write the rows with it."
+            "Leave out --window here, or write the rows in windows."
         )
     start, end = to_millis(row.window_start), to_millis(row.window_end)
     if not FIRST_TIME + window_spec.margin <= start <= LAST_TIME - window_spec.margin:
@@ -94,6 +95,11 @@ def _target(part: StoredSketch, window_spec: Windows | None) -> Span:
 
 def _misfit(row: Row, window_spec: Windows, length: int) -> str:
     cannot = "and a sketch cannot be split."
+    if was_moments_row(row):
+        return (
+            f"crosses the edge of a longer one, {cannot} Leave out --window, or write the rows in "
+            "FixedWindows that divide it. Sessions merge only without --window."
+        )
     if isinstance(window_spec, Calendar):
         return (
             f"straddles the midnight that starts a {window_spec.unit} in "

@@ -15,8 +15,10 @@ from typing import IO, NamedTuple
 
 import msgspec
 
+from beam_moments.pipelines.terminal.flags import with_flags
 from beam_moments.transforms.errors import RunError, writing_temporary_files
-from beam_moments.transforms.rows.row import Identity, Row
+from beam_moments.transforms.rows.conversion import was_moments_row
+from beam_moments.transforms.rows.row import MOMENTS, Identity, Row
 from beam_moments.transforms.rows.row_sketch import RowSketch
 
 _log = logging.getLogger(__name__)
@@ -58,7 +60,8 @@ class SketchStore:
                 self.repeats += 1
                 if not row.replaces(earlier.row):
                     continue
-                if not earlier.row.partial and earlier.row.records != row.records:
+                differ = not earlier.row.partial and earlier.row.records != row.records
+                if differ and not was_moments_row(row):
                     disputed.append((earlier.place, place))
             kept[row.identity] = self._store(place, row)
         if disputed:
@@ -88,9 +91,8 @@ class SketchStore:
                 total.merge(sketch)
                 self.dropped_estimators |= names - total.estimators.keys()
             except ValueError as error:
-                raise RunError(
-                    f"{parts[0].place} and {part.place} have different settings: {error}."
-                ) from None
+                places = f"{parts[0].place} and {part.place}"
+                raise RunError(f"{places} have different settings: {with_flags(error)}.") from None
         return total
 
     def _store(self, place: str, row: Row) -> StoredSketch:
@@ -108,9 +110,12 @@ class SketchStore:
     def _load(self, part: StoredSketch) -> RowSketch:
         data = os.pread(self._file.fileno(), part.size, part.offset)
         try:
-            return RowSketch.from_row(msgspec.json.decode(data, type=Row))
+            row = msgspec.json.decode(data, type=Row)
+            if not row.estimator_sketches:
+                self.dropped_estimators |= row.estimates.keys() - MOMENTS
+            return RowSketch.from_row(row)
         except ValueError as error:
-            raise RunError(f"{part.place}: {error}.") from None
+            raise RunError(f"{part.place}: {with_flags(error)}.") from None
 
 
 def _check_made_alike(first: str, by: str | None, weight: str | None, place: str, row: Row) -> None:
@@ -132,9 +137,10 @@ def in_order(series: SketchSeries, parts: Sequence[StoredSketch]) -> list[Stored
     """By time, after checking that they can be merged and that no record is in two of them."""
     for part in parts:
         if part.row.sketch is None:
+            setting = "keep_sketches=True" if was_moments_row(part.row) else "--keep-sketches"
             raise RunError(
                 f"{part.place}: the row has no sketch, and estimates cannot be added up. "
-                "Write the rows with --keep-sketches."
+                f"Write the rows with {setting}."
             )
     ordered = sorted(
         parts, key=lambda part: (part.row.window_start is not None, part.row.window_start)
@@ -142,10 +148,14 @@ def in_order(series: SketchSeries, parts: Sequence[StoredSketch]) -> list[Stored
     for earlier, later in pairwise(ordered):
         end, start = earlier.row.window_end, later.row.window_start
         if end is None or start is None or start < end:
+            remedy = (
+                "Use the rows of one job, in FixedWindows or in sessions without early panes."
+                if was_moments_row(later.row)
+                else "Use rows of one window length, written without --every."
+            )
             raise RunError(
                 f"The windows of {series} overlap, so records would count twice: "
-                f"{window_text(earlier)} and {window_text(later)}. "
-                "Use rows of one window length, written without --every."
+                f"{window_text(earlier)} and {window_text(later)}. {remedy}"
             )
     return ordered
 

@@ -11,7 +11,6 @@ import msgspec
 from beam_moments.transforms.rows.row import (
     MOMENTS,
     SCHEMA,
-    Number,
     Row,
     RowEstimate,
     RowTopKey,
@@ -105,16 +104,17 @@ def _unflattened(fields: Mapping[str, Any], source: str) -> Row:
     }
     flat: Any = msgspec.convert({**fields, **lists}, _Flat)
     estimates = {}
+    met = {n for n in MOMENTS if getattr(flat, f"{n}_lower") == getattr(flat, f"{n}_upper")}
+    # `exact` is false if any estimator is not. F1 and F∞ have certain bounds, but other bounds
+    # may meet by chance, so they count as exact only if all do.
+    exact = met if flat.exact or (flat.estimates and met == set(MOMENTS)) else met & {"f1", "f_inf"}
     for name in MOMENTS:
-        value, lower, upper = (getattr(flat, name + end) for end in ("", "_lower", "_upper"))
-        # Only these two have certain bounds. Others may meet by chance.
-        exact = flat.exact or (name in ("f1", "f_inf") and lower == upper)
-        estimates[name] = _estimate(value, lower, upper, exact, name not in _NEVER_COUNTS)
+        numbers = [getattr(flat, name + end) for end in ("", "_lower", "_upper")]
+        estimates[name] = _estimate(numbers, name in exact, name not in _NEVER_COUNTS)
     for each in flat.estimates or ():
         if each.name in estimates:
             raise ValueError(f"it has two estimates named {each.name!r}")
-        exact = each.lower == each.upper
-        estimates[each.name] = _estimate(each.value, each.lower, each.upper, exact, True)
+        estimates[each.name] = _estimate([each.value, each.lower, each.upper], flat.exact, True)
     return Row(
         schema=SCHEMA,
         source=source,
@@ -132,13 +132,13 @@ def _unflattened(fields: Mapping[str, Any], source: str) -> Row:
     )
 
 
-def _estimate(value: Any, lower: Any, upper: Any, exact: bool, counts: bool) -> RowEstimate:
-    numbers = [n if n is not None and math.isfinite(n) else None for n in (value, lower, upper)]
+def _estimate(numbers: list[float | None], exact: bool, counts: bool) -> RowEstimate:
+    numbers = [n if n is not None and math.isfinite(n) else None for n in numbers]
     exact = exact and None not in numbers
     value, lower, upper = map(_whole, numbers) if exact and counts else numbers
     return RowEstimate(value, lower, upper, exact)
 
 
-def _whole(number: Any) -> Number:
+def _whole(number: Any) -> Any:
     """Returns a whole float as an int, unless it is so large that it may have been rounded."""
-    return int(number) if abs(number) < 2**53 and number % 1 == 0 else number  # type: ignore[no-any-return]
+    return int(number) if abs(number) < 2**53 and number % 1 == 0 else number

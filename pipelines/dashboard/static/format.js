@@ -27,7 +27,8 @@ export function percent(share) {
   return `${(100 * share).toFixed(digits)}%`;
 }
 
-export const level = (confidence) => `${+(100 * confidence).toFixed(4)}%`;
+// A row from a Beam pipeline does not state its confidence.
+export const intervalName = (confidence) => (confidence ? `${+(100 * confidence).toFixed(4)}% interval` : "interval");
 
 export function range([, lower, upper, exact], write = number) {
   if (exact) return "exact";

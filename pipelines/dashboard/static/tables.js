@@ -2,7 +2,7 @@
 
 import { changeIn } from "./changes.js";
 import { badge, byId, el, fill, meter, table } from "./dom.js";
-import { groupName, groupWord, level, number, percent, range, windowSpan, zoneOf } from "./format.js";
+import { groupName, groupWord, intervalName, number, percent, range, windowSpan, zoneOf } from "./format.js";
 import { DISTINCT, ENTROPY, ESTIMATE_NAMES, HOTTEST, SQUARES, TOTAL, isSigned, write } from "./measures.js";
 import { key, visible } from "./names.js";
 
@@ -25,7 +25,7 @@ export function showWindow(view) {
     row.partial && badge("partial"),
   );
   fill(byId("window-span"), spanOf(view, view.window, chosenEnd(view)));
-  fill(byId("band"), `estimated, with ${level(row.confidence)} interval`);
+  fill(byId("band"), `estimated, with ${intervalName(row.confidence)}`);
   fill(byId("top"), row.partial && note("Part of this window was not read."), topKeys(view));
   const estimates = Object.entries(row.estimates).map(([name, { value, lower, upper, exact }]) => el(
     "tr",
@@ -34,7 +34,7 @@ export function showWindow(view) {
     el("td", {}, number(value)),
     el("td", { className: "muted" }, range([value, lower, upper, exact])),
   ));
-  fill(byId("estimates"), table(["Estimate", "Value", `${level(row.confidence)} interval`], estimates));
+  fill(byId("estimates"), table(["Estimate", "Value", intervalName(row.confidence).replace(/^i/, "I")], estimates));
 }
 
 function topKeys(view) {

@@ -10,7 +10,7 @@ from functools import partial
 import pytest
 
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.following import follow_file, follow_topic
+from beam_moments.pipelines.dashboard.following import follow_files, follow_topic
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.transforms.errors import RunError
 from tests.cli import Running, wait_until
@@ -43,7 +43,7 @@ def following(follow, *arguments):
 def test_a_file_is_followed_through_half_lines_rewriting_and_replacement(tmp_path):
     path = tmp_path / "rows.jsonl"
     path.write_bytes(lines(0) + lines(1)[:50])
-    with following(follow_file, str(path)) as (_, shows), path.open("ab", buffering=0) as file:
+    with following(follow_files, [str(path)]) as (_, shows), path.open("ab", buffering=0) as file:
         shows(0)
         file.write(lines(1)[50:] + lines(9)[:400])
         shows(0, 1)
@@ -59,10 +59,10 @@ def test_a_file_is_followed_through_half_lines_rewriting_and_replacement(tmp_pat
 
 def test_a_compressed_file_and_a_pipe_are_read_once(tmp_path):
     (tmp_path / "rows.gz").write_bytes(gzip.compress(lines(0, 1)))
-    with following(follow_file, str(tmp_path / "rows.gz")) as (_, shows):
+    with following(follow_files, [str(tmp_path / "rows.gz")]) as (_, shows):
         shows(0, 1)
     os.mkfifo(tmp_path / "pipe")
-    with following(follow_file, str(tmp_path / "pipe")) as (_, shows):
+    with following(follow_files, [str(tmp_path / "pipe")]) as (_, shows):
         with (tmp_path / "pipe").open("wb", buffering=0) as pipe:
             pipe.write(lines(0))
             shows(0)
@@ -72,7 +72,7 @@ def test_a_compressed_file_and_a_pipe_are_read_once(tmp_path):
 def test_a_damaged_line_ends_the_following(tmp_path):
     (tmp_path / "rows.jsonl").write_bytes(lines(0) + b"\njunk\n")
     with pytest.raises(RunError, match=r"rows\.jsonl, line 3"):
-        follow_file(Board(), str(tmp_path / "rows.jsonl"), threading.Event())
+        follow_files(Board(), [str(tmp_path / "rows.jsonl")], threading.Event())
 
 
 def test_a_topic_is_followed_past_a_message_that_is_no_row(kafka):

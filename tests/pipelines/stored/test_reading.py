@@ -75,5 +75,5 @@ def test_files_stay_files_when_brokers_are_given(tmp_path, monkeypatch):
     for name in ("saved", "a.jsonl"):
         (tmp_path / name).touch()
     sources = ["./saved", "saved", "*.jsonl", "-", "rows", "kafka:rows"]
-    found = paths_and_topics(sources, KafkaAccess(brokers="127.0.0.1:1"))
-    assert found == (["./saved", "a.jsonl", "-"], ["saved", "rows"])
+    paths, topics = paths_and_topics(sources, KafkaAccess(brokers="127.0.0.1:1"))
+    assert (list(paths), topics) == (["./saved", "a.jsonl", "-"], ["saved", "rows"])
