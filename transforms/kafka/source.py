@@ -29,6 +29,8 @@ from beam_moments.transforms.windows.slicing import (
     WindowedBatch,
 )
 
+_Column = Literal["topic", "partition", "offset", "timestamp", "key", "value", "headers"]
+
 
 class ReadKafkaBatches(beam.PTransform):
     """Reads topics as `pyarrow.RecordBatch`es, each wholly inside its windows.
@@ -63,7 +65,7 @@ class ReadKafkaBatches(beam.PTransform):
         brokers: str,
         window: Any = None,
         *,
-        columns: Sequence[str] = ("timestamp", "key", "value"),
+        columns: _Column | Sequence[_Column] = ("timestamp", "key", "value"),
         follow: bool | None = None,
         start: Literal["earliest", "latest"] | datetime | None = None,
         end: datetime | None = None,
