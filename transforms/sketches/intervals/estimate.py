@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -12,6 +12,7 @@ class Estimate:
     """`value`, and bounds that hold the truth at the confidence asked for.
 
     When `exact`, the three are equal; they are ints if every weight was a whole number.
+    Format specs, `round`, ordering, and `==` with a number all use `value`.
     """
 
     value: float
@@ -33,6 +34,40 @@ class Estimate:
 
     def __int__(self) -> int:
         return int(self.value)
+
+    @overload
+    def __round__(self, digits: None = None) -> int: ...
+    @overload
+    def __round__(self, digits: int) -> float: ...
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.value, digits)
+
+    def __format__(self, spec: str) -> str:
+        # Without rounding, "d" would work only until a sketch begins to estimate.
+        return (
+            format(round(self) if spec.endswith("d") else self.value, spec) if spec else str(self)
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Estimate):
+            return vars(self) == vars(other)
+        return other == self.value
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    # Against another Estimate, Python goes on to call that one's reflected method.
+    def __lt__(self, other: "float | Estimate") -> bool:
+        return self.value < other
+
+    def __le__(self, other: "float | Estimate") -> bool:
+        return self.value <= other
+
+    def __gt__(self, other: "float | Estimate") -> bool:
+        return self.value > other
+
+    def __ge__(self, other: "float | Estimate") -> bool:
+        return self.value >= other
 
     def _asdict(self) -> dict[str, Any]:
         """Beam YAML logs whatever has this method."""
