@@ -157,6 +157,7 @@ def test_pickled_values_are_whole(unpickled):
     assert report == profile.estimate()
     assert repr(report) == repr(profile.estimate())
     assert report.f2 == sketches.Estimate(14, 14, 14, True)
+    assert report.missing is unpickled("Profile")[0].estimate().missing is None
     assert report.top[0] == sketches.TopKey("a", 3, 3, 3)
 
     sampler = unpickled("sampler with g")

@@ -8,7 +8,8 @@ from typing import Any
 from apache_beam import coders
 from apache_beam.metrics import Metrics
 
-from beam_moments.transforms.sketches import Keys, Sketch, from_bytes
+from beam_moments.transforms.combiners.coders import decode_sketch, encode_sketch
+from beam_moments.transforms.sketches import Keys, Sketch
 from beam_moments.transforms.sketches.hashing.keys import hashed_keys
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
@@ -121,10 +122,10 @@ def _size_of(key: Any) -> int:
 
 class AccumulatorCoder(coders.Coder):
     def encode(self, value: Accumulator) -> bytes:
-        return value.flushed().snapshot()
+        return encode_sketch(value.flushed())
 
     def decode(self, encoded: bytes) -> Accumulator:
-        return Accumulator(from_bytes(encoded))
+        return Accumulator(decode_sketch(encoded))
 
     def to_type_hint(self) -> type:
         return Accumulator

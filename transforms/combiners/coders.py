@@ -1,25 +1,54 @@
 """How sketches travel between workers and rest in a runner's state."""
 
+import struct
+from enum import Enum
 from typing import Any
 
 from apache_beam import coders
 
-from beam_moments.transforms.sketches import Sketch, from_bytes
+from beam_moments.transforms.sketches import Profile, Sketch, from_bytes
 from beam_moments.transforms.sketches.catalogue import SKETCHES
+
+# A snapshot lacks a Profile's count of missing keys, so if that is known it goes first, marked.
+_MARK, _SKIPPED = b"m", struct.Struct("<cQ?")
+
+
+class NoSketch(Enum):
+    """The accumulator of a merge that has had inputs, all of them None."""
+
+    ONLY_NONE = b"n"
+
+
+def encode_sketch(sketch: Sketch[Any]) -> bytes:
+    if isinstance(sketch, Profile) and sketch._skipped:
+        return _SKIPPED.pack(_MARK, *sketch._skipped) + sketch.snapshot()
+    return sketch.snapshot()
+
+
+def decode_sketch(encoded: bytes) -> Sketch[Any]:
+    if encoded[:1] != _MARK:
+        return from_bytes(encoded)
+    profile = Profile.from_bytes(encoded[_SKIPPED.size :])
+    profile._skipped = _SKIPPED.unpack_from(encoded)[1:]
+    return profile
 
 
 class SketchCoder(coders.Coder):
     """Any kind of sketch, in the form that goes on counting; or None, as no bytes."""
 
-    def encode(self, value: Sketch[Any] | None) -> bytes:
-        return b"" if value is None else value.snapshot()
+    def encode(self, value: Sketch[Any] | NoSketch | None) -> bytes:
+        if value is None:
+            return b""
+        return value.value if isinstance(value, NoSketch) else encode_sketch(value)
 
-    def decode(self, encoded: bytes) -> Sketch[Any] | None:
-        return from_bytes(encoded) if encoded else None
+    def decode(self, encoded: bytes) -> Sketch[Any] | NoSketch | None:
+        if len(encoded) > 1:
+            return decode_sketch(encoded)
+        return NoSketch(encoded) if encoded else None
 
-    def estimate_size(self, value: Sketch[Any] | None) -> int:
+    def estimate_size(self, value: Sketch[Any] | NoSketch | None) -> int:
         """Beam samples sizes for its metrics, and would otherwise encode the sketch each time."""
-        return 0 if value is None else value.nbytes
+        return value.nbytes if isinstance(value, Sketch) else 0
 
     def to_type_hint(self) -> type:
         return Sketch

@@ -1,21 +1,31 @@
 """The CombineFn behind every named one, and the CombineFn that merges finished sketches."""
 
 import copy
+import logging
 from abc import ABCMeta
 from collections.abc import Iterable
+from functools import cache
 from types import NoneType
 from typing import Any, ClassVar, Self
 
 import apache_beam as beam
 
 from beam_moments.transforms.combiners.accumulator import Accumulator, AccumulatorCoder, WaitingRoom
-from beam_moments.transforms.combiners.coders import SketchCoder
+from beam_moments.transforms.combiners.coders import NoSketch, SketchCoder
 from beam_moments.transforms.sketches import Estimate, Sketch, from_bytes
 from beam_moments.transforms.sketches.hashing.keys import is_batch
 from beam_moments.transforms.sketches.intervals.estimate import check_confidence
+from beam_moments.transforms.text.messages import Message, Setting
 
 _PLAIN_KEYS = frozenset({str, int, bytes, float, tuple, NoneType})
 _BUFFERS = (bytearray, memoryview)
+
+_Merged = Sketch[Any] | NoSketch | None
+_ABOUT_NONE = Message(
+    "A row has a sketch only if it was made with {}. If the inputs come from merges that may be "
+    "empty, call without_defaults() on those.",
+    Setting("keep_sketches", True),
+)
 
 
 class SketchFn(beam.CombineFn):
@@ -146,6 +156,11 @@ def _unchanging(key: Any) -> Any:
     return bytes(key) if isinstance(key, _BUFFERS) else key
 
 
+@cache
+def _warn_of_none() -> None:
+    logging.getLogger(__name__).warning("MergeFn leaves out inputs that are None. %s", _ABOUT_NONE)
+
+
 class _AlsoNone(ABCMeta):
     def __instancecheck__(cls, value: object) -> bool:
         return value is None or isinstance(value, Sketch)
@@ -160,36 +175,42 @@ beam.coders.registry.register_coder(_SketchOrNone, SketchCoder)
 
 @beam.typehints.with_output_types(_SketchOrNone)
 class MergeFn(beam.CombineFn):
-    """Merges sketches, or their stored bytes, that `Sketch.merge` can join. No input gives None."""
+    """Merges sketches, or their stored bytes, that `Sketch.merge` can join. No input gives None.
 
-    def create_accumulator(self) -> Sketch[Any] | None:
+    It raises if every input is None, as with rows that were made without `keep_sketches`. Beside
+    a sketch None is skipped with a warning, since an earlier MergeFn gives it for no input.
+    """
+
+    def create_accumulator(self) -> _Merged:
         return None
 
     def add_input(
-        self,
-        accumulator: Sketch[Any] | None,
-        element: Sketch[Any] | bytes | bytearray | memoryview | None,
-    ) -> Sketch[Any] | None:
-        if element is None:
-            return accumulator
+        self, accumulator: _Merged, element: _Merged | bytes | bytearray | memoryview
+    ) -> _Merged:
+        if element is None or element is NoSketch.ONLY_NONE:
+            _warn_of_none()
+            return accumulator or NoSketch.ONLY_NONE
         sketch = from_bytes(element) if isinstance(element, (bytes, *_BUFFERS)) else element
         if not isinstance(sketch, Sketch):
             raise TypeError(
                 f"MergeFn takes sketches, such as the output of fn.partial(), or their bytes, "
                 f"not {type(element).__name__}"
             )
-        if accumulator is None:
+        if accumulator is None or accumulator is NoSketch.ONLY_NONE:
             return self._own(sketch)
         accumulator.merge(sketch)
         return accumulator
 
-    def merge_accumulators(self, accumulators: Iterable[Sketch[Any] | None]) -> Sketch[Any] | None:
+    def merge_accumulators(self, accumulators: Iterable[_Merged]) -> _Merged:
         merged = None
         for accumulator in accumulators:
-            merged = self.add_input(merged, accumulator)
+            if accumulator is not None:
+                merged = self.add_input(merged, accumulator)
         return merged
 
-    def extract_output(self, accumulator: Sketch[Any] | None) -> Sketch[Any] | None:
+    def extract_output(self, accumulator: _Merged) -> Sketch[Any] | None:
+        if accumulator is NoSketch.ONLY_NONE:
+            raise ValueError(Message("every input of MergeFn is None. {}", _ABOUT_NONE))
         return None if accumulator is None else self._own(accumulator)
 
     def get_accumulator_coder(self) -> SketchCoder:

@@ -1,7 +1,7 @@
 """Frequency moments of a PCollection, per window, and per group if wanted."""
 
 from collections.abc import Iterable, Iterator, Mapping, Set
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import apache_beam as beam
 from apache_beam.typehints import TypeCheckError
@@ -25,8 +25,17 @@ from beam_moments.transforms.sketches import Sketch
 _NOT_PAIRS = (str, bytes, bytearray, Mapping, Set)
 
 
+class _ProfileKeywords(TypedDict, total=False):
+    sample: int
+    heavy: int
+    top: int
+    seed: int
+    weighted: bool
+    confidence: float
+
+
 class _Moments(beam.PTransform):
-    def __init__(self, fn: SketchFn | None = None, **parameters: Any) -> None:
+    def __init__(self, fn: SketchFn | None = None, **parameters: Unpack[_ProfileKeywords]) -> None:
         super().__init__()
         if fn is not None and not isinstance(fn, SketchFn):
             raise TypeError(f"expected one of this package's CombineFns, not {fn!r}")

@@ -297,7 +297,7 @@ class AmsSamplerFn(SketchFn):
         return cast(AmsSampler, self._empty.copy())
 
     def create_accumulator(self) -> Any:
-        # Without g, which may not pickle, and --runtime_type_check pickles accumulators.
+        # Without g, which may not pickle, and Beam's runtime type check pickles accumulators.
         return [], from_bytes(self._empty.snapshot())
 
     def add_input(self, accumulator: Any, element: Any) -> Any:

@@ -16,6 +16,7 @@ from beam_moments.transforms.sketches.moments.count_sketch import CountSketch
 from beam_moments.transforms.sketches.moments.morris import Morris
 from beam_moments.transforms.sketches.moments.stable import StableSketch
 from beam_moments.transforms.sketches.moments.tug_of_war import TugOfWar
+from beam_moments.transforms.sketches.profile.comparison import Comparison
 from beam_moments.transforms.sketches.profile.report import Report, TopKey
 from beam_moments.transforms.sketches.profile.sketch import Profile
 from beam_moments.transforms.sketches.serde.stored import DamagedSketchError
@@ -23,6 +24,7 @@ from beam_moments.transforms.sketches.serde.stored import DamagedSketchError
 __all__ = [
     "AdaptiveSample",
     "AmsSampler",
+    "Comparison",
     "CountSketch",
     "DamagedSketchError",
     "Estimate",

@@ -25,6 +25,7 @@ __all__ = [
     "DEFAULT_SEED",
     "MAX_SKETCH_BYTES",
     "Sketch",
+    "Skipped",
     "check_count",
     "check_size",
     "from_bytes",
@@ -37,6 +38,9 @@ _OWN_BYTES = 700
 
 Answer = TypeVar("Answer", covariant=True)
 
+# How many records had no key, and whether any of those came with a weight.
+Skipped = tuple[int, bool]
+
 # Filled as the sketches are defined, which importing the package does for all of them.
 _KINDS: dict[str, type["Sketch[Any]"]] = {}
 
@@ -45,7 +49,7 @@ class Sketch(ABC, Generic[Answer]):
     """A summary of a stream of keys. A subclass supplies `parameters` and the private steps."""
 
     kind: ClassVar[str]
-    """The name in stored bytes and after --estimator."""
+    """The name in stored bytes and in the catalogue."""
 
     deletions: bool = False
     """Whether weights may be negative."""
@@ -87,11 +91,14 @@ class Sketch(ABC, Generic[Answer]):
         On an error nothing is counted.
         """
         hashed = keys if type(keys) is Keys else hashed_keys(keys, labelled=self._lists_keys)
+        present = hashed.present
         if weights is not None:
             hashed, weights = align_weights(hashed, weights, per_row=hashed is not keys)
             self._check_weights(weights)
         if len(hashed.hashes):
             self._add(self._seeded(hashed), weights)
+        if present is not None:
+            self._skip((len(present) - int(np.count_nonzero(present)), weights is not None))
 
     def merge(self, other: Self) -> None:
         """Adds what `other` has seen to this sketch. `other` is left as it was."""
@@ -115,6 +122,14 @@ class Sketch(ABC, Generic[Answer]):
     def to_bytes(self) -> bytes:
         """The form to store, which `from_bytes` reads."""
         return self._framed(self._write)
+
+    @classmethod
+    def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
+        """Reads a sketch of this class from `to_bytes` or `snapshot`, or raises a ValueError."""
+        sketch = from_bytes(data)
+        if not isinstance(sketch, cls):
+            raise ValueError(f"expected the bytes of {cls.__name__}, found {sketch._call()}")
+        return sketch
 
     def snapshot(self) -> bytes:
         """The form for a sketch that will go on counting. It may be larger than `to_bytes`."""
@@ -173,6 +188,9 @@ class Sketch(ABC, Generic[Answer]):
     @abstractmethod
     def _read(self, body: Reader) -> None:
         """Fills a new sketch, calling `body.require` for all that the other steps rely on."""
+
+    def _skip(self, skipped: Skipped) -> None:
+        """Notes a batch's missing keys. Most sketches ignore them."""
 
     def _write_snapshot(self, body: Writer) -> None:
         self._write(body)

@@ -19,6 +19,7 @@ from beam_moments.transforms import (
     MorrisFn,
     ProfileFn,
 )
+from beam_moments.transforms.combiners import combine_fn
 from beam_moments.transforms.combiners.coders import SketchCoder
 from beam_moments.transforms.sketches import CountSketch, Estimate, Kmv, Profile, Sketch
 from tests.transforms.engines import batch_pipeline, collected, counter, elements_of
@@ -240,6 +241,31 @@ def test_merge_fn_takes_sketches_or_bytes_and_changes_none():
         MergeFn().apply([first.estimate()])
     with pytest.raises(ValueError, match=r"Kmv.*Profile"):
         MergeFn().apply([first, Profile()])
+
+
+@pytest.mark.parametrize("fanout", [None, 2])
+def test_merging_rows_without_sketches_names_the_setting(fanout):
+    pipeline = batch_pipeline()
+    rows = elements_of(pipeline, [{"k": "a"}]) | FrequencyMoments.Of("k")
+    _ = (
+        rows
+        | beam.Map(lambda row: row.sketch)
+        | beam.CombineGlobally(MergeFn()).with_fanout(fanout)
+    )
+    with pytest.raises(Exception, match=r"every input of MergeFn is None.*keep_sketches=True"):
+        pipeline.run()
+
+
+def test_none_beside_a_sketch_is_left_out_with_one_warning(caplog):
+    combine_fn._warn_of_none.cache_clear()
+    fn, coder = MergeFn(), SketchCoder()
+    parts = [accumulated(fn, inputs) for inputs in ([], [None], [None, fed(Kmv(), T), None], [])]
+    parts = [coder.decode(coder.encode(part)) for part in parts]
+    assert fn.extract_output(fn.merge_accumulators(parts)).estimate().value == 3
+    assert fn.extract_output(fn.merge_accumulators(parts[::3])) is None
+    with pytest.raises(ValueError, match="every input"):
+        fn.extract_output(fn.merge_accumulators(parts[:2]))
+    assert caplog.text.count("keep_sketches=True") == 1
 
 
 def test_partial_sketches_travel_by_their_own_coder():

@@ -11,6 +11,8 @@ from beam_moments.transforms.sketches.hashing.key_columns import to_column
 from beam_moments.transforms.sketches.hashing.labels import Labels
 from beam_moments.transforms.sketches.hashing.murmur import hash_spans, remix
 
+_START = np.zeros(1, np.int64)
+
 
 class Keys:
     """The keys of a batch that are not missing, in order. Made by `hash_keys`.
@@ -65,6 +67,16 @@ def hash_keys(batch: Any) -> Keys:
     if isinstance(batch, Keys):
         return batch
     return hashed_keys(batch, labelled=True)
+
+
+def hashed_key(key: object) -> Keys | None:
+    """Returns one key without its label, or None if it is missing. Quicker than a batch of one."""
+    form, encoded = key_bytes.encode(key)
+    if form == key_bytes.MISSING:
+        return None
+    data, hashes = np.frombuffer(encoded, np.uint8), np.empty(1, np.uint64)
+    hash_spans(data, _START, np.array([len(encoded)], np.int64), hashes)
+    return Keys(hashes, _START, data)
 
 
 def hashed_keys(batch: Any, *, labelled: bool) -> Keys:

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_moments.transforms.sketches.base import check_count
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import ExactTable, Hashes, find
 from beam_moments.transforms.sketches.hashing.repeats import sorted_set
-from beam_moments.transforms.sketches.intervals.estimate import Estimate, check_confidence
+from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.sampled_count import population_bounds, share_bounds
 from beam_moments.transforms.sketches.profile.digest import STORED_ROUNDING, Digest, Shape
 from beam_moments.transforms.sketches.profile.estimated_report import EstimatedAnswers
@@ -30,7 +29,6 @@ from beam_moments.transforms.sketches.profile.key_counts import (
 )
 from beam_moments.transforms.sketches.profile.limits import rising, stretched, widened, within
 from beam_moments.transforms.sketches.profile.report import Report
-from beam_moments.transforms.sketches.profile.sketch import Profile
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,8 @@ class MovedKey:
 
 @dataclass(frozen=True)
 class Comparison:
+    """How the keys of two streams differ, as `Profile.compare` returns it."""
+
     shared: Estimate
     """Keys of both streams. If the samples cannot tell, the middle of a wide interval."""
     new: Estimate
@@ -54,6 +54,7 @@ class Comparison:
     jaccard: Estimate
     """Shared keys as a share of all; 1 if both streams are empty."""
     join_size: Estimate
+    """Pairs of records with the same key, one from each stream. Missing keys make no pairs."""
     moved: list[MovedKey]
     """The largest changes first, up or down."""
 
@@ -65,15 +66,16 @@ class _Side(NamedTuple):
     counts: Counts
 
 
-def compare(a: Profile, b: Profile, confidence: float = 0.95, top: int = 10) -> Comparison:
-    """Compares an earlier stream `a` with a later one `b`, sketched with one size and seed."""
-    a._check_alike(b, "compare")
-    check_confidence(confidence)
-    check_count("top", top, least=0)
-    first, second = a._finished(), b._finished()
+def compare(
+    first: ExactTable | Digest,
+    second: ExactTable | Digest,
+    shape: Shape,
+    confidence: float,
+    top: int,
+) -> Comparison:
+    """Compares what two Profiles of this shape keep of an earlier stream and a later one."""
     if isinstance(first, ExactTable) and isinstance(second, ExactTable):
         return _exactly(first, second, top)
-    shape = Shape(a.sample, a.heavy, a.seed)
     finished = first, second
     summaries = [s if isinstance(s, Digest) else Digest.viewing(s, shape) for s in finished]
     reports = [

@@ -13,13 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
+from beam_moments.transforms.sketches.counting.exact_table import find
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.intervals.median_of_means import counters_estimator
 from beam_moments.transforms.sketches.profile.digest import STORED_ROUNDING, Digest
 from beam_moments.transforms.sketches.profile.key_counts import (
     LEADING_KEYS,
+    CountIndex,
+    Counts,
     greatest,
     heavy_counts,
+    listed_bounds,
     narrowed,
 )
 from beam_moments.transforms.sketches.profile.limits import (
@@ -61,7 +65,7 @@ class EstimatedAnswers:
         self._sure = np.flatnonzero(self._counts.lower > heavy.floor)
         self._f_inf = self._largest_count()
 
-    def report(self, confidence: float, top: int) -> Report:
+    def report(self, confidence: float, top: int, missing: int | None = None) -> Report:
         f0 = self._distinct_keys(confidence)
         second = self._second_moment(f0, confidence)
         effective_keys = falling(lambda count: self._f1 / count, second.mean_count)
@@ -75,6 +79,7 @@ class EstimatedAnswers:
             entropy=self._entropy(f0, effective_keys, confidence),
             effective_keys=effective_keys,
             top=self._top(top),
+            missing=missing,
         )
 
     def moment(self, k: float, confidence: float) -> Estimate:
@@ -105,6 +110,26 @@ class EstimatedAnswers:
             return results[places]
 
         return widened(self._sums.estimate(of_each, confidence), self._rounding)
+
+    def count_index(self) -> CountIndex:
+        """Returns the tightest bounds on every key, around the values that `top` lists.
+
+        A key that may have been dropped gets the mean count of the sampled keys that were, so a
+        value of 0 always means that the key did not occur.
+        """
+        summary, heavy = self._summary, self._summary.heavy
+        lists = (np.append(keys.hashes, np.uint64(end - 1)) for keys, end in summary.samples())
+        edges = CountIndex.edges_around(heavy.hashes, *lists)
+        dropped = summary.sample.counts[find(summary.sample.hashes, heavy.hashes) < 0]
+        usual = float(dropped.mean()) if len(dropped) else self._least
+        value = np.append(self._start.value, 0.0)[find(edges, heavy.hashes)]
+        value = np.maximum(value, round(usual) if summary.total.whole_counts else usual)
+        counts = narrowed(summary, edges, listed_bounds(heavy, edges)._replace(value=value))
+        if summary.total.rounded:
+            counts.lower[:] *= 1 - _SUM_ROUNDING
+            counts.upper[:] *= 1 + _SUM_ROUNDING
+        kind: type = np.float64 if summary.total.rounded else np.int64
+        return CountIndex(edges, Counts(*np.minimum(counts, self._f_inf.upper).astype(kind)))
 
     @cached_property
     def _sums(self) -> KeySums:

@@ -8,11 +8,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
-from beam_moments.transforms.sketches.counting.exact_table import ExactTable
+from beam_moments.transforms.sketches.counting.exact_table import ExactTable, find
 from beam_moments.transforms.sketches.counting.few_keys import Entry, FewKeys
 from beam_moments.transforms.sketches.hashing.labels import label_text
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.profile.digest import Total
+from beam_moments.transforms.sketches.profile.key_counts import CountIndex, Counts
 from beam_moments.transforms.sketches.profile.report import Report, TopKey
 
 # Higher powers are taken in floating point: their digits would run into millions.
@@ -101,12 +102,12 @@ class FewAnswers(_Histogram):
         self._repeats = list(map(counts.count, self._values))
 
 
-def report_of_few(few: FewKeys, top: int) -> Report:
+def report_of_few(few: FewKeys, top: int, missing: int | None) -> Report:
     entries: Iterable[tuple[int, Entry]] = few.items()
     if len(few) > top:
         entries = sorted(entries, key=lambda item: (-item[1][0], item[0]))[:top]
     busiest = [(-count, label_text(head, text, at)) for at, (count, head, text) in entries]
-    return _report(_answers_of_few(few.counts()), busiest)
+    return _report(_answers_of_few(few.counts()), busiest, missing)
 
 
 @lru_cache(maxsize=1024)
@@ -115,9 +116,10 @@ def _answers_of_few(counts: tuple[float, ...]) -> _Answers:
     return FewAnswers(counts).answers()
 
 
-def _report(answers: _Answers, busiest: Sequence[tuple[float, str]]) -> Report:
+def _report(answers: _Answers, busiest: Sequence[tuple[float, str]], missing: int | None) -> Report:
     """The keys come after their counts, negated. Ties for the last places have gone by hash."""
-    return Report(*answers, [TopKey(key, -less, -less, -less) for less, key in sorted(busiest)])
+    top = [TopKey(key, -less, -less, -less) for less, key in sorted(busiest)]
+    return Report(*answers, top, missing)
 
 
 class ExactAnswers(_Histogram):
@@ -135,14 +137,21 @@ class ExactAnswers(_Histogram):
             if whole.integers:
                 self._values = list(map(int, self._values))
 
-    def report(self, confidence: float, top: int) -> Report:
-        return _report(self.answers(), self._busiest(top))
+    def report(self, confidence: float, top: int, missing: int | None = None) -> Report:
+        return _report(self.answers(), self._busiest(top), missing)
 
     def count(self, row: int) -> float:
         count: float = self._counts.item(row)
         if not self._integers:
             return count
         return int(count) + (0 if self._residues is None else int(self._residues[row]))
+
+    def count_index(self) -> CountIndex:
+        kind = (np.int64 if self._f1 < 2**63 else object) if self._integers else np.float64
+        edges = CountIndex.edges_around(self._table.hashes)
+        counts = np.array([*map(self.count, range(self._keys)), 0], kind)
+        counts = counts[find(edges, self._table.hashes)]
+        return CountIndex(edges, Counts(counts, counts, counts))
 
     def _busiest(self, wanted: int) -> list[tuple[float, str]]:
         table = self._table

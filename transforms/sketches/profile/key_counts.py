@@ -12,6 +12,7 @@ import numpy as np
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, find
+from beam_moments.transforms.sketches.hashing.repeats import sorted_set
 from beam_moments.transforms.sketches.profile.digest import Digest
 from beam_moments.transforms.sketches.profile.heavy_keys import HeavyKeys
 
@@ -30,6 +31,22 @@ class Counts(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Counts":
         return Counts(*(part[rows] for part in self))
+
+
+class CountIndex(NamedTuple):
+    """Every possible key's count: row i is for the hashes from `edges[i]` to the next edge."""
+
+    edges: Hashes
+    counts: Counts
+
+    @staticmethod
+    def edges_around(*parts: Hashes) -> Hashes:
+        """Returns edges that give each of these hashes a row of its own."""
+        hashes = np.concatenate(parts)
+        return sorted_set(np.concatenate([np.zeros(1, np.uint64), hashes, hashes + np.uint64(1)]))
+
+    def rows(self, hashes: Hashes) -> np.ndarray:
+        return self.edges[1:].searchsorted(hashes, "right")
 
 
 def listed_bounds(keys: HeavyKeys, hashes: Hashes) -> Counts:

@@ -57,14 +57,25 @@ class Report:
         entropy: Estimate,
         effective_keys: Estimate,
         top: list[TopKey],
+        missing: int | None = None,
     ) -> None:
         own = self.__dict__  # For speed, as in Estimate.
         own["f0"], own["f1"], own["f2"], own["f3"], own["f_inf"] = f0, f1, f2, f3, f_inf
         own["entropy"], own["effective_keys"], own["top"] = entropy, effective_keys, top
+        own["missing"] = missing
+
+    # Not a field, so that `==`, `asdict` and the tables made from `to_dict` do not depend on it.
+    @property
+    def missing(self) -> int | None:
+        """How many records were skipped because their key was None, whatever their weights.
+
+        None means unknown: stored bytes do not hold it, and part of the Profile came from bytes.
+        """
+        return self.__dict__.get("missing")
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON, named as in a row. A number that overflowed is None."""
-        answers = {name: _plain(value) for name, value in vars(self).items() if name != "top"}
+        answers = {name: _plain(v) for name, v in vars(self).items() if isinstance(v, Estimate)}
         return {**answers, "top": [_plain(entry) for entry in self.top]}
 
     def _asdict(self) -> dict[str, Any]:

@@ -9,11 +9,14 @@ bounds. docs/profile.md describes the method.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Protocol, Self, overload
+
+import numpy as np
 
 from beam_moments.transforms.sketches.base import (
     DEFAULT_SEED,
     Sketch,
+    Skipped,
     check_count,
     check_size,
 )
@@ -21,7 +24,7 @@ from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import UNIT_WEIGHTS, ExactTable
 from beam_moments.transforms.sketches.counting.few_keys import FewKeys
 from beam_moments.transforms.sketches.hashing.key_text import MAX_KEPT_BYTES
-from beam_moments.transforms.sketches.hashing.keys import Keys
+from beam_moments.transforms.sketches.hashing.keys import Keys, hashed_key, hashed_keys, is_batch
 from beam_moments.transforms.sketches.hashing.weights import Weights
 from beam_moments.transforms.sketches.intervals.estimate import (
     Estimate,
@@ -33,6 +36,7 @@ from beam_moments.transforms.sketches.intervals.median_of_means import (
     smallest_size,
 )
 from beam_moments.transforms.sketches.intervals.sizing import Sizes, check_error, sample_size
+from beam_moments.transforms.sketches.profile.comparison import Comparison, compare
 from beam_moments.transforms.sketches.profile.digest import (
     COUNT_SKETCH_GROUPS,
     Digest,
@@ -45,6 +49,7 @@ from beam_moments.transforms.sketches.profile.exact_report import (
     FewAnswers,
     report_of_few,
 )
+from beam_moments.transforms.sketches.profile.key_counts import CountIndex
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.report import Report
 from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
@@ -59,6 +64,11 @@ _HEAVY_ENTRY_BYTES = 640
 _OWN_BYTES = 300
 # All that is stored beside the keys and counters.
 _FRAME_BYTES = 400
+
+
+class _Column(Protocol):
+    def __array__(self) -> Any: ...
+    def __len__(self) -> int: ...
 
 
 @lru_cache(maxsize=64)
@@ -85,6 +95,10 @@ class Profile(Sketch[Report]):
         self._limit = _table_limit(self.sample, self.heavy)
         self._table: FewKeys | ExactTable = FewKeys()
         self._summary: Digest | None = None
+        # None if unknown. Pickles and Beam's coders carry it beside the stored bytes.
+        self._skipped: Skipped | None = 0, False
+        # Built by `count`, and dropped whenever the counts change.
+        self._index: CountIndex | None = None
 
     @classmethod
     def sizes_for_error(cls, epsilon: float, delta: float) -> Sizes:
@@ -122,7 +136,8 @@ class Profile(Sketch[Report]):
     @property
     def nbytes(self) -> int:
         """Roughly the memory held now. A summary that copies share is counted for each."""
-        return _OWN_BYTES + self._table.nbytes + (self._summary.nbytes if self._summary else 0)
+        size = _OWN_BYTES + self._table.nbytes + (self._summary.nbytes if self._summary else 0)
+        return size + 4 * self._index.edges.nbytes if self._index else size
 
     def stored_bytes(self, keys: int, key_bytes: int = 13) -> int:
         """About the most that `to_bytes` takes for this many different keys, with any weights."""
@@ -146,6 +161,50 @@ class Profile(Sketch[Report]):
         check_zero_at_zero(g)
         return self._answers().sum_over_keys(lambda count: g(count) if count else 0, confidence)
 
+    @overload
+    def count(self, key: list[Any] | Keys | _Column) -> Any: ...
+    @overload
+    def count(self, key: object) -> Estimate: ...
+    def count(self, key: Any) -> Any:
+        """Returns one key's count, with bounds that always hold. A tuple is one key.
+
+        For a list, array or column it returns one Estimate whose fields are numpy arrays, with an
+        entry for each row. The count of None is the report's `missing`. If that is unknown, or
+        those records had weights, asking for it raises a ValueError.
+        """
+        index = self._index = self._index or self._answers_of_many().count_index()
+        if not is_batch(key):
+            if (one := hashed_key(key)) is None:
+                return Estimate.exactly(self._count_of_none())
+            row = index.rows(self._seeded(one).hashes).item()
+            value, lower, upper = [part.item(row) for part in index.counts]
+            return Estimate(value, lower, upper, lower == upper)
+        keys = key if type(key) is Keys else hashed_keys(key, labelled=False)
+        parts: Any = index.counts.take(index.rows(self._seeded(keys).hashes))
+        if keys.present is not None:
+            found, shape = parts, (3, len(keys.present))
+            parts = np.full(shape, self._count_of_none(), found.value.dtype)
+            parts[:, keys.present] = found
+        return Estimate(parts[0], parts[1], parts[2], parts[1] == parts[2])
+
+    def _count_of_none(self) -> int:
+        if self._skipped is None or self._skipped[1]:
+            cause = "its weights are not added up" if self._skipped else "stored bytes lack it"
+            raise ValueError(
+                f"the count of None is unknown, since {cause}: ask for other keys only"
+            )
+        return self._skipped[0]
+
+    def compare(self, other: "Profile", confidence: float = 0.95, *, top: int = 10) -> Comparison:
+        """Returns the size of the two streams' join, and how the keys of `other` differ from these.
+
+        It lists the `top` keys that moved most. Both Profiles must have the same sizes and seed.
+        """
+        self._check_alike(other, "compare")
+        check_confidence(confidence)
+        check_count("top", top, least=0)
+        return compare(self._finished(), other._finished(), self._shape, confidence, top)
+
     def copy(self) -> Self:
         twin = object.__new__(type(self))
         # Going through vars() would give each one a dict for the garbage collector to walk.
@@ -156,9 +215,18 @@ class Profile(Sketch[Report]):
             self._top,
         )
         twin._limit, twin._table, twin._summary = self._limit, self._table.copy(), self._summary
+        twin._skipped, twin._index = self._skipped, None
         return twin
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {"_skipped": self._skipped}
+
+    def _skip(self, skipped: Skipped | None) -> None:
+        ours = self._skipped
+        self._skipped = ours and skipped and (ours[0] + skipped[0], ours[1] or skipped[1])
+
     def _add(self, keys: Keys, weights: Weights | None) -> None:
+        self._index = None
         if isinstance(self._table, FewKeys) and self._table.add(keys, weights):
             return
         table = self._table = self._full_table()
@@ -178,6 +246,9 @@ class Profile(Sketch[Report]):
             self._summary, self._table = self._summarised(), FewKeys()
 
     def _merge(self, other: Self) -> None:
+        self._index = None
+        if other._skipped != (0, False):
+            self._skip(other._skipped)
         if other._summary is not None:
             ours = self._summary
             self._summary = other._summary if ours is None else ours.merged(other._summary)
@@ -187,9 +258,10 @@ class Profile(Sketch[Report]):
             self._add(*other._table.records())
 
     def _estimate(self, confidence: float) -> Report:
+        missing = self._skipped[0] if self._skipped else None
         if self._summary is None and isinstance(self._table, FewKeys):
-            return report_of_few(self._table, self._top)
-        return self._answers_of_many().report(confidence, self._top)
+            return report_of_few(self._table, self._top, missing)
+        return self._answers_of_many().report(confidence, self._top, missing)
 
     def _answers(self) -> FewAnswers | ExactAnswers | EstimatedAnswers:
         if self._summary is None and isinstance(self._table, FewKeys):
@@ -211,6 +283,10 @@ class Profile(Sketch[Report]):
         return table
 
     @property
+    def _shape(self) -> Shape:
+        return Shape(self.sample, self.heavy, self.seed)
+
+    @property
     def _is_exact(self) -> bool:
         return self._summary is None and self._table.size <= self.sample
 
@@ -219,7 +295,7 @@ class Profile(Sketch[Report]):
         return self._full_table() if self._is_exact else self._summarised().for_storage()
 
     def _summarised(self) -> Digest:
-        shape = Shape(self.sample, self.heavy, self.seed)
+        shape = self._shape
         summary = Digest.empty(shape) if self._summary is None else self._summary
         if not self._table.size:
             return summary
@@ -245,8 +321,9 @@ class Profile(Sketch[Report]):
 
     def _read(self, body: Reader) -> None:
         self._top, summarised = body.numbers("I?")
+        self._skipped = None
         table = FewKeys.read(body) or ExactTable.read(body, self._limit)
         if table.size:
             self._table = table
         if summarised:
-            self._summary = Digest.read(body, Shape(self.sample, self.heavy, self.seed))
+            self._summary = Digest.read(body, self._shape)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from beam_moments.transforms.sketches import Estimate, Profile, hash_keys
-from beam_moments.transforms.sketches.profile.comparison import Comparison, MovedKey, compare
+from beam_moments.transforms.sketches.profile.comparison import Comparison, MovedKey
 from tests.transforms.sketches.streams import T, counts_of, covers, fed, flat, least_successes, zipf
 
 TINY = {"sample": 64, "heavy": 32}
@@ -26,7 +26,7 @@ def test_small_profiles_are_compared_exactly():
     def moved(key, before, after):
         return MovedKey(key, *map(Estimate.exactly, (before, after, after - before)))
 
-    comparison = compare(fed(Profile(), T), fed(Profile(), list("bbcccccde")), top=2)
+    comparison = fed(Profile(), T).compare(fed(Profile(), list("bbcccccde")), top=2)
     assert comparison == Comparison(
         *map(Estimate.exactly, (2, 2, 1, 2 / 5, 9)), [moved("c", 1, 5), moved("a", 3, 0)]
     )
@@ -34,22 +34,22 @@ def test_small_profiles_are_compared_exactly():
 
 def test_an_exact_join_is_right_beyond_64_bits():
     profile = fed(Profile(), ["a"], [2**70 + 1])
-    assert compare(profile, profile).join_size == Estimate.exactly((2**70 + 1) ** 2)
+    assert profile.compare(profile).join_size == Estimate.exactly((2**70 + 1) ** 2)
 
 
 def test_two_empty_profiles_are_alike():
-    assert compare(Profile(), Profile()) == Comparison(*map(Estimate.exactly, (0, 0, 0, 1, 0)), [])
+    assert Profile().compare(Profile()) == Comparison(*map(Estimate.exactly, (0, 0, 0, 1, 0)), [])
 
 
 def test_unlike_profiles_are_refused():
     with pytest.raises(ValueError, match=r"cannot compare.*seed=9001.*seed=1"):
-        compare(Profile(), Profile(seed=1))
+        Profile().compare(Profile(seed=1))
 
 
 def test_a_new_hot_key_and_a_vanished_one_lead_the_moved_keys():
     before = fed(Profile(), [*range(100_000), *["gone"] * 900])
     after = fed(Profile(), [*["hot"] * 2000, *range(100_000)])
-    hot, gone = compare(before, after).moved
+    hot, gone = before.compare(after).moved
     assert (hot.key, gone.key) == ("hot", "gone")
     assert (hot.change.value, gone.change.value) == pytest.approx((2000, -900), abs=3)
 
@@ -57,7 +57,7 @@ def test_a_new_hot_key_and_a_vanished_one_lead_the_moved_keys():
 def test_a_few_keys_that_the_other_sample_misses_are_not_called_lost():
     few, many = fed(Profile(**TINY), flat(5)), fed(Profile(**TINY), flat(20_000))
     assert min(hash_keys(flat(5)).hashes) > np.sort(hash_keys(flat(20_000)).hashes)[64]
-    found = compare(few, many)
+    found = few.compare(many)
     assert found.shared == found.lost == Estimate(2.5, 0, 5)
 
 
@@ -68,12 +68,12 @@ def test_when_no_sampled_key_is_shared_a_few_others_may_be(confidence):
     a, b = (fed(Profile(**TINY), keys) for keys in sides)
     # The most keys that all go unsampled with a chance of half the risk.
     most = math.floor(math.log((1 - confidence) / 2) / math.log(1 - rate))
-    assert compare(a, b, confidence).shared == Estimate(0, 0, most)
+    assert a.compare(b, confidence).shared == Estimate(0, 0, most)
 
 
 def test_each_record_that_matches_one_of_many_keys_counts_once_in_the_join():
     records = zipf(1.0, 20_000, 8000)
-    found = compare(
+    found = Profile.compare(
         fed(Profile(sample=256, heavy=128), records),
         fed(Profile(sample=256, heavy=128), flat(20_000)),
     )
@@ -86,13 +86,13 @@ def test_the_join_scales_what_the_samples_show_by_their_rate():
     keys, parameters = np.arange(40_000), {"sample": 4096, "heavy": 16}
     a = fed(Profile(**parameters), keys, 1 + 2 * (keys % 2))
     b = fed(Profile(**parameters), keys, 1 + 2 * (keys % 2) + (keys % 1000 == 0) * 4)
-    assert compare(a, b).join_size.value == pytest.approx(200_160, rel=0.05)
+    assert a.compare(b).join_size.value == pytest.approx(200_160, rel=0.05)
 
 
 def test_keys_that_came_late_move_by_their_counts_and_not_by_the_floor():
     before = fed(Profile(**TINY), np.arange(4000))
     after = fed(Profile(**TINY), np.append(np.arange(4000), -1 - flat(5, 30)))
-    moved = compare(before, after).moved
+    moved = before.compare(after).moved
     assert [(key.before.value, key.after.value) for key in moved] == [(0, 30)] * 5
 
 
@@ -122,7 +122,7 @@ def times_covered(name, weight, seeds):
             fed(Profile(sample=256, heavy=128, seed=seed), keys, np.full(len(keys), weight))
             for keys in streams
         )
-        comparison = compare(*profiles)
+        comparison = Profile.compare(*profiles)
         for measure, truth in truths.items():
             estimate = getattr(comparison, measure)
             assert 0 <= estimate.lower <= estimate.value <= estimate.upper

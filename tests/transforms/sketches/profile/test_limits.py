@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from beam_moments.transforms.sketches import Profile, from_bytes, hash_keys
-from beam_moments.transforms.sketches.profile.comparison import compare
 from beam_moments.transforms.sketches.profile.limits import flattest_sum
 from tests.transforms.sketches.streams import fed
 
@@ -61,7 +60,7 @@ def test_a_reports_values_fit_together_and_so_do_its_bounds(batch):
         confidence = random.choice([0.5, 0.95, 0.999])
         report = profile.estimate(confidence)
         root, between, f4 = (profile.moment(k, confidence) for k in (0.5, 1.5, 4))
-        answers = [value for name, value in vars(report).items() if name != "top"]
+        answers = [value for name, value in vars(report).items() if name not in ("top", "missing")]
         assert all(e.lower <= e.value <= e.upper for e in [*answers, root, between, f4]), seed
         for part in PARTS:
             f0, f1, f2, f3, largest, bits, effective = (getattr(e, part) for e in answers)
@@ -94,7 +93,7 @@ def test_a_reports_values_fit_together_and_so_do_its_bounds(batch):
 def test_a_comparison_fits_together_and_fits_both_reports(batch):
     for seed, random, parameters in random_cases(batch, 50):
         (a, whole_a), (b, whole_b) = (random_profile(random, parameters) for _ in range(2))
-        found, x, y = compare(a, b), a.estimate(), b.estimate()
+        found, x, y = a.compare(b), a.estimate(), b.estimate()
         answers = found.shared, found.new, found.lost, found.jaccard, found.join_size
         assert all(0 <= e.lower <= e.value <= e.upper for e in answers), seed
         for part in PARTS:

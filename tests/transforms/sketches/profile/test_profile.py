@@ -2,6 +2,7 @@ import gzip
 import json
 import math
 import tracemalloc
+from dataclasses import asdict
 from decimal import Decimal
 
 import numpy as np
@@ -50,7 +51,9 @@ def test_a_small_stream_is_answered_exactly_in_integers():
 
 
 def test_a_report_as_a_dict_is_named_as_a_row_is():
-    plain = fed(Profile(top=1), T).estimate().to_dict()
+    report = fed(Profile(top=1), [*T, None]).estimate()
+    plain = report.to_dict()
+    assert asdict(report) == plain
     assert list(plain) == ["f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys", "top"]
     assert plain["f2"] == {"value": 14, "lower": 14, "upper": 14, "exact": True}
     assert plain["top"] == [{"key": "a", "count": 3, "lower": 3, "upper": 3}]

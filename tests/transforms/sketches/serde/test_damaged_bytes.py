@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beam_moments.transforms.sketches import DamagedSketchError, Estimate, Profile, from_bytes
-from beam_moments.transforms.sketches.profile.comparison import compare
+from beam_moments.transforms.sketches import DamagedSketchError, Estimate, Kmv, Profile, from_bytes
 from tests.transforms.sketches.law_cases import for_all
 from tests.transforms.sketches.streams import T, fed, zipf
 
@@ -100,7 +99,7 @@ def test_a_forged_body_is_refused_or_gives_a_sketch_that_works(case):
         assert_sound(sketch.estimate())
         other = fed(case.new(), np.arange(10_000, 10_600))
         if isinstance(sketch, Profile):
-            compare(sketch, other)
+            sketch.compare(other)
         case.merge(other, sketch)
         assert_sound(fed(other, T).estimate())
         assert fed(sketch, np.arange(600)).to_bytes()
@@ -130,3 +129,10 @@ def test_arbitrary_bytes_are_refused(tail):
     for data in (tail, b"BMSK" + tail, sealed(b"BMSK\x01" + tail)):
         with pytest.raises(DamagedSketchError):
             from_bytes(data)
+
+
+def test_a_class_reads_its_own_bytes_and_refuses_another_kinds():
+    stored = fed(Profile(), ["a", "a"]).to_bytes()
+    assert Profile.from_bytes(stored).moment(3).value == 8
+    with pytest.raises(ValueError, match=r"expected the bytes of Kmv, found Profile\(sample="):
+        Kmv.from_bytes(stored)
