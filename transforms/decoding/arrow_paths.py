@@ -19,7 +19,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
     without_views,
 )
 from beam_moments.transforms.decoding.columns.column import Column
-from beam_moments.transforms.decoding.columns.values import ABSENT, SOME_FIELD, as_text, to_python
+from beam_moments.transforms.decoding.columns.values import ABSENT, FieldFault, as_text, to_python
 from beam_moments.transforms.decoding.paths import (
     EACH,
     WHOLE,
@@ -81,7 +81,7 @@ def follow_column(
     values, faults = without_views(values), {}
     if pa.types.is_nested(values.type):
         too_large = repeats.dictionary_bytes(values) > repeats.MAX_RECORD_BYTES
-        values, reason = keep_where(values, ~too_large), f"{SOME_FIELD} {repeats.TOO_MANY_COPIES}"
+        values, reason = keep_where(values, ~too_large), FieldFault(repeats.TOO_MANY_COPIES)
         faults = dict.fromkeys(np.flatnonzero(too_large).tolist(), reason)
     found = _follow(values, rest, find or _exactly)
     if found is not None:

@@ -23,7 +23,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
     take_at,
 )
 from beam_moments.transforms.decoding.columns.column import Column
-from beam_moments.transforms.decoding.columns.values import SOME_FIELD, as_text
+from beam_moments.transforms.decoding.columns.values import as_text, describe_fault
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
 from beam_moments.transforms.decoding.paths import EACH, list_of
 from beam_moments.transforms.decoding.selection import Selection, parts_of
@@ -216,8 +216,7 @@ class Assembler:
                 continue
             else:
                 result = "go to the group (missing)"
-            if reason.startswith(SOME_FIELD):
-                reason = f"the field {name!r}{reason.removeprefix(SOME_FIELD)}"
+            reason = describe_fault(name, reason)
             self._warnings.warn(kind, f"{records.place(row)}: {reason}. Such records {result}.")
 
     def _report(

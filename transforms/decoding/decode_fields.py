@@ -15,7 +15,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import list_array, list_offsets
 from beam_moments.transforms.decoding.columns.column import Column
-from beam_moments.transforms.decoding.columns.values import as_text
+from beam_moments.transforms.decoding.columns.values import as_text, describe_fault
 from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.paths import list_of
@@ -155,7 +155,11 @@ class _Decode(beam.DoFn):
         records = self._read(batch)
         fields = {name: _plain(name, column) for name, column in records.columns.items()}
         fields[UNDECODABLE_FIELDS] = _undecodable_fields(records.columns, batch.num_rows)
-        faults = {r: why for each in records.columns.values() for r, why in each.faults.items()}
+        faults = {
+            row: describe_fault(name, why)
+            for name, column in records.columns.items()
+            for row, why in column.faults.items()
+        }
         if rows := sorted(faults):
             self._undecodable.inc(len(rows))
             first = f"{records.place(rows[0])}: {faults[rows[0]]}"

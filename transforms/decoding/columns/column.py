@@ -16,7 +16,6 @@ from beam_moments.transforms.decoding.columns.buffers import (
 )
 from beam_moments.transforms.decoding.columns.values import (
     ABSENT,
-    SOME_FIELD,
     BadValue,
     BadValueError,
     Elements,
@@ -87,7 +86,7 @@ class Column:
         else:
             values = as_text(self.values).to_pylist()
         for row, reason in self.faults.items():
-            values[row] = BadValue(reason.removeprefix(f"{SOME_FIELD} holds "))
+            values[row] = BadValue(reason)
         return values
 
 

@@ -26,15 +26,21 @@ ABSENT = msgspec.UNSET
 # Numbers are written out in full up to this power of ten, which covers every float.
 _MAX_EXPONENT = 400
 _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
-# Starts the reason for a spoiled value, until it is known which field was asked for.
-SOME_FIELD = "a field"
+
+
+class FieldFault(str):
+    """Why a value is spoiled, as in "holds ...", until it is known which field was asked for."""
+
+
+def describe_fault(name: str, reason: str) -> str:
+    return f"the field {name!r} {reason}" if isinstance(reason, FieldFault) else reason
 
 
 class BadValue:
     """Stands for a value that cannot be read. It spoils a record only for a path that meets it."""
 
     def __init__(self, what: str) -> None:
-        self.reason = f"{SOME_FIELD} holds {what}"
+        self.reason = what if isinstance(what, FieldFault) else FieldFault(f"holds {what}")
 
 
 OUT_OF_RANGE = BadValue("a date, time or number that is out of range")
