@@ -1,6 +1,5 @@
 """The command line. It imports a command, and with it Beam and numba, only to run it."""
 
-import gc
 import inspect
 import os
 import sys
@@ -16,6 +15,7 @@ from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.text import report_error, set_log_format, start_logging
 from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.kafka.errors import KafkaAccessError, KafkaSettingsError
+from beam_moments.transforms.rows.collector import collect_rarely
 from beam_moments.transforms.text.messages import use_spelling
 
 # For each command: what it does, and what its arguments are.
@@ -45,8 +45,7 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     split = arguments.index("--") if "--" in arguments else len(arguments)
-    # Loading Beam and numba makes half a million objects that all stay, so collecting is in vain.
-    gc.set_threshold(50_000)
+    collect_rarely()
     start_logging()
     application = _application(tuple(arguments[split + 1 :]))
     spelling = use_spelling(as_flag)

@@ -1,6 +1,5 @@
 """Sets up a scan or a watch, hands it to its runner, and closes with the tally."""
 
-import gc
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -20,6 +19,7 @@ from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.terminal.text import announce
 from beam_moments.transforms.errors import temporary_folder
+from beam_moments.transforms.rows.collector import freeze_loaded
 from beam_moments.transforms.rows.job import Job
 
 # A scan uses neither, and is not to wait while they load.
@@ -136,8 +136,7 @@ def run_files(options: Options, stop: threading.Event) -> None:
 
 @contextmanager
 def _accounting(job: Job) -> Iterator[RunAccounts]:
-    # Neither collections nor the interpreter's exit need walk what Beam and numba have loaded.
-    gc.freeze()
+    freeze_loaded()
     accounts = RunAccounts(job.row_builder.fields, live_keys=job.sketch_config.live_keys)
     yield accounts
     announce("\n".join(accounts.closing_lines()))

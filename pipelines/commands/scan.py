@@ -1,11 +1,10 @@
 """scan: read topics or files to their current end."""
 
-import signal
 import threading
 from pathlib import Path
 
 from beam_moments.pipelines.settings.options import Options
-from beam_moments.pipelines.terminal.stopping import stop_on_signals
+from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm, stop_on_signals
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka.client.topic_choice import is_pattern
 
@@ -27,7 +26,7 @@ def run(options: Options) -> None:
             run_files(options, stop)
     else:
         # There is nothing to save, and a read of standard input must be interrupted.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        interrupt_on_sigterm()
         try:
             from beam_moments.pipelines.commands.launch import run_files
 

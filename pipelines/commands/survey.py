@@ -1,7 +1,6 @@
 """survey: rank a cluster's topics by their trouble, or one source's fields as partition keys."""
 
 import shutil
-import signal
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,6 +23,7 @@ from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
 from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_line
 from beam_moments.pipelines.terminal.meter import Meter
+from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
@@ -40,7 +40,7 @@ _DECODED_AT_ONCE = 10_000
 
 
 def run(options: Options) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_sigterm()
     try:
         (_survey_fields if options.fields else _survey_topics)(options)
     except KeyboardInterrupt:

@@ -39,6 +39,11 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
+def interrupt_on_sigterm() -> None:
+    """Makes SIGTERM raise KeyboardInterrupt as Ctrl-C does, for work that has nothing to save."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
 @contextmanager
 def on_hangup(act: Callable[[], None]) -> Iterator[None]:
     """`act` is called on SIGHUP, at any point of the main thread, within `stop_on_signals`."""

@@ -1,6 +1,5 @@
 """KafkaReader as a source of slices: a splittable DoFn for streaming, a plain one for batch."""
 
-import sys
 import threading
 import time
 import uuid
@@ -16,6 +15,7 @@ from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorP
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_moments.transforms import flink
+from beam_moments.transforms.kafka.call_stack import refuse_engines_without_live_windows
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.reader import KafkaReader
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
@@ -26,10 +26,6 @@ from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, PollR
 _CALL_SECONDS = 0.2
 _BACKLOG_CALL_SECONDS = 1.0
 _UNUSED_SECONDS = 120.0
-_IN_PROCESS_ENGINES = (
-    "apache_beam.runners.portability.fn_api_runner",
-    "apache_beam.runners.direct",
-)
 
 
 class ReadWindowedBatches(beam.PTransform):
@@ -252,18 +248,5 @@ class _Follow(_ReadInSteps):
         tracker: Any = beam.DoFn.RestrictionParam(),  # noqa: B008
         watermark: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),  # noqa: B008
     ) -> Iterator[Any]:
-        _refuse_engines_without_live_windows()
+        refuse_engines_without_live_windows()
         yield from self._step(number, tracker, watermark)
-
-
-def _refuse_engines_without_live_windows() -> None:
-    """DirectRunner picks its engine only as it runs, and the call stack is all that shows which."""
-    frame: Any = sys._getframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith(_IN_PROCESS_ENGINES):
-            raise RuntimeError(
-                "ReadKafkaBatches cannot follow a topic on Beam's in-process engines, where no "
-                "window would ever close (DirectRunner falls back to them without Prism). "
-                "Use Prism or Flink, or pass follow=False to read to the current end."
-            )
-        frame = frame.f_back

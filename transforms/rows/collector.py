@@ -1,4 +1,4 @@
-"""Keeps Python's garbage collector away from work that makes many objects, all of which stay."""
+"""Keeps Python's garbage collector from searching in vain. No other module changes it."""
 
 import gc
 from collections.abc import Iterator
@@ -20,3 +20,16 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_running:
             gc.enable()
+
+
+def collect_rarely(objects: int = 50_000) -> None:
+    """From now on, starts a collection only after at least this many new objects.
+
+    The default suits loading Beam and numba, which makes half a million objects that all stay.
+    """
+    gc.set_threshold(max(gc.get_threshold()[0], objects))
+
+
+def freeze_loaded() -> None:
+    """Spares later collections, and the interpreter's exit, from walking what exists now."""
+    gc.freeze()

@@ -1,6 +1,5 @@
 """The Beam step that every runner shares: windowed batches in, sketches out."""
 
-import gc
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_moments.transforms.rows.adding_up import windows_of
+from beam_moments.transforms.rows.collector import collect_rarely
 from beam_moments.transforms.rows.partial_windows import Evicted, PartialWindows
 from beam_moments.transforms.rows.window_sketches import SketchConfig
 from beam_moments.transforms.windows.beam_elements import to_timestamp
@@ -27,7 +27,7 @@ class SketchBatches(beam.DoFn):
     def setup(self) -> None:
         # This runs in the reader's process. By default every 700 of the Kafka client's message
         # objects start a garbage collection, which costs a sixth of the time and finds nothing.
-        gc.set_threshold(max(gc.get_threshold()[0], 20_000))
+        collect_rarely(20_000)
 
     def start_bundle(self) -> None:
         self._sources: dict[str, PartialWindows] = {}

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
-from apache_beam.runners.worker import statesampler
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
+from beam_moments.pipelines.runners.direct.beam_sampler import shorten_sampling
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.partial_windows import Evicted
 from beam_moments.transforms.rows.sketch_windows import SketchBatches
@@ -19,8 +19,6 @@ from beam_moments.transforms.windows.slicing import WindowedBatch, Windows
 
 # Takes a source's name and some of its parts.
 Collect = Callable[[str, Evicted], None]
-
-_SAMPLING_MILLIS = 10
 
 
 class _Named(NamedTuple):
@@ -55,7 +53,7 @@ class Engine:
     def __init__(
         self, sketch_config: SketchConfig, window_spec: Windows | None, beam_args: tuple[str, ...]
     ) -> None:
-        _shorten_sampling()
+        shorten_sampling()
         # The reader lives in this process, and so must the worker.
         fixed = ["--direct_num_workers=1", "--direct_running_mode=in_memory"]
         self._options = PipelineOptions([*beam_args, *fixed])
@@ -98,12 +96,6 @@ class Engine:
             del _runs[id(self)]
         if run.error is not None:
             raise run.error
-
-
-def _shorten_sampling() -> None:
-    """A pipeline ends only when Beam's sampler next wakes, and no option says how often that is."""
-    start, usual = statesampler.StateSampler.__init__, statesampler.DEFAULT_SAMPLING_PERIOD_MS
-    start.__defaults__ = tuple(_SAMPLING_MILLIS if d == usual else d for d in start.__defaults__)
 
 
 def _read(_: bytes, engine: int) -> Iterator[_Named]:

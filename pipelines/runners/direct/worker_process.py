@@ -1,18 +1,17 @@
 """A worker process. It sets up logging before it loads Beam, which logs as it loads."""
 
-import gc
 from multiprocessing.connection import Connection
 
 from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.text import start_logging
+from beam_moments.transforms.rows.collector import collect_rarely, freeze_loaded
 from beam_moments.transforms.text.messages import use_spelling
 
 
 def serve(pipe: Connection) -> None:
     """Takes a lane's arguments, and then answers each order until the pipe is closed."""
-    # As in the parent: what is being loaded all stays, so collecting is in vain.
-    gc.set_threshold(50_000)
+    collect_rarely()
     start_logging()
     use_spelling(as_flag)
     import_beam()
@@ -21,7 +20,7 @@ def serve(pipe: Connection) -> None:
     try:
         spec, job, beam_args = pipe.recv()
         worker = Worker(spec, job, beam_args, stopped=lambda: False)
-        gc.freeze()
+        freeze_loaded()
         while True:
             request = pipe.recv()
             try:

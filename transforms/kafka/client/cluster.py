@@ -1,8 +1,6 @@
 """Questions to the brokers: which partitions exist, and where they begin and end."""
 
-import ctypes
 import difflib
-import sys
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
@@ -19,6 +17,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from beam_moments.transforms.kafka.client.clock import SYSTEM_CLOCK, Clock
+from beam_moments.transforms.kafka.client.leaked_ids import release_id
 from beam_moments.transforms.kafka.client.partitions import Partition, name_partitions
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.errors import (
@@ -295,21 +294,11 @@ def _broker(node: Any) -> Broker | None:
 
 def _described(description: Any) -> Topic:
     topic_id = str(description.topic_id)
-    _release_id(description)
+    release_id(description)
     return Topic(
         None if topic_id == ZERO_ID else topic_id,
         {partition.id: _broker(partition.leader) for partition in description.partitions},
     )
-
-
-def _release_id(description: Any) -> None:
-    """confluent-kafka 2.16 keeps a reference to each id that it makes, so that none is ever freed.
-
-    The reference is given back only if it is there: if the id has one more than a fresh object.
-    """
-    leaked, fresh = vars(description).pop("topic_id"), object()
-    if sys.getrefcount(leaked) == sys.getrefcount(fresh) + 1:
-        ctypes.pythonapi.Py_DecRef(ctypes.py_object(leaked))
 
 
 def _offset_in(answer: Future[Any], seconds: float) -> Any:

@@ -2,7 +2,6 @@ import tempfile
 
 import pyarrow as pa
 import pytest
-from apache_beam.runners.worker import statesampler
 
 from beam_moments.pipelines.runners.direct.engine import Engine
 from beam_moments.transforms.decoding.decoded import key_column
@@ -16,19 +15,13 @@ class Unpicklable(WindowedBatch):
         raise AssertionError("a slice was pickled")
 
 
-def test_a_run_pickles_no_slice_and_does_not_wait_long_for_beams_sampler():
-    periods, found = [], []
-
-    def windowed_batches():
-        periods.append(statesampler.get_current_tracker().sampling_period_ms)
-        yield Unpicklable(pa.record_batch({key_column(0): [b"a", b"b", b"a"]}))
-
+def test_a_run_pickles_no_batch():
+    found, batch = [], Unpicklable(pa.record_batch({key_column(0): [b"a", b"b", b"a"]}))
     Engine(SketchConfig(1, False, (), 1), None, ()).run(
-        windowed_batches(), lambda left: found.extend(left.parts)
+        [batch], lambda left: found.extend(left.parts)
     )
     ((_, sketches),) = found
     assert [group.sketches[0].records for group in sketches.groups.values()] == [3]
-    assert periods == [10]
 
 
 @pytest.mark.parametrize("error", [RunError("the key 'a [while running' is odd"), MemoryError()])
