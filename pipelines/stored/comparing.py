@@ -6,11 +6,11 @@ from datetime import datetime
 import msgspec
 
 from beam_moments.pipelines.stored.sketch_store import SketchSeries, crowded_out, in_order, shelve
+from beam_moments.pipelines.terminal.flags import with_flags
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
 from beam_moments.transforms.sketches import CountSketch, Estimate, Profile
-from beam_moments.transforms.sketches.profile.comparison import compare
 
 SCHEMA = 1
 _LISTED = 8
@@ -127,7 +127,7 @@ def difference(
     moved = []
     try:
         if isinstance(first, Profile) and isinstance(second, Profile):
-            found = compare(first, second, confidence, top)
+            found = first.compare(second, confidence, top=top)
             names = "shared", "new", "lost", "jaccard", "join_size"
             estimates = {name: getattr(found, name) for name in names}
             moved = [
@@ -139,7 +139,8 @@ def difference(
         else:
             raise ValueError("only one of them with --signed")
     except ValueError as error:
-        raise RunError(f"The two sides were written with different settings: {error}.") from None
+        cause = with_flags(error)
+        raise RunError(f"The two sides were written with different settings: {cause}.") from None
     partial = a[0].partial or b[0].partial
     return Difference(SCHEMA, a[0], b[0], partial, confidence, _intervals(estimates), moved)
 
