@@ -6,6 +6,7 @@ import time
 from urllib.parse import urlsplit
 
 import pytest
+from apache_beam.transforms.window import FixedWindows
 from playwright.sync_api import expect, sync_playwright
 
 from beam_moments.pipelines.dashboard.board import Board
@@ -24,7 +25,9 @@ from tests.pipelines.dashboard.sample_rows import (
     row,
     signed_row,
 )
+from tests.pipelines.stored.beam_jobs import VISITS, timed, write
 from tests.topics import YESTERDAY
+from tests.transforms.engines import batch_pipeline
 
 expect.set_options(timeout=20_000)
 
@@ -284,6 +287,22 @@ def test_the_demos_hot_key_appears_without_a_reload(tab):
         tab.locator(".u-over").first.click(position={"x": 5, "y": 40})
         expect(leader).to_have_text("user-1")
         assert (tab.errors, len(loads)) == ([], 1)
+
+
+def test_a_beam_jobs_rows_are_shown_without_a_confidence_that_they_do_not_state(tab, tmp_path):
+    with batch_pipeline() as pipeline:
+        write(timed(pipeline), tmp_path / "out/rows", FixedWindows(60), sample=32, heavy=32)
+    last_minute = [each for each in VISITS if each["time"] // 60 == VISITS[-1]["time"] // 60]
+    with Running("dashboard", "out", "--port", 0, cwd=tmp_path) as dashboard:
+        tab.goto(dashboard.wait_for(lambda: re.search(r"http://\S+/", dashboard.stderr))[0])
+        expect(tab.locator("#change-list")).to_contain_text("bot")
+        expect(tab.locator("#band")).to_have_text("estimated, with interval")
+        expect(tab.locator("#estimates thead th").last).to_have_text("Interval")
+        lines = tab.locator("#estimates tbody tr")
+        expect(lines.filter(has_text="F0")).to_contain_text(re.compile(r"\d to \d"))
+        counted = sum("user" in each for each in last_minute)
+        expect(lines.filter(has_text="(F1)")).to_contain_text(f"{counted}exact")
+        assert tab.errors == []
 
 
 def test_markup_in_a_record_key_reaches_the_page_of_a_watch_as_text(tab, kafka):
