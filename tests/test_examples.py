@@ -1,10 +1,15 @@
 import json
+import random
+import re
 import runpy
 
 import pyarrow.parquet
 from apache_beam.yaml import main as beam_yaml
 
+from tests.cli import Running
 from tests.conftest import ROOT
+from tests.exact_rows import by_window, reported
+from tests.pipelines.dashboard.sample_rows import fetch
 from tests.topics import MINUTE, YESTERDAY, T
 
 EXAMPLES = ROOT / "examples"
@@ -49,3 +54,37 @@ def test_the_yaml_pipeline_writes_rows_and_estimates(tmp_path, monkeypatch):
     assert f3["fr"] > 2**64
     users = {row["country"]: row["users"] for row in read(tmp_path, "users")}
     assert users == {"fr": 2, "de": 1}
+
+
+def test_the_alarm_job_prints_a_hot_key_and_the_dashboard_shows_its_rows(kafka, capsys):
+    topic, output, chance = kafka.topic(), kafka.topic(), random.Random(1)
+    timed = [
+        (YESTERDAY + 200 * n, "bot" if n >= 6000 and n % 2 else chance.randrange(2000))
+        for n in range(7500)
+    ]
+    orders = ({"customer": {"id": key}, "country": "fr", "time": time} for time, key in timed)
+    kafka.send(topic, ({"value": json.dumps(order)} for order in orders))
+
+    run("kafka_alarms.py", topic, output, kafka.brokers)
+    (printed,) = capsys.readouterr().out.splitlines()
+    assert printed.startswith("fr bot is 50%")
+
+    with Running("dashboard", output, "-b", kafka.brokers, "--port", 0) as dashboard:
+        url = dashboard.wait_for(lambda: re.search(r"http://\S+", dashboard.stderr))[0]
+        dashboard.wait_for(lambda: len(json.loads(fetch(url + "rows")[1])) == 25)
+        rows, changes = (json.loads(fetch(url + route)[1]) for route in ("rows", "changes"))
+    assert reported(rows) == by_window(timed, MINUTE)
+    assert [f"fr {change['text']}" for change in changes] == [printed]
+
+
+def test_the_yaml_job_writes_a_topics_rows_with_an_extra_estimate(kafka):
+    topic, output = kafka.topic(), kafka.topic()
+    orders = [json.dumps({"customer": {"id": key}}) for key in T]
+    kafka.send(topic, ({"value": order, "timestamp": YESTERDAY} for order in orders))
+    text = (EXAMPLES / "kafka.yaml").read_text().replace("localhost:9092", kafka.brokers)
+    text = text.replace(": orders", f": {topic}").replace(": moments", f": {output}")
+    beam_yaml.run([f"--yaml_pipeline={text}", RUNNER])
+    (row,) = (json.loads(message.value()) for message in kafka.read(output))
+    assert reported([row]) == by_window([(YESTERDAY, key) for key in T], MINUTE)
+    half = row["estimates"]["half"]
+    assert half["lower"] - 1e-9 <= 3**0.5 + 2**0.5 + 1 <= half["upper"] + 1e-9
