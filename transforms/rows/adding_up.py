@@ -1,4 +1,4 @@
-"""Adds parts up to windows. Sliding windows share the merges of the parts that they share."""
+"""Merges partial windows into windows. Sliding windows that overlap share that work."""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +10,7 @@ Window = tuple[int, WindowSketches]
 
 
 def windows_of(parts: Iterable[PartialWindow], window_spec: Windows | None) -> Iterator[Window]:
-    """Each window's end and sketches, in order, from parts that come by their first window."""
+    """Yields each window's end and sketches, in order. `parts` are sorted by their first end."""
     if isinstance(window_spec, WindowSpec) and window_spec.size > window_spec.period:
         return _sliding(iter(parts), window_spec)
     return _adjoining(parts)
@@ -30,7 +30,7 @@ def _adjoining(parts: Iterable[PartialWindow]) -> Iterator[Window]:
 
 
 def _sliding(parts: Iterator[PartialWindow], window_spec: WindowSpec) -> Iterator[Window]:
-    """In blocks of half a window's slides, so that few more parts are held than one window has."""
+    """Takes half a window's slides at a time, and so holds little more than one window needs."""
     length = max(window_spec.size // window_spec.period // 2, 1)
     reaching: dict[range, WindowSketches] = {}
     part, first = next(parts, None), 0
@@ -50,7 +50,7 @@ def _halving(
 ) -> Iterator[Window]:
     """Merges what all of the block's windows have into `common`, and goes on with each half.
 
-    A window of n slides costs one copy and about log2(n) merges, each of a single part.
+    A window of n slides costs one copy and about log2(n) merges, each of one partial window.
     """
     others = []
     for ends, sketches in parts:

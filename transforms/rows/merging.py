@@ -27,7 +27,7 @@ beam.coders.registry.register_coder(WindowSketches, WindowSketchesCoder)
 
 
 class MergeWindowSketches(beam.CombineFn):
-    """With `shared`, it leaves its inputs as they are. Otherwise each must be made for it alone."""
+    """Merges WindowSketches. It may change its inputs, unless they are `shared`."""
 
     def __init__(self, *, shared: bool = False) -> None:
         super().__init__()

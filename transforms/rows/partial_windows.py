@@ -1,6 +1,6 @@
-"""Parts: the sketches of records that share their windows.
+"""Holds partial windows: the sketches of records that are in the same windows.
 
-A record is sketched once, into one part, however many sliding windows it is in.
+A record is sketched once, into one partial window, however many sliding windows it is in.
 """
 
 import heapq
@@ -18,7 +18,7 @@ from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
 from beam_moments.transforms.windows.slicing import WindowedBatch, Windows, span_of
 
-# The ends of the windows, and what they share.
+# The ends of the windows, and the sketches of the records that are in just those.
 PartialWindow = tuple[range, WindowSketches]
 
 MAX_OPEN_WINDOWS = 100_000
@@ -26,9 +26,9 @@ MAX_OPEN_WINDOWS = 100_000
 WHOLE_RUN = 0
 
 _WARM_BYTES = 64 * 2**20
-# However large they are, so that a few partitions which take turns do not push each other out.
+# Kept whatever their size, so that a few partitions which take turns do not evict each other.
 _ALWAYS_WARM = 4
-# The most parts, and records, that are hashed together.
+# The most partial windows, and records, that are hashed together.
 _AT_ONCE = 256, 65_536
 
 
@@ -52,7 +52,7 @@ def check_open_windows(count: int) -> None:
 
 @dataclass
 class Evicted:
-    """What leaves memory: parts, and gathered records that found no room to be sketched in."""
+    """What must leave memory: partial windows, and records that there was no room to sketch."""
 
     parts: list[PartialWindow] = field(default_factory=list)
     records: list[WindowRuns] = field(default_factory=list)
@@ -65,7 +65,7 @@ class Evicted:
         self.records += other.records
 
     def in_order(self, sketch_config: SketchConfig) -> Iterator[PartialWindow]:
-        """By their first window. Records are sketched as their turn comes, and nothing is kept."""
+        """Gives up the partial windows in order of first end, sketching the records on the way."""
         self.parts.sort(key=first_end, reverse=True)
         parts = (self.parts.pop() for _ in range(len(self.parts)))
         if not self.records:
@@ -87,7 +87,7 @@ def _count_some(
     sketch_config: SketchConfig,
     sketches_for: Callable[[range], WindowSketches],
 ) -> tuple[list[PartialWindow], WindowRuns]:
-    """The parts of the first few stretches, and the other records."""
+    """Sketches the first few runs of records. Returns their partial windows, and the rest."""
     some, rest = records.split_small(*_AT_ONCE)
     parts = [(ends, sketches_for(ends)) for ends in some.ends()]
     count_apart([sketches for _, sketches in parts], some.sizes, some.batch, sketch_config)
@@ -95,7 +95,7 @@ def _count_some(
 
 
 class PartialWindows:
-    """Parts in memory, from which the caller takes those that have gone cold."""
+    """The partial windows in memory. The caller evicts those that were least recently used."""
 
     def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
         self._sketch_config, self._window_spec = sketch_config, window_spec
@@ -133,7 +133,7 @@ class PartialWindows:
         self._put(ends, held or sketches)
 
     def evict(self) -> Evicted:
-        """Nothing while memory is within its limit, and then a quarter of it at once."""
+        """Returns nothing while memory is within its limit, and then a quarter of it at once."""
         evicted = Evicted()
         if self._uncut and self._uncut.is_full:
             evicted.records = self._count_while_there_is_room(self._uncut.take())
@@ -157,9 +157,9 @@ class PartialWindows:
         return self._bytes <= 0.75 * _WARM_BYTES
 
     def _finish_what_is_left_behind(self, coming: range) -> None:
-        """In sorted input a window's tables can go early, and the next window reuses their memory.
+        """Summarises a window that sorted input has passed, so that the next reuses its memory.
 
-        Sliding windows are left alone: they pool the tables of their parts.
+        Sliding windows are left alone: they pool the tables of their partial windows.
         """
         if not self._in_order or len(coming) > 1:
             return
@@ -181,7 +181,7 @@ class PartialWindows:
             check_open_windows(len(self._held))
 
     def _count_while_there_is_room(self, gathered: Iterable[WindowRuns]) -> list[WindowRuns]:
-        """Returns the rest. As sketches, those would soon be stored and merged over and over."""
+        """Returns the records that did not fit. As sketches, they would be merged over and over."""
         rests = []
         for records in gathered:
             if self._one_pass:

@@ -74,7 +74,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return self.source, self.field, self.group, self.window_start, self.window_end
 
     def replaces(self, earlier: "Row") -> bool:
-        """Of two rows with one identity a complete one wins, and otherwise the later."""
+        """Whether it supersedes a row of its identity. A partial row never beats a complete one."""
         return earlier.partial or not self.partial
 
     def to_json(self) -> bytes:

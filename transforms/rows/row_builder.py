@@ -26,13 +26,13 @@ class RowBuilder:
     _warned: set[str] = dataclasses.field(default_factory=set, compare=False, repr=False)
 
     def rows(self, end: int, sketches: WindowSketches, coverage: Coverage = WHOLE) -> list[Row]:
-        """`end` is ignored without windows."""
+        """Returns the rows of the window with this end. Without windows, `end` is ignored."""
         return list(self.rows_in(span_of(self.window_spec, end), sketches, coverage))
 
     def rows_in(
         self, span: Span, sketches: WindowSketches, coverage: Coverage = WHOLE
     ) -> Iterator[Row]:
-        """One at a time, since many rows at once keep the garbage collector busy."""
+        """Yields the rows one at a time, since many at once keep the garbage collector busy."""
         sketches.warn_of_overflow(self._warned)
         start, end = (None, None) if span is None else map(to_datetime, span)
         partial = sketches.partial or coverage.is_partial(span)
@@ -57,6 +57,6 @@ class RowBuilder:
 
 
 def _natural(group: Group) -> tuple[bool, int, str]:
-    """Partition 2 comes before partition 10, and the special groups last."""
+    """Sorts partition 2 before partition 10, and the special groups last."""
     name = group.name
     return name.startswith("("), len(name) if name.isdigit() else 1000, name

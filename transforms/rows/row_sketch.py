@@ -54,7 +54,7 @@ class RowSketch:
 
     @classmethod
     def from_row(cls, row: Row) -> "RowSketch":
-        """Raises ValueError if the row has no sketch, or a damaged one."""
+        """Reads a row's stored sketches. Raises ValueError if it has none, or a damaged one."""
         if row.sketch is None:
             keep = Setting("keep_sketches", True)
             raise ValueError(Message("the row has no sketch: write it with {}", keep))
@@ -93,7 +93,7 @@ class RowSketch:
         return RowSketch(self.sketch.copy(), estimators, *counts, self.net)
 
     def count(self, keys: Keys, weights: NDArray[Any] | None, records: int) -> None:
-        """A record may have several keys, if its field is a list."""
+        """Counts the keys of so many records. A record has several if its field is a list."""
         self.records += records
         self.sketch.update(keys, weights)
         for estimator in self.estimators.values():
@@ -109,7 +109,7 @@ class RowSketch:
         self.bad_weight += bad_weight
 
     def merge(self, other: "RowSketch") -> None:
-        """Keeps the estimators that both sides have: one that saw only a part would be wrong."""
+        """Adds `other`, and drops any estimator that one side lacks: it would be too low."""
         self.sketch.merge(other.sketch)
         self.estimators = {n: e for n, e in self.estimators.items() if n in other.estimators}
         for name, estimator in self.estimators.items():
@@ -122,7 +122,7 @@ class RowSketch:
             self.net += other.net
 
     def drop_samplers(self) -> None:
-        """AMS samplers cannot merge with others that may share a key."""
+        """Drops the AMS samplers, which cannot merge with others that may share a key."""
         self.estimators = {
             n: e for n, e in self.estimators.items() if not isinstance(e, AmsSampler)
         }

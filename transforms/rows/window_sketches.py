@@ -111,10 +111,11 @@ class _Stored(msgspec.Struct, omit_defaults=True):
 
 
 class WindowSketches:
-    """Past `max_groups`, the groups of lowest rank keep their own rows and the rest share one.
+    """The accumulator of a window: the sketches of each of its groups.
 
-    A group that is among the lowest overall is among the lowest in every part of the input. So
-    however the work was split, a group's row has all its records, or the group has no row.
+    Past `max_groups`, the groups of lowest rank keep their own rows and the rest share one. A group
+    that is among the lowest overall is among the lowest in every part of the input. So however the
+    work was split, a group's row has all its records, or the group has no row.
     """
 
     def __init__(self, max_groups: int, *, partial: bool = False) -> None:
@@ -140,7 +141,7 @@ class WindowSketches:
         count_apart([self], [batch.num_rows], batch, sketch_config)
 
     def merge(self, other: "WindowSketches", *, keep: bool = False) -> None:
-        """Unless `keep`, it takes over the sketches of `other`, which must not be used again."""
+        """Adds `other`. Unless `keep`, this takes over its sketches, so it cannot be used again."""
         self.partial |= other.partial
         self._nbytes += other._nbytes if self._nbytes else 0
         self._unmeasured += len(other.groups)
@@ -151,7 +152,7 @@ class WindowSketches:
         self._evict(_NO_RANKS)
 
     def settle(self, *, finished: bool) -> None:
-        """Does now the work that each copy, or each row, would otherwise have to."""
+        """Summarises the Profiles' tables now, or each copy or row would have to."""
         self._nbytes = 0
         for group in self.groups.values():
             for each in group.sketches:
@@ -262,7 +263,7 @@ def count_apart(
     batch: pa.RecordBatch,
     sketch_config: SketchConfig,
 ) -> None:
-    """Counts so many of a decoded batch's records in each window, one window after the other."""
+    """Counts a decoded batch in several windows. Each takes as many records as its size says."""
     for window, size in zip(windows, sizes, strict=True):
         window._unmeasured += size
     names = batch.schema.names
@@ -284,7 +285,7 @@ def _groups_of(
     column: pa.Array,
     sketch_config: SketchConfig,
 ) -> tuple[list[Group], NDArray[Any]]:
-    """The groups of all the windows, and each record's index among them."""
+    """Returns the groups of all the windows, and each record's index among them."""
     encoded = column.dictionary_encode()
     values = encoded.dictionary
     ranks = np.maximum((hash_keys(values).hashes >> np.uint64(1)).astype(np.int64), _OVERFLOW + 1)
@@ -352,7 +353,7 @@ def _at(values: NDArray[Any] | None, rows: slice | NDArray[Any]) -> NDArray[Any]
 
 
 def _tally(codes: NDArray[Any] | None, total: int, groups: int) -> list[int]:
-    """How many of the total each group has."""
+    """Returns how many of the total each group has."""
     return [total] if codes is None else np.bincount(codes, minlength=groups).tolist()
 
 
@@ -364,7 +365,7 @@ def _hand_out(
     records: list[int],
     sizes: list[int],
 ) -> None:
-    """Each group has so many records, and so many of the keys. `codes` gives each key's group."""
+    """Counts each key in the group that `codes` gives. `sizes` are the groups' numbers of keys."""
     if codes is None:
         sketches[0].count(keys, weights, records[0])
         return
@@ -391,7 +392,7 @@ def _note_last_records(
 
 
 def _name(value: bytes, rank: int) -> str:
-    """A name that tells the group from all others, since names identify rows."""
+    """Returns a name that no other group has, since names identify rows."""
     if len(value) > _NAME_BYTES:
         return f"{value[:_NAME_BYTES].decode(errors='ignore')}… #{rank:016x}"
     name = value.replace(b"\\x", b"\\x5cx").decode(errors="backslashreplace")

@@ -67,7 +67,7 @@ class _Rows(beam.DoFn):
 
 
 def _iso(moment: Any) -> str | None:
-    """None outside the years 1 to 9999, where Beam puts an element that was never given a time."""
+    """Returns None outside the years 1 to 9999, where Beam puts elements that have no time."""
     try:
         text: str = msgspec.to_builtins(moment.to_utc_datetime(has_tz=True))
     except OverflowError:
