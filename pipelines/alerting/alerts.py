@@ -18,14 +18,11 @@ from beam_moments.transforms.rows.row import Row, to_millis
 
 _log = logging.getLogger(__name__)
 
-MAX_SERIES = 5_000
 MAX_ENDED = 1_000
 # A window that ended longer ago than this is a backlog, unless the source is read to its end.
 _NEWS = 15 * 60_000
 # The brokers' word that a source is read to its end holds for this long.
 _CONFIRMED = 30_000
-# When there is no room for a new series, one that has had no row in so many windows makes way.
-_STALE_WINDOWS = 100
 
 
 @dataclass
@@ -79,14 +76,15 @@ class Alerts:
         ]
         readings.sort(key=lambda each: each[1].start)
         with self._lock:
-            events, notable = list[Change](), []
-            new = {series for series, _ in readings}
-            new = {series for series in new if not self._detector.follows(series)}
-            refused = self._make_room(new, readings[-1][1].end, events) if new else set()
+            latest, notable = readings[-1][1].end if readings else 0, []
+            events, refused = self._detector.make_room((each for each, _ in readings), latest)
             for series, reading in readings:
                 if series not in refused and (found := self._detector.take(series, reading)):
                     events += found
                     notable.append((series, reading.start))
+            if refused and not self._full:
+                self._full, most = True, len(self._detector)
+                _log.warning("changes are looked for in %d series, and in no further ones", most)
             if self.history:
                 self.history.add(rows, notable)
             self._record(events)
@@ -135,18 +133,6 @@ class Alerts:
 
     def _now(self) -> int:
         return int(self._clock() * 1000)
-
-    def _make_room(self, new: set[Series], at: int, events: list[Change]) -> set[Series]:
-        """Returns those for which there is none."""
-        if len(self._detector) + len(new) > MAX_SERIES:
-            for series in list(self._detector):
-                if (self._detector.reached(series) or 0) < at - _STALE_WINDOWS * series.length:
-                    events += self._detector.forget(series, at)
-        refused = set(sorted(new, key=repr)[max(MAX_SERIES - len(self._detector), 0) :])
-        if refused and not self._full:
-            self._full = True
-            _log.warning("changes are looked for in %d series, and in no further ones", MAX_SERIES)
-        return refused
 
     def _record(self, events: list[Change]) -> None:
         """Saves what has happened, and only then hands over its notices."""

@@ -8,7 +8,11 @@ from beam_moments.transforms.changes.tracker import Tracker
 from beam_moments.transforms.rows.row import Row
 
 # By sensitivity: what multiple of the normal distance from the usual it takes to raise a change.
-_STRICTNESS = {"low": 1.4, "normal": 1.0, "high": 0.75}
+STRICTNESS = {"low": 1.4, "normal": 1.0, "high": 0.75}
+MAX_SERIES = 5_000
+# When there is no room for a new series, one that has had no row in so many windows makes way.
+STALE_WINDOWS = 100
+LONG_AGO = -(2**62)
 
 
 class Detector:
@@ -18,7 +22,7 @@ class Detector:
     """
 
     def __init__(self, sensitivity: str = "normal", heard_from: int | None = None) -> None:
-        self._strictness, self._heard_from = _STRICTNESS[sensitivity], heard_from
+        self._strictness, self._heard_from = STRICTNESS[sensitivity], heard_from
         self._sources: dict[str, dict[Series, Tracker]] = {}
         self._unsaved: set[Series] = set()
 
@@ -51,8 +55,18 @@ class Detector:
         self._unsaved.add(series)
         return tracker.close(at, "No longer watched")
 
-    def follows(self, series: Series) -> bool:
-        return self._find(series) is not None
+    def make_room(self, wanted: Iterable[Series], at: int) -> tuple[list[Change], set[Series]]:
+        """Keeps a live detector to `MAX_SERIES`, by forgetting stale series for new ones.
+
+        Returns the changes that this ends, and the wanted series for which there is no room.
+        """
+        new, events = {series for series in wanted if self._find(series) is None}, []
+        if new and len(self) + len(new) > MAX_SERIES:
+            for series in list(self):
+                if (self.reached(series) or 0) < at - STALE_WINDOWS * series.length:
+                    events += self.forget(series, at)
+        refused = set(sorted(new, key=repr)[max(MAX_SERIES - len(self), 0) :] if new else ())
+        return events, refused
 
     def learning(self, series: Series) -> bool:
         tracker = self._find(series)
@@ -68,6 +82,11 @@ class Detector:
         while self._unsaved:
             tracker = self._find(series := self._unsaved.pop())
             yield series, dict(tracker.changed_parts()) if tracker else None
+
+    def snapshot(self) -> list[tuple[Series, dict[str, bytes]]]:
+        """Returns the whole state of every series, as `restore` takes it."""
+        trackers = (each for source in self._sources.values() for each in source.items())
+        return [(series, tracker.all_parts()) for series, tracker in trackers]
 
     def skip_saving(self) -> None:
         """For a caller that saves nothing, so that the list of what is unsaved stays short."""
@@ -110,7 +129,7 @@ class Replay:
         for series, readings in self.series.items():
             stream = series._replace(group=None)
             complete = [each.end for each in readings.values() if not each.partial]
-            ends[stream] = max([ends.get(stream, readings[min(readings)].start), *complete])
+            ends[stream] = max([ends.get(stream, LONG_AGO), *complete])
         events, self.too_short = [], 0
         for series, readings in self.series.items():
             detector = Detector(sensitivity)

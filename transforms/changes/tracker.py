@@ -97,6 +97,12 @@ class Tracker:
     def end(self) -> int | None:
         return self._state.end
 
+    def all_parts(self) -> dict[str, bytes]:
+        """Returns the whole state, in the form that the constructor takes."""
+        for seasonality in self.usual.seasonalities:
+            seasonality.touched = set(seasonality.pages)
+        return {name: part for name, part in self.changed_parts() if part}
+
     def changed_parts(self) -> Iterator[tuple[str, bytes | None]]:
         """What to store since the last call, by name. None is for a part that is gone."""
         self._state.slots = [seasonality.slot for seasonality in self.usual.seasonalities]
@@ -146,12 +152,15 @@ class Tracker:
         state, length = self._state, self._length
         assert state.end is not None
         count = (until - state.end + (length // 2 if self._series.calendar else 0)) // length
+        # All are judged before any is learnt, so it makes no difference whether `pass_time` ran.
         for step, stride in _steps(0, count):
+            start = state.end + step * length
+            if state.checked is None or start >= state.checked:
+                self._judge_empty(step, stride, heard_from is None or start >= heard_from, events)
+        for step, _ in _steps(0, count):
             start, time = state.end + step * length, state.time + step * length
             if self._has_partial_row(start):
                 continue
-            if state.checked is None or start >= state.checked:
-                self._judge_empty(step, stride, heard_from is None or start >= heard_from, events)
             empty = WindowMeasures(start, start + length, False, 0, 0, None, 0, [])
             changed = state.gap.unusual or bool(state.lasting)
             self.usual.learn(time, empty, self.usual.judge(time, empty, time), changed)

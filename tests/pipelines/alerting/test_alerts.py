@@ -1,9 +1,9 @@
 import pytest
 
-from beam_moments.pipelines.alerting import alerts as module
 from beam_moments.pipelines.alerting import notifications
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.jobs.status import Status
+from beam_moments.transforms.changes import detector
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.monitor.tally import Tally
 from tests.cli import wait_until
@@ -148,7 +148,7 @@ def test_a_deleted_topic_ends_its_changes():
 
 
 def test_series_past_the_limit_are_reported_and_wait_for_room(monkeypatch, caplog):
-    monkeypatch.setattr(module, "MAX_SERIES", 1)
+    monkeypatch.setattr(detector, "MAX_SERIES", 1)
     with open_alerts() as alerts:
         alerts.add(story(accounts, (), 10, group="old"))
         for row in story(hot, {*range(30, 35), *range(140, 145)}, 150, group="new"):

@@ -1,0 +1,204 @@
+"""The detector as a Beam transform: rows in, changes out.
+
+Rows are keyed by source, field and window length, and not by group, because a group is silent only
+for as long as the other groups go on.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+from apache_beam.metrics import Metrics
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import (
+    BagStateSpec,
+    ReadModifyWriteStateSpec,
+    TimerSpec,
+    on_timer,
+)
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import Duration
+
+from beam_moments.transforms import flink
+from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
+from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.detector import STRICTNESS
+from beam_moments.transforms.changes.stream import RowStream, replay_of, window_end_of
+from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.rows.conversion import to_row
+from beam_moments.transforms.rows.row import Row
+from beam_moments.transforms.text.messages import Message, Setting
+from beam_moments.transforms.windows.beam_elements import (
+    METRICS_NAMESPACE,
+    to_timestamp,
+    window_into,
+)
+
+_END_OF_INPUT = GlobalWindow().max_timestamp()
+_NO_WINDOWS = Message(
+    "give KafkaMoments a {}, or use WindowInto on records that have timestamps", Setting("window")
+)
+# By counter, the warning that its first count brings.
+_WARNINGS = {
+    "windowless_rows": f"rows without a window are not judged: {_NO_WINDOWS}",
+    "short_series": f"series with under {FIRST_WINDOWS} complete windows are not judged",
+    "partial_rows": "partial rows are not judged",
+    "late_rows": "rows came after the watermark had passed, so their windows count as empty",
+    "unfollowed_rows": "rows of the series for which there is no room are not judged",
+}
+
+_log = logging.getLogger(__name__)
+
+
+class DetectChanges(beam.PTransform):
+    """Outputs the changes in rows, as the dicts that `beam-moments changes` prints as JSON.
+
+    It takes the command's rows and MomentsRows, or their dicts, in any order and with repeats.
+    A bounded input gives each change once. An unbounded one gives it when it is raised, and again
+    when it ends. `source` names the source of MomentsRows, which have none.
+    """
+
+    def __init__(self, *, sensitivity: str = "normal", source: str = "input") -> None:
+        super().__init__()
+        if sensitivity not in tuple(STRICTNESS):
+            given = Setting("sensitivity", sensitivity)
+            raise SettingsError(Message("{} is not one of {}", given, ", ".join(STRICTNESS)))
+        if not isinstance(source, str):
+            raise SettingsError(Message("{} is not text", Setting("source", source)))
+        self._sensitivity, self._source = sensitivity, source
+
+    def display_data(self) -> dict[str, Any]:
+        return {"sensitivity": self._sensitivity, "source": self._source}
+
+    def expand(self, values: beam.PCollection) -> beam.PCollection:
+        flink.protect(values.pipeline, bounded=values.is_bounded)
+        rows = values | "Global" >> window_into(None) | "Rows" >> beam.Map(_row, self._source)
+        keyed = rows | "Key" >> beam.FlatMap(_keyed).with_output_types(tuple[str, bytes])
+        if values.is_bounded:
+            windowed = rows | beam.Map(_has_window) | beam.CombineGlobally(any).without_defaults()
+            _ = windowed | beam.Map(_require_windows)
+            changes = keyed | beam.GroupByKey() | beam.FlatMap(_replay, self._sensitivity)
+        else:
+            changes = keyed | "Follow" >> beam.ParDo(_Follow(self._sensitivity))
+        return changes | "Dicts" >> beam.Map(Change.to_dict).with_output_types(dict[str, Any])
+
+
+def _row(value: Any, source: str) -> Row:
+    try:
+        row = to_row(value, source)
+    except ValueError as error:
+        raise ValueError(
+            f"DetectChanges got a value that is not a row, or is a damaged one ({error}). It takes "
+            "the output of KafkaMoments or FrequencyMoments.Of. Parse JSON text with json.loads."
+        ) from None
+    return msgspec.structs.replace(row, sketch=None, estimator_sketches=None)
+
+
+def _has_window(row: Row) -> bool:
+    return bool(Series.of(row).length)
+
+
+def _require_windows(windowed: bool) -> None:
+    if not windowed:
+        raise ValueError(f"these rows have no windows, so nothing can change: {_NO_WINDOWS}")
+
+
+def _keyed(row: Row) -> Iterator[tuple[str, bytes]]:
+    """Yields the row as JSON, if it has a window. Savepoints hold both the key and the JSON."""
+    series = Series.of(row)
+    _count(windowless_rows=not series.length, partial_rows=row.partial)
+    if series.length:
+        key = series.source, series.field, series.length, series.calendar, series.timezone
+        yield msgspec.json.encode(key).decode(), row.to_json()
+
+
+def _replay(stream: tuple[str, Iterable[bytes]], sensitivity: str) -> list[Change]:
+    replay = replay_of(stream[1])
+    changes = replay.changes(sensitivity)
+    _count(short_series=replay.too_short)
+    return changes
+
+
+def _count(**counts: int) -> None:
+    for name, count in counts.items():
+        if count:
+            Metrics.counter(METRICS_NAMESPACE, name).inc(int(count))
+            _warn_once(name)
+
+
+@cache
+def _warn_once(name: str) -> None:
+    _log.warning("DetectChanges: %s. The counter %s counts them.", _WARNINGS[name], name)
+
+
+class _StreamCoder(beam.coders.Coder):
+    """With a coder, a bundle decodes and encodes the state once, however many timers it has."""
+
+    def encode(self, value: RowStream) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> RowStream:
+        return RowStream.from_bytes(encoded)
+
+
+# Savepoints hold these names, and the timers' tags.
+_ARRIVED = beam.DoFn.StateParam(BagStateSpec("arrived", beam.coders.BytesCoder()))
+_STREAM = beam.DoFn.StateParam(ReadModifyWriteStateSpec("stream", _StreamCoder()))
+_TIMERS = beam.DoFn.TimerParam(TimerSpec("due", TimeDomain.WATERMARK))
+
+
+class _Follow(beam.DoFn):
+    """Holds rows until the watermark passes them, and looks for silence while none come."""
+
+    def __init__(self, sensitivity: str) -> None:
+        self._sensitivity = sensitivity
+
+    def process(
+        self,
+        element: tuple[str, bytes],
+        stamp: Any = beam.DoFn.TimestampParam,
+        arrived: Any = _ARRIVED,
+        timers: Any = _TIMERS,
+    ) -> None:
+        arrived.add(element[1])
+        end = window_end_of(element[1])
+        # Each window has its own timer, so that one move of the watermark clears a backlog.
+        due = max(to_timestamp(end) - Duration(micros=1), stamp)
+        timers.set(min(due, _END_OF_INPUT), dynamic_timer_tag=str(end))
+        timers.set(_END_OF_INPUT, dynamic_timer_tag="end")
+
+    @on_timer(_TIMERS.timer_spec)  # type: ignore[untyped-decorator]
+    def judge(
+        self,
+        tag: Any = beam.DoFn.DynamicTimerTagParam,
+        stamp: Any = beam.DoFn.TimestampParam,
+        arrived: Any = _ARRIVED,
+        state: Any = _STREAM,
+        timers: Any = _TIMERS,
+    ) -> Iterator[Change]:
+        if tag == "quiet":
+            # The end of the input fires this timer too, and is no silence. A timer that is set now
+            # fires after all that were already due, so by then "end" has cleared the state.
+            timers.set(stamp, dynamic_timer_tag="silent")
+            return
+        stream: RowStream = state.read() or RowStream()
+        stream.open(self._sensitivity, arrived.read())
+        arrived.clear()
+        if tag == "end":
+            changes = stream.finish()
+        elif tag == "silent":
+            changes = stream.pass_time(stamp.micros // 1000)
+        else:
+            changes = stream.close_window(int(tag), stamp.micros // 1000)
+        due = None if tag == "end" else stream.next_check()
+        if due is not None:
+            timers.set(min(to_timestamp(due), _END_OF_INPUT), dynamic_timer_tag="quiet")
+        if due is None and not stream.waiting:
+            state.clear()
+        else:
+            state.write(stream)
+        _count(**stream.unjudged)
+        yield from changes
