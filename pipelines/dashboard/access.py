@@ -1,4 +1,4 @@
-"""Whom the server answers: which host names, and whether a token is needed."""
+"""Access control for the server: the allowed host names, and the token."""
 
 import base64
 import hmac
@@ -16,7 +16,7 @@ TOKEN_VARIABLE = "BEAM_MOMENTS_TOKEN"
 
 @dataclass(frozen=True)
 class Access:
-    # Beside loopback addresses. None admits any name.
+    # The host names allowed besides loopback addresses. None allows any name.
     names: frozenset[str] | None
     token: bytes | None = field(repr=False)
 
@@ -31,7 +31,7 @@ class Access:
         return self.names is None and self.token is None
 
     def answers_to(self, host_header: str | None) -> bool:
-        """A foreign name may mean a web page whose DNS was pointed at this machine."""
+        """Returns whether the Host header is allowed. The check prevents DNS rebinding."""
         if self.names is None or host_header is None:
             return True
         name = _name_in(host_header)
@@ -41,7 +41,7 @@ class Access:
             return False
 
     def admits(self, authorization: str | None) -> bool:
-        """The token comes as a bearer's, or from a browser as the password of any user."""
+        """Returns whether the header has the token: as a bearer token, or as a Basic password."""
         if self.token is None:
             return True
         scheme, _, text = (authorization or "").partition(" ")
@@ -74,7 +74,7 @@ def _allowed(text: str) -> str:
 
 
 def _name_in(host: str) -> str:
-    """Without its port, in one spelling. Empty if it has none."""
+    """Returns the normalised host name without its port, or an empty string if it is invalid."""
     try:
         return str(ipaddress.ip_address(host))
     except ValueError:

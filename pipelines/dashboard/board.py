@@ -1,4 +1,4 @@
-"""What the dashboard knows: a bounded history of rows, and the state of the job."""
+"""The dashboard's data: a bounded history of rows, and the state of the job."""
 
 import secrets
 import threading
@@ -23,15 +23,15 @@ MAX_BYTES = 64 << 20
 
 
 class Board:
-    """Written by the job and read by the server's threads.
+    """Holds the rows and statuses that the job writes and the server's threads read.
 
     It keeps `max_windows` windows of each stream, and drops the oldest once all rows together
     pass `max_bytes` of JSON. A stream's latest complete window stays, since /metrics shows it.
 
-    A job that `reads_brokers` is unwell until its status says that one has answered.
-    `undelivered` tells what holds up its outputs. `by` is the field that the job groups by.
+    A job that `reads_brokers` is unhealthy until its status says that a broker has answered.
+    `undelivered` returns why its outputs are blocked. `by` is the field that the job groups by.
 
-    It hands every row and status on to `alerts`, and starts with the rows that they have stored.
+    It passes every row and status to `alerts`, and starts with the rows in their stored history.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Board:
         # The source that reported last comes last.
         self._statuses: dict[str, Status] = {}
         self._unreadable = 0
-        # A doubt about the rows, for the page to show.
+        # A warning about the rows, which the page shows.
         self.warning: str | None = None
         stored = self.alerts.history.recent() if self.alerts.history else iter(())
         while rows := list(islice(stored, 1000)):
@@ -86,7 +86,7 @@ class Board:
                 self._drop([each for each in self._streams if each.source == status.source])
                 self._revision += 1
             else:
-                # The job goes on adding to its tallies.
+                # Copied, because the job keeps changing its tallies.
                 self._statuses[status.source] = deepcopy(status)
 
     def statuses(self) -> dict[str, Status]:
@@ -94,13 +94,13 @@ class Board:
             return dict(self._statuses)
 
     def count_unreadable(self) -> None:
-        """Notes a message of a results topic that was not a row."""
+        """Counts a message of a results topic that was not a row."""
         with self._lock:
             self._unreadable += 1
 
     @property
     def status(self) -> Status | None:
-        """The latest of any source."""
+        """Returns the status that was reported last, by any source."""
         return next(reversed(self.statuses().values()), None)
 
     @property
@@ -109,7 +109,7 @@ class Board:
 
     @property
     def revision(self) -> str:
-        """Differs whenever the rows or the changes do."""
+        """Returns a version string that changes whenever the rows or the changes do."""
         return f"{self._run}-{self._revision}-{self.alerts.revision}"
 
     def histories(self) -> list[RecentRows]:

@@ -48,7 +48,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Backlog:
-    """Rows on their way to the board, which judges those of one delivery in order of time."""
+    """Buffers rows for the board, which sorts each delivery by time before it finds changes."""
 
     def __init__(self, board: Board) -> None:
         self._board = board
@@ -72,7 +72,7 @@ class _Backlog:
 
 
 def follow_topic(board: Board, topic: str, kafka: KafkaAccess, stop: threading.Event) -> None:
-    """A message that is no row is counted and passed over: unlike a line, it cannot be mended."""
+    """Adds a topic's rows to the board. It skips a bad message, since nobody can edit one."""
     any_row, backlog = False, _Backlog(board)
     gather_until = time.monotonic() + _BACKLOG_SECONDS
     for lines in topic_lines(topic, kafka, follow=True):
@@ -211,7 +211,7 @@ def _is_row(line: Line) -> bool:
 
 
 def _rewritten(file: int, recent: bytes) -> bool:
-    """Whether the bytes read last are gone. The size cannot tell: the file may have grown again."""
+    """Returns whether the bytes read last have changed. A rewritten file need not be shorter."""
     return os.pread(file, len(recent), os.lseek(file, 0, os.SEEK_CUR) - len(recent)) != recent
 
 

@@ -1,4 +1,4 @@
-"""What keeps a job from doing its work now, for /healthz and the page."""
+"""Finds why a job is unhealthy, for /healthz and the page."""
 
 import time
 from typing import NamedTuple
@@ -11,14 +11,14 @@ _MAX_NAMED = 10
 
 
 class Trouble(NamedTuple):
-    # For the page's corner.
+    # A short label, shown in the page's corner.
     title: str
     sentences: list[str]
 
 
 def trouble(board: Board) -> Trouble | None:
     statuses = board.statuses().values()
-    # While rows wait for their output nothing is read, so the status is old and says nothing.
+    # A blocked output comes first: it stops the reading, so the statuses are out of date.
     if undelivered := board.undelivered():
         return Trouble("Held up", [_sentence(text) for text in undelivered])
     named = sorted({_sentence(text) for status in statuses for text in status.troubles})

@@ -11,7 +11,7 @@ MAX_ROWS = 64
 
 
 def quiet_groups(history: RecentRows) -> list[str]:
-    """Those with records in the first five of the map's windows, and none in the last two."""
+    """Returns the groups that are in the map's first five windows, and not in its last two."""
     windows = list(history.windows.values())[-MAX_COLUMNS:]
     if len(windows) < 7:
         return []
@@ -20,7 +20,7 @@ def quiet_groups(history: RecentRows) -> list[str]:
 
 
 def heat_map(history: RecentRows, text: str, *, whole: bool) -> dict[str, Any]:
-    """Of the latest windows or, if `whole`, of some spread over all. `text` narrows the groups."""
+    """Returns the map of the latest windows, or if `whole` a sample. `text` filters groups."""
     starts = list(history.windows)
     if not (whole or history.stream.calendar):
         # A window without any row gets a column too.

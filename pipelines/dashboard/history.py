@@ -35,7 +35,7 @@ class ChartSeries(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As it stands in the page's address."""
+        """Returns the name of this series in the page's URL."""
         return msgspec.json.encode(self if self.calendar else self[:4]).decode()
 
     def holds(self, series: Series) -> bool:
@@ -82,7 +82,7 @@ Window = dict[str | None, Entry]
 
 @dataclass(frozen=True)
 class RecentRows:
-    """A copy that no later row changes, so that it can be read without the board's lock."""
+    """A snapshot of one series' windows, which can be read without the board's lock."""
 
     stream: ChartSeries
     # By start in epoch milliseconds, oldest first; rows without a window are under 0.
@@ -97,7 +97,7 @@ class RecentRows:
 
 
 def newest_complete(windows: dict[int, Window]) -> int | None:
-    """The start of the latest window that has a complete row."""
+    """Returns the start of the latest window that has a complete row."""
     for start in sorted(windows, reverse=True):
         if not all(entry.reading.partial for entry in windows[start].values()):
             return start

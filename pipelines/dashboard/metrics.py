@@ -38,9 +38,9 @@ LEAST_HOT_SHARE = 0.01
 MAX_LABEL = 200
 # To Prometheus an empty label is no label.
 _EMPTY = "(empty)"
-# What can steer a terminal or reorder a line. The format has its own escape for a line break.
+# Control characters and direction marks, but not the line break, which the format escapes.
 _CONTROL = re.compile("[\x00-\t\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
-# Text that spells what `_label` makes of another.
+# Text that could be mistaken for the output of `_label` for another text.
 _LOOKALIKE = re.compile(r"\(empty\)|(\(empty\)|.*[\\…].*)#[0-9a-f]{16}", re.DOTALL)
 
 _ESTIMATES = {
@@ -102,7 +102,7 @@ class _Samples(Collector):
         self._values: dict[str, dict[tuple[tuple[str, str], ...], float]] = {}
 
     def add(self, name: str, labels: Labels, value: float | None) -> None:
-        """What is unknown has no sample. Of two with the same labels, the first stays."""
+        """Adds a sample, unless its value is None or one with the same labels exists."""
         if value is not None:
             short = tuple((label, _label(text)) for label, text in labels.items())
             self._values.setdefault(name, {}).setdefault(short, value)
@@ -118,7 +118,7 @@ class _Samples(Collector):
 
 @lru_cache
 def _label(text: str) -> str:
-    """Different texts give different labels: one that cannot stand as it is ends in its hash."""
+    """Returns a safe label value. Altered text ends in a hash, so that labels stay distinct."""
     spelled = printable(text) if _CONTROL.search(text) else text
     if len(text) <= MAX_LABEL and spelled == text and not _LOOKALIKE.fullmatch(text):
         return text or _EMPTY

@@ -1,4 +1,4 @@
-"""One line for each source, the most troubled first."""
+"""The overview page: one line for each source, those with problems first."""
 
 from collections import defaultdict
 from typing import Any
@@ -19,7 +19,7 @@ _RECENT_WINDOWS = 10
 def sources(
     board: Board, histories: list[RecentRows], changes: list[Change]
 ) -> list[dict[str, Any]]:
-    """`changes` come with the most pressing first."""
+    """Returns the overview's lines. `changes` must be sorted with the most urgent first."""
     statuses = board.statuses()
     owned: defaultdict[str, list[RecentRows]] = defaultdict(list)
     for history in histories:

@@ -50,7 +50,7 @@ _log = logging.getLogger(__name__)
 def serve(board: Board, serving: Serving | str, port: int = 0) -> Iterator[str]:
     """Serves the board from background threads, and yields its URL. Port 0 picks a free port.
 
-    A host and a port may stand for `serving`.
+    `serving` may also be a host name, used with `port`.
     """
     if isinstance(serving, str):
         serving = Serving(serving, port)
@@ -141,7 +141,7 @@ class _Handler(BaseHTTPRequestHandler):
         return "beam-moments"
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Standard error belongs to the job's progress and warnings."""
+        """Logs nothing, to keep standard error for the job's progress and warnings."""
 
     def _begin_reply(self) -> bytes:
         reply = self._route()
@@ -194,7 +194,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def _health(board: Board, *, with_cause: bool) -> _Reply:
-    """A probe needs no token, but the cause names topics and brokers."""
+    """Returns the reply to /healthz. The cause names topics and brokers, so it needs the token."""
     found = trouble(board)
     if found is None:
         return _Reply(b"ok\n")
@@ -203,7 +203,7 @@ def _health(board: Board, *, with_cause: bool) -> _Reply:
 
 
 def _rows(board: Board, query: Mapping[str, str]) -> _Reply:
-    """The newest rows that match, oldest first."""
+    """Returns the newest rows that match the query, oldest first."""
     limit = query.get("limit", str(DEFAULT_ROWS))
     if query.keys() - {"source", "field", "group", "limit"}:
         return _refusal(HTTPStatus.BAD_REQUEST, "/rows takes source, field, group and limit.")

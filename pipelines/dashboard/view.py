@@ -31,7 +31,7 @@ _RANGE_ROWS = 3000
 
 
 def pulse(board: Board, source: str | None = None) -> dict[str, Any]:
-    """What the page asks for every second."""
+    """Returns the status that the page polls every second."""
     return {
         "revision": board.revision,
         "now": time.time() * 1000,
@@ -43,9 +43,9 @@ def pulse(board: Board, source: str | None = None) -> dict[str, Any]:
 
 
 def view(board: Board, choice: Mapping[str, str]) -> dict[str, Any]:
-    """Whatever `choice` leaves open follows the most pressing change, or else the newest data.
+    """Returns the page's data. `choice` defaults to the most urgent change, or the newest rows.
 
-    With several sources and no stream chosen, it is the overview.
+    With several sources and no stream chosen, it returns the overview.
     """
     common = {"revision": board.revision, "by": board.by}
     histories = board.histories()
@@ -101,12 +101,12 @@ def _stream(history: RecentRows) -> dict[str, Any]:
 
 
 def _urgency(change: Change) -> tuple[bool, int, bool]:
-    """Those that last come first, and then the latest."""
+    """Returns a sort key that puts ongoing changes first, and then the most recent."""
     return bool(change.end), -to_millis(change.end or change.raised_at), change.kind != "hot_key"
 
 
 def _episodes(histories: list[RecentRows], changes: list[Change]) -> list[dict[str, Any]]:
-    """Each change with its place on the page. `last` is the start of its last window."""
+    """Returns each change with its stream's index. `last` is the start of its last window."""
     places = {history.stream: index for index, history in enumerate(histories)}
     found = []
     for change in changes:
@@ -121,7 +121,7 @@ def _episodes(histories: list[RecentRows], changes: list[Change]) -> list[dict[s
 
 
 def _reaching_back(board: Board, history: RecentRows, span: int) -> RecentRows:
-    """The windows of the last `span` milliseconds, from the state folder if there is one."""
+    """Returns the windows of the last `span` ms, from the state folder if there is one."""
     stream, newest = history.stream, history.newest
     windows: dict[int, Window] = {}
     if stored := board.alerts.history:

@@ -54,7 +54,7 @@ def read_side(
     group: str | None,
     confidence: float,
 ) -> tuple[Side, RowSketch]:
-    """All the windows of the one series that `field` and `group` leave, merged."""
+    """Merges all the windows of the one series that `field` and `group` select."""
     seen: dict[SketchSeries, None] = {}
 
     def wanted() -> Iterator[tuple[str, Row]]:

@@ -14,7 +14,7 @@ from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.rows.row import Row, to_millis
 
 MAX_BYTES = 256 << 20
-# Every one of the latest so many windows is kept. Each doubling of age then halves them.
+# This many of the latest windows are all kept. Each doubling of age then drops half.
 WHOLE_WINDOWS = 1440
 
 _VERSION = 1
@@ -31,7 +31,7 @@ _decode = msgspec.json.Decoder(Row).decode
 
 
 class Database:
-    """A SQLite file in the state folder, for this process alone and any of its threads."""
+    """A SQLite file in the state folder, locked to this process and shared by its threads."""
 
     def __init__(self, folder: str, name: str, tables: str) -> None:
         self._path, self._lock = Path(folder, name), threading.Lock()
@@ -78,7 +78,7 @@ class Database:
 
 
 class History:
-    """Times are epoch milliseconds. A stream is a source, a field and a `Series.length`."""
+    """Stores rows by stream: a source, a field and a `Series.length`. Times are epoch ms."""
 
     def __init__(
         self, folder: str, max_bytes: int = MAX_BYTES, whole_windows: int = WHOLE_WINDOWS
@@ -88,7 +88,7 @@ class History:
         self._thinned: dict[int, int] = {}
 
     def add(self, rows: Sequence[Row], notable: Sequence[tuple[Series, int]] = ()) -> None:
-        """`notable` names windows, by their start, that are to outlast their neighbours."""
+        """Stores rows. The windows in `notable`, named by their start, are kept longest."""
         with self._database.transaction() as sql:
             streams: dict[tuple[str, str, int], int] = {}
             newest: dict[int, tuple[int, int]] = {}
@@ -130,7 +130,7 @@ class History:
     def rows(
         self, source: str, field: str, length: int, since: int, until: int, limit: int = 1440
     ) -> list[Row]:
-        """Oldest first, of at most `limit` windows that start in this span, evenly spread."""
+        """Returns the rows of up to `limit` evenly spread windows in this span, oldest first."""
         name = source, field, length
         with self._database.transaction() as sql:
             windows = sql.execute(
@@ -151,7 +151,7 @@ class History:
             ]
 
     def recent(self, windows: int = 60) -> Iterator[Row]:
-        """The latest windows of every stream."""
+        """Yields the rows of every stream's latest windows."""
         with self._database.transaction() as sql:
             names = sql.execute("select source, field, length from streams").fetchall()
         for source, field, length in names:
@@ -160,7 +160,7 @@ class History:
                 yield from self.rows(source, field, length, since, span[1], windows)
 
     def span(self, source: str, field: str, length: int) -> tuple[int, int] | None:
-        """The starts of the first and the last window kept."""
+        """Returns the starts of the first and the last window kept."""
         with self._database.transaction() as sql:
             first, last = (
                 sql.execute(
@@ -175,7 +175,7 @@ class History:
         self._database.close()
 
     def _fit(self, sql: sqlite3.Connection) -> None:
-        """Thins all streams alike until there is room to spare."""
+        """If the file is over its limit, thins all streams until it is under 90% of it."""
         if _size(sql) <= self._max_bytes:
             return
         whole = self._whole

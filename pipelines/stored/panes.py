@@ -26,7 +26,7 @@ class _Pane(NamedTuple):
     moments: tuple[float, ...]
 
     def may_follow(self, other: "_Pane") -> bool:
-        """Whether this pane may hold all the records of another, which has no more than it."""
+        """Returns whether this pane may contain `other`, a pane with no more records."""
         pairs = zip(self.moments, other.moments, strict=False)
         grew = self.records > other.records
         return all(math.isclose(new, old) or (grew and new > old) for new, old in pairs)

@@ -26,7 +26,7 @@ from beam_moments.transforms.kafka.reading.spec import ReadSpec, WatermarkPolicy
 from beam_moments.transforms.rows.conversion import checked, to_row
 from beam_moments.transforms.rows.row import SCHEMA, Row
 
-# Where a row stands, as messages name it, and its JSON.
+# A row's location, for messages, and its JSON.
 Line = tuple[str, bytes]
 
 # A row with its sketch can take megabytes.
@@ -127,7 +127,7 @@ def file_rows(path: str, source: str) -> Iterator[tuple[str, Row]]:
 
 
 def is_parquet(stream: ByteStream) -> bool:
-    """An empty file goes by its name: it is damaged Parquet, but sound JSON Lines."""
+    """Returns whether the file is Parquet. An empty one named so is, and will be refused."""
     return stream.head.startswith(b"PAR1") if stream.head else stream.name.endswith(".parquet")
 
 
@@ -155,7 +155,7 @@ def _parquet_records(path: str, stream: ByteStream) -> Iterator[dict[str, Any]]:
 
 
 def topic_lines(topic: str, kafka: KafkaAccess, *, follow: bool) -> Iterator[list[Line]]:
-    """What each poll brings, from the topic's start. Tombstones are no rows."""
+    """Yields the messages of each poll, from the topic's start. It skips tombstones."""
     live = WatermarkPolicy(idle=None) if follow else None
     spec = ReadSpec((topic,), kafka.client(), ("partition", "offset", "value"), live=live)
     with closing(KafkaReader(spec, plan(spec))) as reader:

@@ -1,4 +1,4 @@
-"""Decides which stored rows make up each longer window, and whether they make all of it."""
+"""Decides which stored rows make up each longer window, and whether it is partial."""
 
 import logging
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Rollup:
 
 
 def plan_rollups(store: SketchStore, window_spec: Windows | None, now: datetime) -> list[Rollup]:
-    """By window, then source, field and group. Without windows, one for each series."""
+    """Returns a Rollup for each series and target window, sorted by window and then by series."""
     found: dict[tuple[SketchSeries, Span], list[StoredSketch]] = {}
     for series, parts in store.series.items():
         for part in in_order(series, parts):
@@ -114,7 +114,7 @@ def _misfit(row: Row, window_spec: Windows, length: int) -> str:
 
 
 def _reach(store: SketchStore) -> dict[tuple[str, str], tuple[datetime, datetime]]:
-    """For each source and field, the first start and last end. One group alone may skip windows."""
+    """Returns each source and field's first start and last end, over all of its groups."""
     reach: dict[tuple[str, str], tuple[datetime, datetime]] = {}
     for series, parts in store.series.items():
         for row in (part.row for part in parts):

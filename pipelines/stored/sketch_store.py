@@ -1,4 +1,4 @@
-"""Stored rows, each identity once, whose sketches wait on disk until they are merged.
+"""Removes repeated rows, and keeps their sketches in a temporary file until they are merged.
 
 A row may be replaced by the very last one read, so nothing can be merged before the end; and a
 day of full sketches, one a minute, is a gigabyte.
@@ -36,7 +36,7 @@ class SketchSeries(NamedTuple):
 
 class StoredSketch(NamedTuple):
     place: str
-    # Without its estimates, top keys and sketches.
+    # The row without its estimates, top keys and sketches.
     row: Row
     offset: int
     size: int
@@ -77,7 +77,7 @@ class SketchStore:
 
     @property
     def timezone(self) -> str | None:
-        """The zone of the rows' calendar windows, if they have just one."""
+        """Returns the zone of the rows' calendar windows, if they have just one."""
         zones = {part.row.timezone for parts in self.series.values() for part in parts}
         return zones.pop() if len(zones) == 1 else None
 
@@ -134,7 +134,7 @@ def shelve(rows: Iterable[tuple[str, Row]]) -> Iterator[SketchStore]:
 
 
 def in_order(series: SketchSeries, parts: Sequence[StoredSketch]) -> list[StoredSketch]:
-    """By time, after checking that they can be merged and that no record is in two of them."""
+    """Returns the rows sorted by time. Raises if one has no sketch, or if two windows overlap."""
     for part in parts:
         if part.row.sketch is None:
             setting = "keep_sketches=True" if was_moments_row(part.row) else "--keep-sketches"
@@ -173,6 +173,6 @@ def span_text(start: datetime | None, end: datetime | None) -> str:
 def crowded_out(
     series: SketchSeries, parts: Sequence[StoredSketch], overflow: Sequence[StoredSketch]
 ) -> bool:
-    """Whether a group has no row in a window with too many groups, and so may be in (other)."""
+    """Returns whether the group may be in (other): it has no row in a window that overflowed."""
     own = {part.row.window_start for part in parts}
     return series.group is not None and any(part.row.window_start not in own for part in overflow)

@@ -36,7 +36,7 @@ function background({ kind, value, usual }) {
   return usual > 0 ? `That is ${+(value / usual).toFixed(1)} times the usual.` : "Usually there are none.";
 }
 
-// A key that dominates is a fact worth telling, whether or not it is news.
+// Mentions a dominant key even if it is not a change.
 function dominance(view) {
   const { key: hot, estimates: { f1, f_inf } } = view.points.at(-1);
   const share = f_inf?.[0] / f1?.[0];
@@ -50,7 +50,7 @@ function place(view, episode) {
   return stream + (episode.group == null ? "" : `${stream ? "," : " in"} ${groupName(view, episode.group)}`);
 }
 
-// A clickable control carries its choice in its name; page.js acts on it.
+// A control's name encodes what it selects; page.js handles the click.
 const choiceOf = (view, episode) =>
   JSON.stringify({ stream: view.streams[episode.stream].name, group: episode.group, window: episode.raised });
 

@@ -54,7 +54,7 @@ export class Chart {
     return Math.abs(other.start - one.start) <= this.step;
   }
 
-  // Where a window is drawn: a calendar's stand at their local dates.
+  // Returns where a window is drawn. Calendar windows are drawn at their local dates.
   at(start) {
     return this.stream.calendar ? localDay(this.stream, start) : start;
   }

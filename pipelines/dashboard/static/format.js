@@ -69,7 +69,7 @@ export function span(start, end, step) {
   return `${moment(start, precision)} – ${sameDay ? clock(end, precision) : moment(end, precision)}`;
 }
 
-// Of a calendar's midnight. The rounding makes up for a zone's offset changing with the seasons.
+// Returns the local date of a calendar window's edge. The rounding absorbs daylight saving time.
 export const localDay = (stream, millis) => Math.round((millis + stream.offset) / DAY) * DAY;
 
 export const groupWord = (view) => (view.by === "@partition" ? "partition" : "group");
@@ -80,13 +80,13 @@ export const quietText = (view, groups) =>
 
 export const zoneOf = (stream) => (stream.calendar ? visible(stream.timezone, 40) : "UTC");
 
-// The window of a stream that starts then.
+// Returns the name of the window that starts at `start`.
 export function windowAt(stream, start, step = stream.length) {
   if (!stream.calendar) return moment(start, step);
   return date(localDay(stream, start)).slice(0, stream.calendar === "month" ? 7 : 10);
 }
 
-// One window of a stream, or several in a row.
+// Returns the name of one window, or of a run of windows.
 export function windowSpan(stream, start, end) {
   if (!stream.calendar) return span(start, end, stream.length);
   const [first, last] = [windowAt(stream, start), windowAt(stream, end - DAY)];

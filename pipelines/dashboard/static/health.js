@@ -1,4 +1,4 @@
-// Whether the page can be believed: the connection, the lag, and where the records went.
+// Shows the job's health: the connection, the lag, and where the records went.
 
 import { byId, el, fill } from "./dom.js";
 import { age, moment, number, short } from "./format.js";

@@ -1,4 +1,4 @@
-// What is charted. `of` takes a point to [value, lower, upper, exact], or to undefined.
+// The charted measures. `of(point)` returns [value, lower, upper, exact], or undefined.
 
 import { number, percent, short } from "./format.js";
 

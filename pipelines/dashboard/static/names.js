@@ -1,9 +1,9 @@
-// Keys, groups and fields as the page shows them: harmless, and never two of them alike.
+// Escapes keys, groups and fields for display, so that different ones never look alike.
 // The table follows the same rules, in transforms/text/names.py, and gives a text the same tag.
 
 import { el } from "./dom.js";
 
-// These would hide or reorder what stands around them, or leave no mark.
+// Characters that are invisible, or that hide or reorder the text around them.
 const UNSEEN = /^ | $|(?<= ) |(?! )[\p{C}\p{Z}\p{Default_Ignorable_Code_Point}\u2800]/gu;
 // Text that spells one of our escapes or tags, or has Greek or Cyrillic letters among Latin ones.
 const LOOKALIKE =
@@ -15,7 +15,7 @@ const spelled = (text) => [...text.replace(UNSEEN, (letter) => {
   return `\\${mark}${code.toString(16).padStart(digits, "0")}`;
 })];
 
-// From the text's CRC-32.
+// Returns a short tag made from the text's CRC-32.
 function tag(text) {
   let sum = -1;
   for (const byte of new TextEncoder().encode(text)) {

@@ -1,4 +1,4 @@
-// All sources, the most troubled first.
+// Lists all sources, those with problems first.
 
 import { NAMES } from "./changes.js";
 import { badge, byId, el, fill, table } from "./dom.js";

@@ -12,7 +12,7 @@ import { showOverview } from "./overview.js";
 import { showGroups, showWindow } from "./tables.js";
 
 const PULSE_MILLIS = 1000;
-// Lag and troubles move without a new row.
+// Lag and health can change without a new row.
 const OVERVIEW_MILLIS = 5000;
 const PATIENCE_MILLIS = 10_000;
 
@@ -107,7 +107,7 @@ function showCharts() {
   for (const chart of charts) chart.show(view);
 }
 
-// A null takes that part of the choice back.
+// A null resets that part of the choice.
 function choose(parts) {
   for (const [name, value] of Object.entries(parts)) {
     if (value == null) choice.delete(name);
@@ -122,7 +122,7 @@ const pick = (start) => choose({ stream: view.streams[view.stream].name, group: 
 const followLatest = () => choose({ window: null });
 
 function move(by) {
-  // The choice runs ahead of the view while a key is held down.
+  // While a key is held down, the choice is newer than the view.
   const at = (start) => view.points.findIndex((point) => String(point.start) === String(start));
   const index = at(choice.get("window")) >= 0 ? at(choice.get("window")) : at(view.window);
   if (view.points[index + by]) pick(view.points[index + by].start);
