@@ -129,7 +129,7 @@ class EstimatedAnswers:
             counts.lower[:] *= 1 - _SUM_ROUNDING
             counts.upper[:] *= 1 + _SUM_ROUNDING
         kind: type = np.float64 if summary.total.rounded else np.int64
-        return CountIndex(edges, Counts(*np.minimum(counts, self._f_inf.upper).astype(kind)))
+        return CountIndex(edges, Counts(*np.array(counts, kind)))
 
     @cached_property
     def _sums(self) -> KeySums:
