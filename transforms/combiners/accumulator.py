@@ -15,7 +15,7 @@ from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 # Enough single keys to make the fixed cost of hashing a batch negligible.
 _BATCH_KEYS = 8192
-# What may wait in all the accumulators of one CombineFn.
+# The limit on waiting keys, over all the accumulators of one CombineFn.
 _WAITING_BYTES = 8 * 2**20
 # What a string takes beside its characters. Adding it is quicker than asking for the size.
 _TEXT_BYTES = 56
@@ -24,7 +24,7 @@ _MISSING_KEYS = Metrics.counter(METRICS_NAMESPACE, "missing")
 
 
 class Accumulator:
-    """Where keys come with numbers, such as weights, `numbers` has a tuple of them for each."""
+    """A sketch and its waiting keys. `numbers` has a tuple, such as a weight, for each key."""
 
     __slots__ = ("keys", "numbers", "room", "sketch")
 
@@ -43,12 +43,12 @@ class Accumulator:
         hashed = batch if type(batch) is Keys else _hashed(batch, self.sketch)
         if hashed.present is not None:
             _MISSING_KEYS.inc(len(hashed.present) - len(hashed))
-        # Only the batch itself lets the sketch insist on numbers for the missing keys too.
+        # Given the unhashed batch, the sketch checks that missing keys have their numbers too.
         self.sketch.update(batch if columns and hashed.present is not None else hashed, *columns)
         return len(hashed)
 
     def flushed(self, hashed: Keys | None = None) -> Sketch[Any]:
-        """The sketch, once it has counted the waiting keys, which may be given as `hashed`."""
+        """Counts the waiting keys and returns the sketch. `hashed` may give their hashes."""
         if self.keys:
             columns = map(list, zip(*self.numbers, strict=True)) if self.numbers else ()
             self.count(self.keys if hashed is None else hashed, *columns)

@@ -93,7 +93,7 @@ class AmsMoment(beam.PTransform):
 
 
 class _Totals(AmsSampler):
-    """Checks its input as a sampler does, and then only keeps it."""
+    """Validates input as a sampler does, but only collects each key's total."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -122,7 +122,7 @@ class _Totals(AmsSampler):
 
 
 class _InputFn(SketchFn):
-    """Only its `add_input` is used, so that AmsMoment takes what the named CombineFns take."""
+    """Supplies `add_input`, so that AmsMoment takes the same inputs as the named CombineFns."""
 
     sketch_type = AmsSampler
 
@@ -159,7 +159,7 @@ class _Shard(beam.DoFn):
 
 
 class _Feed(beam.CombineFn):
-    """Feeds one shard's totals to its sampler in turn. No runner is given it to split and merge."""
+    """Feeds one shard's totals to its sampler. It cannot merge, so no runner is given it."""
 
     def __init__(self, empty: AmsSampler) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""How sketches travel between workers and rest in a runner's state."""
+"""Encodes sketches for shuffles and for a runner's state."""
 
 import struct
 from enum import Enum
@@ -34,7 +34,7 @@ def decode_sketch(encoded: bytes) -> Sketch[Any]:
 
 
 class SketchCoder(coders.Coder):
-    """Any kind of sketch, in the form that goes on counting; or None, as no bytes."""
+    """Encodes any kind of sketch as its snapshot, and None as no bytes."""
 
     def encode(self, value: Sketch[Any] | NoSketch | None) -> bytes:
         if value is None:
@@ -47,7 +47,7 @@ class SketchCoder(coders.Coder):
         return NoSketch(encoded) if encoded else None
 
     def estimate_size(self, value: Sketch[Any] | NoSketch | None) -> int:
-        """Beam samples sizes for its metrics, and would otherwise encode the sketch each time."""
+        """Returns the size in memory, or Beam would encode a sketch to sample its size."""
         return value.nbytes if isinstance(value, Sketch) else 0
 
     def to_type_hint(self) -> type:

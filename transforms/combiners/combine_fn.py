@@ -40,7 +40,7 @@ class SketchFn(beam.CombineFn):
     answer_type: ClassVar[type] = Estimate
 
     numbers: ClassVar[tuple[str, ...]] = ()
-    """What the sketch's `update` needs with each key, and so what follows the key in an input."""
+    """The names of the numbers that follow the key in an input, as `update` takes them."""
 
     def __init__(
         self, *, weighted: bool = False, confidence: float = 0.95, **parameters: Any
@@ -57,7 +57,7 @@ class SketchFn(beam.CombineFn):
         confidence: float = 0.95,
         **parameters: Any,
     ) -> Self:
-        """Sized so that the estimate is within a factor 1 ± epsilon with chance 1 − delta."""
+        """Returns a CombineFn whose estimate is within 1 ± epsilon with chance 1 − delta."""
         build = getattr(cls.sketch_type, "for_error", None)
         if build is None:
             raise TypeError(f"no size of {cls.sketch_type.__name__} can promise a given error")
@@ -78,12 +78,12 @@ class SketchFn(beam.CombineFn):
         self.with_output_types(self.answer_type)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack `_numbers` and `waiting`."""
+        """Fills in `_numbers` and `waiting`, which older pickles lack."""
         numbers = ("weight",) if state["weighted"] else self.numbers
         self.__dict__.update({"_numbers": numbers, "waiting": WaitingRoom()} | state)
 
     def partial(self) -> Self:
-        """The same CombineFn, but with the sketch itself as its output, to store or merge."""
+        """Returns a copy of this CombineFn that outputs the sketch itself, to store or merge."""
         fn = copy.copy(self)
         fn._outputs_sketch = True
         fn.waiting = WaitingRoom()
@@ -152,7 +152,7 @@ class SketchFn(beam.CombineFn):
 
 
 def _unchanging(key: Any) -> Any:
-    """A waiting key must not follow later writes to the buffer that it came in."""
+    """Copies a mutable buffer, so that later writes cannot change a waiting key."""
     return bytes(key) if isinstance(key, _BUFFERS) else key
 
 
@@ -167,7 +167,7 @@ class _AlsoNone(ABCMeta):
 
 
 class _SketchOrNone(Sketch[Any], metaclass=_AlsoNone):
-    """As a hint, `Sketch | None` would change the coder and refuse steps that expect a Sketch."""
+    """A hint that allows None. `Sketch | None` would change the coder and fail type checks."""
 
 
 beam.coders.registry.register_coder(_SketchOrNone, SketchCoder)
@@ -221,7 +221,7 @@ class MergeFn(beam.CombineFn):
 
 
 class MergeOnceFn(MergeFn):
-    """Takes its inputs over, so each must be made for it alone and be merged only once."""
+    """Merges without copying. It changes its inputs, so nothing else may use them."""
 
     def _own(self, sketch: Sketch[Any]) -> Sketch[Any]:
         return sketch

@@ -21,7 +21,7 @@ from beam_moments.transforms.combiners.partials import (
 )
 from beam_moments.transforms.sketches import Sketch
 
-# Two of their items would unpack as a group and a key.
+# With two items, one of these would wrongly unpack as a group and a key.
 _NOT_PAIRS = (str, bytes, bytearray, Mapping, Set)
 
 
@@ -116,7 +116,7 @@ class FrequencyMoments:
 
 
 class _SketchBundle(GatherBundle):
-    """Makes one sketch for each group and window of a bundle, as streaming runners will not."""
+    """Makes a sketch per group and window of a bundle. Streaming runners do not pre-combine."""
 
     def __init__(self, fn: SketchFn, windowing: Any) -> None:
         super().__init__(windowing)
@@ -139,7 +139,7 @@ class _SketchBundle(GatherBundle):
 
 
 class _Answer(MergeOnceFn):
-    """Merges and answers in one step, since every step is paid for by each tiny group."""
+    """Merges and estimates in one step, because each step costs time for every group."""
 
     def __init__(self, fn: SketchFn) -> None:
         super().__init__()

@@ -21,8 +21,8 @@ class MergePartials(beam.PTransform):
     The inputs, accumulators and outputs of `fn` are of one type, which `coder` encodes; an
     accumulator may also be None. A streaming portable runner such as Flink holds every input of
     a combine until the window ends, so there the partials are first merged as they arrive.
-    Only where `merges_all_at_once` may the outputs be of another type.
-    `windows` are the real ones, where Beam's only close at the same moments.
+    The outputs may be of another type only if `merges_all_at_once`.
+    Give `windows` if Beam's windows are stand-ins that only close at the same times.
     """
 
     def __init__(
@@ -45,9 +45,9 @@ class MergePartials(beam.PTransform):
 
 
 class _CombineAfterShuffle(beam.CombinePerKey):
-    """CombinePerKey, less the table of up to 100,000 accumulators that Beam puts in each bundle.
+    """CombinePerKey without the table of up to 100,000 accumulators that Beam puts in each bundle.
 
-    That table would keep the very partials that a bundle sends on to bound its memory.
+    That table would hold on to the partials that a bundle emits early to free memory.
     """
 
     # Runners add the table to any step that tells them it is a combine.
@@ -76,9 +76,9 @@ def merges_all_at_once(partials: beam.PCollection) -> bool:
 
 
 def merges_on_arrival(partials: beam.PCollection, windows: Windows | None = None) -> bool:
-    """Anywhere else the step is needless or wrong.
+    """Returns whether to merge partials as they arrive, as streaming portable runners need.
 
-    It would swallow early panes, keep sessions apart and lose the inputs' own timestamps.
+    Not with other triggers, sessions or timestamp combiners, whose results that would change.
     """
     if _is_batch(partials):
         return False

@@ -271,7 +271,7 @@ _Shards = tuple[list[int], AmsSampler]
 class AmsSamplerFn(SketchFn):
     """Merges the (shard, AmsSampler) pairs of shards that share no key, into Fk or Σ g(f).
 
-    It cannot take keys, which a runner would split anyhow: AmsMoment does. It raises if a shard
+    For keys use AmsMoment, since a runner may split a key's records freely. It raises if a shard
     comes twice, or if two shards sampled the same key. `for_error` also takes `order` and
     `universe`.
     """

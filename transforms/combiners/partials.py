@@ -1,4 +1,4 @@
-"""What a bundle gathers before the shuffle, since streaming runners combine nothing there."""
+"""Combines a bundle's elements before the shuffle, which streaming runners do not do."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -13,7 +13,7 @@ Partial = TypeVar("Partial")
 # A bundle that holds more than either of these sends its partial results on early.
 MAX_PARTIALS = 50_000
 MAX_BYTES = 96 * 2**20
-# Weighing visits every partial result, so it is done once in this many keys.
+# Measuring memory visits every partial result, so it is done once in this many keys.
 _KEYS_PER_WEIGHING = 65_536
 
 _UNPLACED = GlobalWindows.windowed_value(None)
@@ -25,7 +25,7 @@ _PICK_TIME: dict[Any, Callable[[Any, Any], Any]] = {
 
 
 class GatherBundle(beam.DoFn):
-    """A subclass supplies `gather`, which is given each element in one window at a time.
+    """Calls a subclass's `gather` for each element, once for each of its windows.
 
     Every parameter that `process` asks of Beam slows each call, so it asks only what it must.
     """
@@ -92,7 +92,7 @@ class Partials(Generic[Partial]):
         return partial
 
     def is_full(self, keys_counted: int) -> bool:
-        """`keys_counted` is a running total, which says when the results may have grown."""
+        """Returns whether to emit early. It measures again once `keys_counted` has grown enough."""
         if keys_counted < self.next_check:
             return False
         self.next_check = keys_counted + _KEYS_PER_WEIGHING
@@ -100,7 +100,7 @@ class Partials(Generic[Partial]):
         return self._count > MAX_PARTIALS or sum(sizes) > MAX_BYTES
 
     def take_all(self, outputs: Callable[[Any, Partial], Iterable[Any]]) -> Iterator[WindowedValue]:
-        """The `outputs` of each key and result, within a window in the order of arrival."""
+        """Removes every result and yields its `outputs`, in order of arrival within a window."""
         held = self._held
         self._clear()
         for window, entries in held.items():

@@ -4,7 +4,7 @@ from importlib import import_module
 
 
 def __getattr__(name: str) -> object:
-    """Stored pickles look for Profile here."""
+    """Returns Profile, which older pickles import from this module."""
     if name != "Profile":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return import_module(f"{__name__}.sketch").Profile

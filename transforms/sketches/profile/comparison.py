@@ -1,8 +1,8 @@
 """How the keys of two streams differ, from their Profiles.
 
-Shared, new and lost keys are counted where both key samples reach. The join size lies within the
-heavy keys' hard bounds and the CountSketches' interval. Each answer is held within the limits that
-the two sides' own reports set. All is exact if both Profiles are.
+Shared, new and lost keys are counted in the range of hashes that both key samples cover. The join
+size lies within the heavy keys' hard bounds and the CountSketches' interval. Each answer is clamped
+to what the two reports allow. All answers are exact if both Profiles are.
 """
 
 import math
@@ -62,7 +62,7 @@ class Comparison:
 class _Side(NamedTuple):
     summary: Digest
     report: Report
-    # Of the keys that either side lists as heavy.
+    # This side's counts of the keys that either side lists as heavy.
     counts: Counts
 
 
@@ -73,7 +73,7 @@ def compare(
     confidence: float,
     top: int,
 ) -> Comparison:
-    """Compares what two Profiles of this shape keep of an earlier stream and a later one."""
+    """Compares the contents of two Profiles of this shape. `first` is the earlier stream."""
     if isinstance(first, ExactTable) and isinstance(second, ExactTable):
         return _exactly(first, second, top)
     finished = first, second
@@ -128,7 +128,7 @@ def _counts(table: ExactTable) -> dict[int, float]:
 def _overlap(
     small: _Side, large: _Side, confidence: float
 ) -> tuple[Estimate, Estimate, Estimate, Estimate]:
-    """Shared keys, those of the smaller side alone, those of the larger alone, and Jaccard."""
+    """Returns the keys in both, in the smaller side only, in the larger only, and Jaccard."""
     ours, theirs = small.summary.sample, large.summary.sample
     ours, theirs, tail = ours.below(theirs.theta), theirs.below(ours.theta), (1 - confidence) / 2
     both, sampled = int(np.count_nonzero(find(ours.hashes, theirs.hashes) >= 0)), len(ours.hashes)
@@ -136,7 +136,7 @@ def _overlap(
     keys, others = small.report.f0, large.report.f0
 
     def part(count: int, of_sampled: int, side: Estimate) -> Estimate:
-        """No narrower than its share of F0, which will limit it, or the two risks would add."""
+        """Scales up a sampled count. Its bounds span its share of F0, so risks do not add."""
         lower, upper = population_bounds(count, ours.rate, tail)
         share = count / max(of_sampled, 1)
         return Estimate(
@@ -146,7 +146,7 @@ def _overlap(
     shared, only_small = part(both, sampled, keys), part(apart[0], sampled, keys)
     only_large = part(apart[1], len(theirs.hashes), others)
     known = max(both, int(np.count_nonzero((small.counts.lower > 0) & (large.counts.lower > 0))))
-    if keys.exact:  # Only their division is in doubt.
+    if keys.exact:  # Only the fraction that is shared is estimated.
         least, most = share_bounds(both, sampled, tail)
         shared = Estimate(0, math.floor(keys.value * least), math.ceil(keys.value * most))
     value = (
@@ -194,7 +194,7 @@ def _join_size(
         lower, upper = max(lower, sketched.lower), min(upper, sketched.upper)
     value = min(max(_sampled_join(small, large, listed, shared), lower), upper)
 
-    # Each shared key that is not known by name adds at least the two least counts' product.
+    # Each shared key that is not listed adds at least the product of the two smallest counts.
     named = np.count_nonzero((lower_a > 0) & (lower_b > 0))
     each = a.total.least_count * b.total.least_count
     least = rising(lambda keys: known + max(keys - int(named), 0) * each, shared)
@@ -212,9 +212,9 @@ def _join_size(
 
 
 def _sampled_join(small: _Side, large: _Side, listed: Hashes, shared: Estimate) -> float:
-    """A guess at each key's product, corrected where both key samples reach.
+    """Estimates the join size: guesses each key's product, then corrects that from the samples.
 
-    A key that the larger side does not list is guessed to have there the mean count of its like.
+    For a key that the larger side does not list, the guess uses the mean count of such keys.
     """
     a, b = small.summary, large.summary
     sample = a.sample.below(b.sample.theta)
@@ -271,7 +271,7 @@ def _moved(before: _Side, after: _Side, listed: Hashes, top: int) -> list[MovedK
 
 
 def _rows_in_either(wanted: Hashes, first: Hashes, second: Hashes) -> list[int]:
-    """Positions in the two arrays laid end to end."""
+    """Returns each wanted hash's position in the concatenation of the two arrays."""
     rows = find(wanted, first)
     positions: list[int] = np.where(rows >= 0, rows, len(first) + find(wanted, second)).tolist()
     return positions

@@ -1,7 +1,7 @@
-"""What a Profile keeps of the keys that no longer fit its exact table.
+"""The summary that a Profile keeps once its keys no longer fit the exact table.
 
 Beside the heavy keys of the whole stream there are levels: the heavy keys among those whose hash
-is below 1/4, 1/16, … of the range, for as long as that is more than the key sample covers.
+is below 1/4, 1/16, … of the range, down to the range that the key sample covers.
 Indyk and Woodruff, "Optimal approximations of the frequency moments of data streams" (2005).
 """
 
@@ -26,7 +26,7 @@ STORED_ROUNDING = 1e-6
 _DRIFT = 1.001
 # The bits of a float64's fraction that a float32 lacks.
 _FINE_BITS = np.uint64(2**29 - 1)
-# A float32 holds any bound on a whole count of a stream with no greater total.
+# Up to this total, a float32 holds every bound on a whole count exactly.
 _COARSE_INTEGERS = 2**23
 
 
@@ -40,7 +40,7 @@ class Shape(NamedTuple):
 
 
 class Total(NamedTuple):
-    """F1, and what is known of every key's count."""
+    """F1, a lower bound on every key's count, and whether all counts are whole numbers."""
 
     value: float = 0.0
     residue: float = 0.0
@@ -52,7 +52,7 @@ class Total(NamedTuple):
         value, residue = float(counts.sum()), 0.0
         parts = [counts] if residues is None else [counts, residues]
         whole = all((np.floor(part) == part).all() for part in parts)
-        if not whole:  # A fraction's residues are too small to have digits of their own to lose.
+        if not whole:  # The residues of fractions are so small that a plain sum will do for them.
             value, residue = precise_sum(counts, *(part.sum(keepdims=True) for part in parts[1:]))
         elif value >= 2**53:
             value, residue = precise_sum(*parts)
@@ -80,7 +80,7 @@ class Total(NamedTuple):
 
 
 class Digest(NamedTuple):
-    """Never changed once made, so Profiles may share one."""
+    """A summary of a stream. It is immutable, so Profiles may share one."""
 
     shape: Shape
     total: Total
@@ -98,7 +98,7 @@ class Digest(NamedTuple):
 
     @classmethod
     def viewing(cls, table: ExactTable, shape: Shape) -> "Digest":
-        """The table as an untrimmed summary. It is valid until the table next changes."""
+        """Returns the table as an untrimmed summary, which is valid until the table changes."""
         hashes, (counts, residues) = table.hashes, table.counts()
         count_sketch = shape.count_sketch()
         total = Total.of(counts, residues)
@@ -114,7 +114,7 @@ class Digest(NamedTuple):
         return 16 * (self.shape.sample + self.count_sketch._counters.size) + 24 * listed + labels
 
     def samples(self) -> list[tuple[HeavyKeys, int]]:
-        """The levels and then the key sample, each with the bound on the hashes that it covers."""
+        """Returns the levels and then the key sample, each with the end of its range of hashes."""
         hashes, counts, theta = self.sample
         lists = [*self.levels, HeavyKeys(hashes, counts, counts)]
         if not self.total.whole_counts:
@@ -139,7 +139,7 @@ class Digest(NamedTuple):
         return Digest(shape, total, sample, heavy, levels, count_sketch)
 
     def for_storage(self) -> "Digest":
-        """Numbers that would need eight bytes cut to seven digits, which is far below the error."""
+        """Rounds numbers that would need eight bytes to seven digits, far below the error."""
         whole = self.total.whole_counts
         if whole and self.total.value < 2**31:
             return self
@@ -180,7 +180,7 @@ class Digest(NamedTuple):
         return cls(shape, total, sample, heavy, levels, count_sketch)
 
     def _levels(self, bounds: list[int]) -> list[HeavyKeys]:
-        """A level that is still missing lies within the key sample, which knows it exactly."""
+        """Returns a level for each bound. New ones are cut from the key sample, which is exact."""
         levels, sample = list(self.levels), self.sample
         for bound in bounds[len(levels) :]:
             sample = sample.below(bound)
@@ -193,12 +193,12 @@ def level_bounds(theta: int) -> list[int]:
 
 
 def _coarse_bounds(level: HeavyKeys) -> HeavyKeys:
-    """Bounds rounded outwards to fit four bytes each. Integers up to 2^24 stay as they are."""
+    """Rounds bounds outwards to fit four bytes each. Integers up to 2^24 stay as they are."""
     upper = _coarse((level.upper.view(np.uint64) + _FINE_BITS).view(np.float64))
     return level._replace(lower=_coarse(level.lower), upper=upper)
 
 
 def _coarse(values: Floats) -> Floats:
-    """Rounded towards zero to the precision of a float32."""
+    """Rounds towards zero to the precision of a float32."""
     rounded = (values.view(np.uint64) & ~_FINE_BITS).view(np.float64)
     return np.where(rounded == 0, values, rounded)

@@ -1,7 +1,7 @@
 """A Profile's answers once it has seen more keys than it counts exactly.
 
-They are settled from the surest to the least sure: F1, the busiest keys, F0, F2, and then the
-rest. Each is held within the limits that the earlier ones set.
+They are computed from the most certain to the least: F1, the busiest keys, F0, F2, and then the
+rest. Each is clamped to what the earlier ones allow.
 """
 
 import math
@@ -39,7 +39,7 @@ from beam_moments.transforms.sketches.profile.report import Report, TopKey
 
 # An allowance for rounding in sums of floats.
 _SUM_ROUNDING = 1e-12
-# The squares of smaller counts have lost digits.
+# The square of a smaller count loses digits to underflow.
 _UNDERFLOW = 1e-140
 
 
@@ -58,7 +58,7 @@ class EstimatedAnswers:
         heavy, total = summary.heavy, summary.total
         self._f1 = total.value
         self._rounding = STORED_ROUNDING if total.rounded else _SUM_ROUNDING
-        # The least count of whole weights depends on the order of merging, and 1 does not.
+        # Whole counts use 1, because their recorded minimum depends on the order of merging.
         self._least = 1.0 if total.whole_counts else total.least_count
         self._start = heavy_counts(summary)
         self._counts = narrowed(summary, heavy.hashes, self._start)
@@ -150,7 +150,7 @@ class EstimatedAnswers:
 
     @cached_property
     def _busiest(self) -> tuple[Floats, Floats]:
-        """The values and the lower bounds of the busiest keys, each in falling order."""
+        """The busiest keys' estimated counts and lower bounds, each in descending order."""
 
         def leading(counts: Floats, largest: float) -> Floats:
             return np.append(float(largest), -np.sort(-counts[self._sure])[1:LEADING_KEYS])
@@ -159,7 +159,7 @@ class EstimatedAnswers:
         return leading(value, self._f_inf.value), leading(lower, self._f_inf.lower)
 
     def _distinct_keys(self, confidence: float) -> Estimate:
-        """F1 takes at least F1/F∞ keys, and what the busiest leave of it makes only so many."""
+        """Returns F0: at least F1/F∞, and at most the busiest keys plus one per other record."""
         summary, f1 = self._summary, self._f1
         known = float(max(len(summary.sample.hashes) + 1, len(summary.heavy.hashes)))
         ample = f1 * (1 + _SUM_ROUNDING * summary.total.rounded)
@@ -171,7 +171,7 @@ class EstimatedAnswers:
         most = Estimate(likely, likely, certain)
         distinct = summary.sample.distinct_keys(confidence)
         if self._f_inf.upper > _UNDERFLOW:
-            # F0 is at least F1²/F2. Of the sample and the CountSketch, the looser gives way.
+            # Raise F0 to F1²/F2 only if the CountSketch is more precise than the sample.
             f2 = self._sketched_f2(0.95)
             if f2.upper < f2.value * (1 + 2 / math.sqrt(summary.shape.sample)):
                 value = max(distinct.value, f1 / f2.value * f1)
@@ -179,7 +179,7 @@ class EstimatedAnswers:
         return within(distinct, least, most)
 
     def _flattest(self, g: OfCounts, f0: Estimate, *, convex: bool) -> Estimate:
-        """Σ g(count) if the keys other than the busiest were all alike."""
+        """Returns what Σ g(count) would be if all keys but the busiest had equal counts."""
         values, lowers = self._busiest
         value, of_most, of_fewest = (
             flattest_sum(g, self._f1, keys, busiest)
@@ -191,7 +191,7 @@ class EstimatedAnswers:
         return Estimate(value, of_fewest, of_most)
 
     def _second_moment(self, f0: Estimate, confidence: float) -> _SecondMoment:
-        """F2 by the sum over keys and by the CountSketch, which share the risk."""
+        """Estimates F2 from the sum over keys and from the CountSketch, each at half the risk."""
         each, unit, squares = (1 + confidence) / 2, self._unit(2), self._powers(2)
         both = summed = widened(self._power_sum(2, each), 2 * self._rounding)
         if self._f_inf.upper > _UNDERFLOW:
@@ -206,7 +206,7 @@ class EstimatedAnswers:
     def _other_moment(
         self, k: float, f0: Estimate, second: _SecondMoment, confidence: float
     ) -> Estimate:
-        """Fk/F1 is the mean of count^(k − 1) over the records, so Jensen's inequality limits it."""
+        """Returns Fk, clamped by Jensen's inequality: Fk/F1 is the mean of count^(k − 1)."""
         unit, powers = self._unit(k), self._powers(k)
         f1, summed = self._f1 / unit, self._power_sum(k, confidence)
         flattest = self._flattest(powers, f0, convex=k > 1)
@@ -226,11 +226,11 @@ class EstimatedAnswers:
         return self._unscaled(within(corrected, rising(max, flattest, by_f2), most), k)
 
     def _power_sum(self, k: float, confidence: float) -> Estimate:
-        """Σ f^k = c^(k − 1)·F1 + Σ (f^k − c^(k − 1)·f) for any c, as for the entropy."""
+        """Estimates Σ f^k as c^(k − 1)·F1 + Σ (f^k − c^(k − 1)·f), to keep sampled terms small."""
         powers, unit = self._powers(k), self._unit(k)
         if k < 1:
             return self._sums.estimate(powers, confidence)
-        # No steeper, so that the terms of the surely heavy keys rise with their counts.
+        # Cap the slope, so that the terms of the surely heavy keys rise with their counts.
         steepest = k * _power(min(self._summary.heavy.floor, self._f_inf.upper) / unit, k - 1)
         slope = min(max(self._sums.sampled_mean(powers) or 0.0, 0.0) * unit, steepest)
         dip = max(unit * _power(slope / k, 1 / (k - 1)), self._least)
@@ -238,7 +238,7 @@ class EstimatedAnswers:
         return rising(lambda part: max(part + slope * (self._f1 / unit), 0.0), rest)
 
     def _unit(self, k: float) -> float:
-        """What counts are measured in, so that only a final result can overflow."""
+        """Returns the divisor for counts that keeps all but the final result from overflowing."""
         most = float(self._f_inf.upper)
         return 1.0 if max(k, 1) * abs(math.log10(most)) < 60 else most
 
@@ -247,7 +247,7 @@ class EstimatedAnswers:
 
         def powers(counts: Floats) -> Floats:
             counts = np.minimum(counts, most) / unit
-            return counts * counts * counts if k == 3 else counts**k  # Spares the slow pow.
+            return counts * counts * counts if k == 3 else counts**k  # pow is slow.
 
         return powers
 
@@ -262,7 +262,7 @@ class EstimatedAnswers:
         return Estimate(moment.value, lower, upper)
 
     def _entropy(self, f0: Estimate, effective_keys: Estimate, confidence: float) -> Estimate:
-        """H = log2(F1/c) − Σ (f/F1)·log2(f/c) for any c.
+        """Estimates the entropy as log2(F1/c) − Σ (f/F1)·log2(f/c), which holds for any c.
 
         With c typical of the sampled keys, their terms are small and so is the interval.
         """
@@ -273,7 +273,7 @@ class EstimatedAnswers:
             return logarithms
 
         typical = self._sums.sampled_mean(lambda f: f * log2(f))
-        # No higher, so that the terms of the surely heavy keys rise with their counts.
+        # Cap c, so that the terms of the surely heavy keys rise with their counts.
         highest = max(2 * self._summary.heavy.floor, least)
         log_c = min(max(typical or 0.0, math.log2(least)), math.log2(highest))
         dip = max(2**log_c / math.e, least)
@@ -305,9 +305,9 @@ class EstimatedAnswers:
 
 
 def _combined(summed: Estimate, sketched: Estimate) -> Estimate:
-    """The tighter route decides the value, unless the two are about as tight.
+    """Combines two estimates of F2, weighting the value towards the more precise one.
 
-    The value is not confined to the overlap: the looser route's miss would then drag it along.
+    The value is not clamped to their overlap, or a miss by the less precise one would move it.
     """
     ours, theirs = _margin(summed), _margin(sketched)
     share = 1 / (1 + _power(theirs / ours, 4)) if 0 < ours < math.inf else 0.0
@@ -321,11 +321,11 @@ def _combined(summed: Estimate, sketched: Estimate) -> Estimate:
 def _power(base: float, exponent: float) -> float:
     try:
         return math.pow(base, exponent)
-    except (OverflowError, ValueError):  # The second is of 0 to a negative power.
+    except (OverflowError, ValueError):  # 0 to a negative power raises ValueError.
         return math.inf
 
 
 def _margin(estimate: Estimate) -> float:
-    """The geometric mean of the interval's two sides."""
+    """Returns the geometric mean of the distances from the value to its bounds."""
     below, above = estimate.value - estimate.lower, estimate.upper - estimate.value
     return math.sqrt(below) * math.sqrt(above) if below else 0.0

@@ -24,7 +24,7 @@ _exactly = Estimate.exactly
 
 
 class _Histogram:
-    """Few different counts occur among many keys, so sums run over those."""
+    """Computes sums over the distinct counts, which are far fewer than the keys."""
 
     _keys: int
     _f1: float
@@ -34,7 +34,7 @@ class _Histogram:
     _repeats: list[int]
 
     def answers(self) -> _Answers:
-        """In the order of a Report."""
+        """Returns the Estimates in the order of a Report's fields."""
         keys, f1 = self._keys, self._f1
         if self._integers:
             f2: float = 0
@@ -112,12 +112,12 @@ def report_of_few(few: FewKeys, top: int, missing: int | None) -> Report:
 
 @lru_cache(maxsize=1024)
 def _answers_of_few(counts: tuple[float, ...]) -> _Answers:
-    """Tiny windows and groups come in great numbers, and with few patterns of counts."""
+    """Caches the answers, because tiny windows and groups are many and their counts repeat."""
     return FewAnswers(counts).answers()
 
 
 def _report(answers: _Answers, busiest: Sequence[tuple[float, str]], missing: int | None) -> Report:
-    """The keys come after their counts, negated. Ties for the last places have gone by hash."""
+    """Builds a Report. `busiest` has (negated count, key) pairs, chosen by hash where tied."""
     top = [TopKey(key, -less, -less, -less) for less, key in sorted(busiest)]
     return Report(*answers, top, missing)
 

@@ -28,9 +28,9 @@ class HeavyKeys(NamedTuple):
     labels: Labels | None = None
 
     def merged(self, other: "HeavyKeys", capacity: int) -> "HeavyKeys":
-        """The summary of both streams, in order of hash.
+        """Returns the summary of both streams, sorted by hash.
 
-        This one must be in that order already. `other` need not be, and may be far the larger.
+        This one must be sorted already. `other` need not be, and may be much larger.
         """
         ours = len(self.hashes)
         lower, upper = self.lower.copy(), np.empty(ours + len(other.hashes))
@@ -72,11 +72,11 @@ class HeavyKeys(NamedTuple):
 
 
 def _raised_floor(upper: Floats, floor: float, capacity: int) -> float:
-    """The lowest floor, from the given one up, that leaves at most `capacity` keys above it."""
+    """Returns the lowest floor, no less than `floor`, with at most `capacity` keys above it."""
     if len(upper) <= capacity:
         return floor
-    # np.partition is very slow where most values are equal, as counts are. A pivot from a few of
-    # them leaves little to sort, and nothing if the answer is that common value.
+    # np.partition is very slow where most values are equal, as counts are. A pivot from a sample
+    # leaves few values to sort, and none if the answer is the common value.
     few = np.sort(upper[:: max(len(upper) // 256, 1)])
     pivot = max(floor, float(few[-min(len(few), 3 * len(few) * capacity // (2 * len(upper)) + 4)]))
     above = upper[np.flatnonzero(upper > pivot)]
@@ -98,7 +98,7 @@ def _add_bounds(
     lower: Floats,
     upper: Floats,
 ) -> None:
-    """`upper` gets our keys and then theirs, with a zero for those that we have too."""
+    """Adds the two sides' bounds. `upper` gets our keys, then theirs, with 0 for shared ones."""
     of_theirs = upper[len(twins) :]
     for i in range(len(their_upper)):
         of_theirs[i] = their_upper[i] + our_floor
@@ -122,7 +122,7 @@ def _keep(
     hashes: Hashes,
     bounds: Floats,
 ) -> int:
-    """Interleaves our keys above the floor with their chosen ones, whose `rows` follow ours."""
+    """Merges our keys above the floor with `theirs`, by hash. Their `rows` start after ours."""
     ours, size, taken = len(our_hashes), 0, 0
     for i in range(ours + 1):
         if i < ours and upper[i] <= floor:

@@ -18,9 +18,9 @@ from beam_moments.transforms.sketches.profile.heavy_keys import HeavyKeys
 
 # One key's reading from the CountSketch is noisy, so this many are read together.
 LEADING_KEYS = 100
-# The standard errors by which their reading must pass their lower bounds.
+# Their reading counts only if it exceeds their lower bounds by this many standard errors.
 _EVIDENCE = 4.0
-# A key that rose this much faster than the floor while it was listed was missed only when idle.
+# A key that rose this much faster than the floor is taken for a burst, and keeps its lower bound.
 _BURST = 8.0
 
 
@@ -50,14 +50,14 @@ class CountIndex(NamedTuple):
 
 
 def listed_bounds(keys: HeavyKeys, hashes: Hashes) -> Counts:
-    """What one list says of these keys, whether it has them or not."""
+    """Returns one list's bounds on these keys. An unlisted key is between 0 and the floor."""
     rows = find(hashes, keys.hashes)
     lower = np.append(keys.lower, 0.0)[rows]
     return Counts(lower, lower, np.append(keys.upper, keys.floor)[rows])
 
 
 def narrowed(summary: Digest, hashes: Hashes, counts: Counts) -> Counts:
-    """With what the levels and the key sample know of the keys that they cover."""
+    """Tightens the bounds of the keys that the levels or the key sample cover."""
     lower, upper = counts.lower.copy(), counts.upper.copy()
     for keys, bound in summary.samples():
         rows = np.flatnonzero(hashes <= np.uint64(bound - 1))
@@ -69,7 +69,7 @@ def narrowed(summary: Digest, hashes: Hashes, counts: Counts) -> Counts:
 
 
 def likely(summary: Digest, hashes: Hashes, counts: Counts, leading: np.ndarray) -> Counts:
-    """The heavy keys' bounds on some keys, with values in place of the lower bounds.
+    """Returns `counts` with each value estimated from the CountSketch, within its bounds.
 
     The rows in `leading` show what share of the gap between the bounds is real. Each key's own
     reading then moves it from that share, as far as the noise allows: a linear Bayes estimate.
@@ -97,7 +97,7 @@ def likely(summary: Digest, hashes: Hashes, counts: Counts, leading: np.ndarray)
 
 
 def heavy_counts(summary: Digest) -> Counts:
-    """Of the heavy keys. Those not sure to be above the floor stay at their lower bounds."""
+    """Estimates the heavy keys' counts. One that may be below the floor gets its lower bound."""
     heavy = summary.heavy
     counts = Counts(heavy.lower.copy(), heavy.lower, heavy.upper)
     sure = np.flatnonzero(heavy.lower > heavy.floor)
@@ -107,7 +107,7 @@ def heavy_counts(summary: Digest) -> Counts:
 
 
 def greatest(values: Floats, wanted: int) -> np.ndarray:
-    """The rows of the greatest values, in falling order. Of equal values the first comes first."""
+    """Returns the rows of the largest values, in descending order. Ties keep their order."""
     rows = np.arange(len(values))
     if len(values) > wanted > 0:
         rows = np.flatnonzero(values >= np.sort(values)[-wanted])

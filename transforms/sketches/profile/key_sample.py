@@ -38,9 +38,9 @@ class KeySample(NamedTuple):
         return KeySample(hashes[:size], counts[:size], bound)
 
     def merged(self, other: "KeySample", capacity: int) -> "KeySample":
-        """The sample of both streams, in order of hash. This one must be in that order already."""
+        """Returns the sample of both streams, sorted by hash. This one must be sorted already."""
         ours, theirs = self.below(other.theta), other.below(self.theta)
-        if len(theirs.hashes) > 2 * capacity:  # Spares sorting keys that cannot stay.
+        if len(theirs.hashes) > 2 * capacity:  # Avoids sorting keys that cannot stay.
             theirs = theirs.below(int(np.partition(theirs.hashes, capacity)[capacity]))
             ours = ours.below(theirs.theta)
         room = min(len(ours.hashes) + len(theirs.hashes), capacity + 1)
@@ -52,7 +52,7 @@ class KeySample(NamedTuple):
         return KeySample(hashes[:capacity], counts[:capacity], theta)
 
     def distinct_keys(self, confidence: float) -> Estimate:
-        """The key whose hash is θ itself is one more than the sample shows."""
+        """Estimates F0. It is at least k + 1, because the key whose hash is θ was seen too."""
         k = len(self.hashes)
         lower, upper = population_bounds(k, self.rate, (1 - confidence) / 2)
         value = max(k / self.rate, k + 1.0)
@@ -76,7 +76,7 @@ class KeySample(NamedTuple):
 def _select(hashes: Hashes, counts: Floats, bound: np.uint64, kept: Hashes, theirs: Floats) -> int:
     size = 0
     for i in range(len(hashes)):
-        # Each is written, wanted or not, which spares a branch that cannot be predicted.
+        # Writing every key, kept or not, avoids a branch that cannot be predicted.
         kept[np.uint64(size)], theirs[np.uint64(size)] = hashes[i], counts[i]
         size += hashes[i] < bound
     return size
@@ -92,7 +92,7 @@ def _interleave(
     hashes: Hashes,
     counts: Floats,
 ) -> int:
-    """Fills the last two with the smallest hashes and their counts. Returns how many there are."""
+    """Fills `hashes` and `counts` with the smallest hashes of both sides. Returns how many."""
     ours = theirs = size = 0
     while size < len(hashes) and ours + theirs < len(our_hashes) + len(their_hashes):
         from_ours, from_theirs = ours < len(our_hashes), theirs < len(their_hashes)

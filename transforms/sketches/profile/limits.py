@@ -1,8 +1,8 @@
-"""Keeps an answer possible, given the answers that were settled before it.
+"""Clamps an answer to what the answers computed before it allow.
 
-A limit is an Estimate too: what follows from the earlier answers' values, and the least and the
-most that follow from their bounds. Values are held to values and bounds to bounds. So the values
-fit together, and no bound is one that the other intervals rule out.
+A limit is itself an Estimate: its value comes from the earlier answers' values, and its bounds from
+their bounds. Values are clamped by values and bounds by bounds. So the values are consistent, and
+no interval includes what the other intervals rule out.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ Limit = Estimate | float
 
 
 def rising(formula: Callable[..., float], *inputs: Limit) -> Estimate:
-    """A formula of estimates that never falls as one of them rises."""
+    """Applies a formula to the inputs' values and bounds. It must not decrease in any input."""
     parts = [
         (each.value, each.lower, each.upper) if isinstance(each, Estimate) else (each,) * 3
         for each in inputs
@@ -31,12 +31,12 @@ def falling(formula: Callable[[float], float], estimate: Estimate) -> Estimate:
 
 
 def within(estimate: Estimate, least: Limit, most: Limit) -> Estimate:
-    """Where rounding makes the limits cross, `most` prevails."""
+    """Clamps an estimate between two limits. If rounding makes them cross, `most` wins."""
     return stretched(rising(lambda x, low, high: min(max(x, low), high), estimate, least, most))
 
 
 def stretched(estimate: Estimate) -> Estimate:
-    """With bounds that hold the value."""
+    """Widens the bounds, if needed, to include the value."""
     value = estimate.value
     return Estimate(value, min(estimate.lower, value), max(estimate.upper, value))
 
@@ -48,10 +48,10 @@ def widened(estimate: Estimate, share: float) -> Estimate:
 def flattest_sum(
     g: Callable[[Floats], Floats], total: float, keys: float, busiest: Floats
 ) -> float:
-    """Σ g(count) of the most even stream with this total and these keys, some at least so busy.
+    """Returns Σ g(count) for the most even stream with this total, keys and busiest counts.
 
     No such stream has a smaller sum of a convex g, or a greater sum of a concave one.
-    `busiest` is in falling order.
+    `busiest` has lower bounds on the largest counts, in descending order.
     """
     counts = np.empty(len(busiest) + 1)
     above = _level_out(float(total), float(keys), busiest, counts)
@@ -61,7 +61,7 @@ def flattest_sum(
 
 @kernel
 def _level_out(total: float, keys: float, busiest: Floats, counts: Floats) -> int:
-    """Writes the counts that stand above the level of the rest, and then that level."""
+    """Writes the counts above the mean of the rest, then that mean. Returns how many are above."""
     above = 0
     while True:
         counts[above] = max(total, 0.0) / (keys - above)

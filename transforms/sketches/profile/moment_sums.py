@@ -1,10 +1,10 @@
 """Σ g(count) over all keys, from a Profile's heavy keys, levels and key sample.
 
-Every key climbs a ladder. It adds g of its count among the heavy keys, or nothing. Then each level
-that knows better adds the change in g, divided by that level's sampling rate. The last rung, the
-key sample, is exact, so the sum is unbiased however rough the levels are.
+Each heavy key adds g of its count. Then each level that has a better count for a key adds the
+change in g, divided by that level's sampling rate. These lists are called rungs. The last, the key
+sample, is exact, so the sum is unbiased however rough the levels are.
 
-The interval takes the keys that are surely heavy at their hard bounds, since the ladder may have
+The interval uses the hard bounds of the keys that are surely heavy, because the levels may have
 sampled none of the few that matter.
 """
 
@@ -31,7 +31,7 @@ _SHARED_COUNTS = 256
 
 
 class _Steps(NamedTuple):
-    """Each time that a level knew better: for which key, and one over the sampling rate."""
+    """The levels' corrections: the key, its count before and after, and 1 / the sampling rate."""
 
     keys: NDArray[np.int64]
     before: Floats
@@ -40,10 +40,10 @@ class _Steps(NamedTuple):
 
 
 class KeySums:
-    """Most keys take one step, from nothing to a small count. Those that are alike share a term."""
+    """Estimates sums over keys. Keys with the same single step to a small count share a term."""
 
     def __init__(self, summary: Digest, start: Floats, bounds: Counts) -> None:
-        """`start` and `bounds` are of the heavy keys. `start` must not draw on the levels."""
+        """`start` and `bounds` are the heavy keys' counts. `start` must not use the levels."""
         heavy, samples = summary.heavy, summary.samples()
         sure = heavy.lower > heavy.floor
         self._sure_counts = bounds._replace(value=start).take(np.flatnonzero(sure))
@@ -72,7 +72,7 @@ class KeySums:
         self._scale = rest / self._sampled if self._sampled > 0 else 1.0
 
     def estimate(self, g: OfCounts, confidence: float, dip: float = 0.0) -> Estimate:
-        """g(0) is 0, and g falls until the count `dip` and never after it."""
+        """Estimates Σ g(count). g(0) must be 0, and g may decrease only up to the count `dip`."""
         of_sure, terms = self._parts(g)
         # A key that no rung has seen is at most the floor of the rung before.
         unseen_rise = float((g(self._floors) / self._rates).max(initial=0))
@@ -92,7 +92,7 @@ class KeySums:
         )
 
     def sampled_mean(self, g: OfCounts) -> float | None:
-        """The sampled part of Σ g(count), for each record in that part. None if there is none."""
+        """Returns the sampled part of Σ g(count) per record, or None if that part is empty."""
         if self._sampled <= 0:
             return None
         terms = self._terms(g)
@@ -100,13 +100,13 @@ class KeySums:
         return self._total(terms) / self._sampled
 
     def slope(self, g: OfCounts, other: OfCounts) -> float:
-        """The sampling error to expect in the sum of g, for each unit of it in that of `other`."""
+        """Returns the regression slope of the sampling error in Σ g on that in Σ `other`."""
         ours, theirs = self._terms(g), self._terms(other)
         spread = self._total(theirs * theirs)
         return self._total(ours * theirs) / spread if spread else 0.0
 
     def _parts(self, g: OfCounts) -> tuple[Estimate, Floats]:
-        """The sum over the surely heavy keys, and each other key's sampled term."""
+        """Returns the sum over the surely heavy keys, and each other key's sampled term."""
         terms = self._terms(g)
         start, lower, upper = (float(g(counts).sum()) for counts in self._sure_counts)
         value = min(max(start + float(terms[self._sure].sum()), lower), upper)
@@ -114,7 +114,7 @@ class KeySums:
         return Estimate(value, lower, upper), terms
 
     def _terms(self, g: OfCounts) -> Floats:
-        """Each key's sampled contribution. Its steps are added up first: they come together."""
+        """Returns each key's sampled term. Its steps are added up, as they are not independent."""
         keys, before, after, weights = self._steps
         terms = np.bincount(keys, (g(after) - g(before)) * weights, len(self._repeats))
         return terms.astype(np.float64, copy=False)
@@ -187,7 +187,7 @@ def _climb(
 def gamma_margins(
     terms: Floats, repeats: Floats, unseen: float, unsampled_share: float, confidence: float
 ) -> tuple[float, float]:
-    """How far below and above a sum of rare, unequal terms, each so often repeated, its mean lies.
+    """Returns the margins below and above a sum of sampled terms, each taken `repeats` times.
 
     The upper side allows for one more term, of size `unseen`.
     Fay and Feuer, "Confidence intervals for directly standardized rates" (1997).

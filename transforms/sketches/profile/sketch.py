@@ -126,7 +126,7 @@ class Profile(Sketch[Report]):
 
     @property
     def top(self) -> int:
-        """How many keys a report lists at most. It may be changed, and is no bar to merging."""
+        """How many keys a report lists at most. It may be changed, and may differ in a merge."""
         return self._top
 
     @top.setter
@@ -140,7 +140,7 @@ class Profile(Sketch[Report]):
         return size + 4 * self._index.edges.nbytes if self._index else size
 
     def stored_bytes(self, keys: int, key_bytes: int = 13) -> int:
-        """About the most that `to_bytes` takes for this many different keys, with any weights."""
+        """Returns roughly the largest size of `to_bytes` for this many keys, with any weights."""
         label = 2 + min(key_bytes, MAX_KEPT_BYTES)
         if keys <= self.sample:
             return _FRAME_BYTES + keys * (24 + label)
@@ -238,9 +238,9 @@ class Profile(Sketch[Report]):
             position = table.add(keys, amounts, position)
 
     def _settle(self, *, finished: bool) -> None:
-        """Summarises a large table now, so that copies need not, and frees its memory.
+        """Moves a large table into the summary, which frees memory and saves copies that work.
 
-        The first summary loosens the bounds on what comes later, so it waits until `finished`.
+        The first summary loosens the bounds on later records, so it is made only once `finished`.
         """
         if (finished or self._summary is not None) and self._table.size > 2 * self.sample:
             self._summary, self._table = self._summarised(), FewKeys()
@@ -291,7 +291,7 @@ class Profile(Sketch[Report]):
         return self._summary is None and self._table.size <= self.sample
 
     def _finished(self) -> ExactTable | Digest:
-        """What is reported and stored: the table if it is small and all there is, or a summary."""
+        """Returns what is reported and stored: the table while exact, and otherwise a summary."""
         return self._full_table() if self._is_exact else self._summarised().for_storage()
 
     def _summarised(self) -> Digest:
