@@ -1,1 +1,1 @@
-"""Finds changes in traffic. It knows rows, and nothing of pages or Kafka."""
+"""Finds changes in traffic from rows alone. Only `detect_changes` needs Beam."""

@@ -1,4 +1,4 @@
-"""What is usual for one series, and how far a window is from it."""
+"""Learns what is usual for one series, and scores how far a window is from that."""
 
 import math
 from typing import NamedTuple
@@ -18,28 +18,28 @@ from beam_moments.transforms.changes.measures import (
 )
 from beam_moments.transforms.changes.seasonality import DAY, PERIODS, WEEK, Seasonality
 
-# The windows that are learnt before any is judged.
+# The number of windows that are learnt before any is judged.
 FIRST_WINDOWS = 8
-# By measure, the least that is worth telling however steady the series is: half as many records
-# again, 30% more keys, a share that goes from 0 to 5% or from 30% to 52%, and twice the weight.
+# For each measure, the smallest change that is raised, however steady the series is: 50% more
+# records, 30% more keys, a share that goes from 0 to 5% or from 30% to 52%, and twice the weight.
 _LEAST = (math.log(1.5), math.log(1.3), 0.225, 0.225, math.log(2))
 # Below this score a measure is as usual. At 1 it has changed.
 CALM = 0.5
 # One window with this score raises a change. Otherwise it takes two in a row with a score of 1.
 AT_ONCE = 1.5
 _LONG_HISTORY = 500
-# More records than in weeks is a change if it is also this many standard deviations too many.
+# The highest count in weeks is a change if it is also this many standard deviations too high.
 _NEW_HIGH = 3.5
 
 
 class Deviation(NamedTuple):
-    """One measure of one window."""
+    """How far one measure of one window is from its expected value."""
 
-    # In units of what it takes to raise a change; negative below the usual.
+    # 1 is the threshold for a change. It is negative below the expected value.
     score: float = 0.0
     value: float = 0.0
     expected: float = 0.0
-    # The period after which it has come back once, if it has.
+    # The name of the period, if the same deviation also occurred one period ago.
     echo: str = ""
 
 
@@ -48,17 +48,19 @@ class BaselineState(msgspec.Struct, array_like=True):
         default_factory=lambda: [Forecaster() for _ in MEASURES]
     )
     shares: UsualShares = msgspec.field(default_factory=UsualShares)
-    # Rhythms predict from what happened since then.
+    # Seasonal predictions use only the windows from this time on.
     since: int = 0
-    # The most records that windows have lately had, as a measure, each with its window:
-    # singly, and smoothed.
+    # The highest recent volumes, each with its window's number: first of single windows, and
+    # then of their moving average.
     highs: list[list[tuple[float, int]]] = msgspec.field(default_factory=lambda: [[], []])
 
 
 class Assessment(NamedTuple):
+    """One window's deviation in each measure, its top keys' gains, and what to learn from it."""
+
     findings: list[Deviation]
     gains: list[tuple[float, str | None, float]]
-    # By measure: its value, each predictor's error and the noise of counting. None if unknown.
+    # For each measure: its value, each predictor's error and the counting noise. None if unknown.
     lessons: list[tuple[float, list[float | None], float] | None]
 
 
@@ -66,6 +68,8 @@ _NOTHING = Deviation()
 
 
 class Baseline:
+    """Predicts the measures of one series. Times are on the series' clock: see Seasonality."""
+
     def __init__(self, length: int, strictness: float, learnt: BaselineState) -> None:
         self.learnt, self._length, self._strictness = learnt, length, strictness
         self.seasonalities = [Seasonality(period, length) for period in PERIODS]
@@ -76,7 +80,7 @@ class Baseline:
         return self.learnt.forecasters[VOLUME].seen < FIRST_WINDOWS
 
     def records_due(self, time: int) -> float:
-        """The records to expect in a window, or none if it is often empty at this time."""
+        """Returns the records to expect in a window, or 0 if it is often empty at this time."""
         forecaster = self.learnt.forecasters[VOLUME]
         expected = self._expected(time)[VOLUME]
         best = forecaster.judges(expected)[0]
@@ -85,6 +89,7 @@ class Baseline:
         return scale.to_count(expected[best] or 0.0)
 
     def judge(self, time: int, reading: WindowMeasures, changed_since: int) -> Assessment:
+        """Scores a window. Windows from `changed_since` on cannot show that it is seasonal."""
         gains = self.learnt.shares.gains(reading)
         expectations = self._expected(time)
         judged = Assessment([_NOTHING] * len(MEASURES), gains, [None] * len(MEASURES))
@@ -109,7 +114,7 @@ class Baseline:
             for predictor in forecaster.judges(expected):
                 error, usual = errors[predictor] or 0.0, expected[predictor] or 0.0
                 sign = 1 if error > 0 else -1
-                # Only as much counts as the estimate's interval leaves certain.
+                # Measure from the end of the estimate's interval that is nearer the prediction.
                 size = max(error - (value - low) if error > 0 else -error - (high - value), 0.0)
                 deviation, peaks = (
                     forecaster.deviation(predictor, floor),
@@ -131,7 +136,7 @@ class Baseline:
         return judged
 
     def learn(self, time: int, reading: WindowMeasures, judged: Assessment, changed: bool) -> None:
-        """A window of a change is remembered, but is not taken as usual."""
+        """Learns a window. If it is part of a change, it is recorded but moves no prediction."""
         values = []
         for forecaster, lesson in zip(self.learnt.forecasters, judged.lessons, strict=True):
             values.append(lesson[0] if lesson else forecaster.long)
@@ -150,7 +155,7 @@ class Baseline:
             seasonality.add(time, values, changed)
 
     def accept(self, since: int, reading: WindowMeasures) -> None:
-        """Takes the traffic since then as the usual."""
+        """Makes the traffic since this time the new baseline."""
         learnt = self.learnt
         learnt.since, learnt.shares = since, UsualShares()
         learnt.shares.learn(reading, self._memory)
@@ -161,9 +166,10 @@ class Baseline:
             seasonality.accept(since)
 
     def _against_highs(self, score: float, value: float, size: float, deviation: float) -> float:
-        """One window is a surge if it, or the last few together, has more records than in weeks.
+        """Returns a score that raises a surge at once only if the volume is the highest in weeks.
 
-        Bursty traffic would otherwise be allowed any error, and every blip would be told.
+        The window or the moving average may be the highest. Without this rule, bursty traffic
+        would hide a surge of any size, and steady traffic would raise every brief one.
         """
         learnt, strictness = self.learnt, self._strictness
         smooth = learnt.forecasters[VOLUME].following(value)
@@ -174,7 +180,7 @@ class Baseline:
         return min(score, 1.0)
 
     def _expected(self, time: int) -> list[list[float | None]]:
-        """By measure and predictor."""
+        """Returns the predictions, indexed by measure and then by predictor."""
         none = [None] * len(MEASURES)
         hourly, daily, weekly = [
             r.predict(time, self.learnt.since) or none for r in self.seasonalities
@@ -187,7 +193,10 @@ class Baseline:
     def _beyond_volume(
         self, errors: list[float | None], reading: WindowMeasures, judged: Assessment
     ) -> list[float | None]:
-        """More records bring between no more keys and as many more. This is what lies outside."""
+        """Returns the part of each error in distinct keys that the change in records leaves open.
+
+        More records explain anything from no more keys to proportionally more.
+        """
         volume = judged.lessons[VOLUME]
         assert volume
         keyed = scale.from_count(reading.records - reading.skipped) - volume[0]
@@ -204,14 +213,14 @@ class Baseline:
     def _recurs(
         self, time: int, before: int, measure: int, sign: int, mark: float, predictor: int
     ) -> tuple[bool, str]:
-        """Whether this is usual for the time, and if not, the period that would make it so."""
+        """Returns whether this deviation is seasonal, or else a period at which it came once."""
         echo, bursty = "", self.learnt.forecasters[measure].peaks_of(LONG, sign).bursty
         for seasonality in self.seasonalities:
             turns = seasonality.echoes(time, before, measure, sign, mark)
-            # Where days of the week differ, a weekend does not vouch for a weekday.
+            # Where days of the week differ, only the last three days in a row make a daily pattern.
             if predictor == WEEKLY and seasonality.period.length == DAY:
                 turns = turns if turns[:3] == [1, 2, 3] else []
-            # Weeks are slow to come. One will do, unless bursts are common enough for chance.
+            # One earlier week is enough, unless bursts are so common that it may be chance.
             if len(turns) >= 2 or (
                 seasonality.period.length == WEEK and turns == [1] and not bursty
             ):
@@ -224,7 +233,7 @@ class Baseline:
 def _measure(
     reading: WindowMeasures, gains: list[tuple[float, str | None, float]]
 ) -> list[tuple[float, float, float, float] | None]:
-    """By measure: its value, its bounds, and the noise that counting alone gives it."""
+    """Returns each measure's value, bounds and counting noise, or None if the row lacks it."""
     records, keyed = reading.records, reading.records - reading.skipped
     volume = scale.from_count(records)
     keys = hot = missing = weight = None

@@ -1,4 +1,4 @@
-"""A change in traffic, and the series that it is a change of."""
+"""A change in traffic, and the series that it belongs to."""
 
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
@@ -14,14 +14,14 @@ _USUAL_DAYS = {"day": 1, "week": 7, "month": 30}
 
 
 class Series(NamedTuple):
-    """Rows that follow one another in time."""
+    """Identifies the rows of one source, field, group and kind of window."""
 
     source: str
     field: str
     group: str | None
-    # Milliseconds; 0 without a window. For a calendar's windows, which differ, the usual length.
+    # The window's length in milliseconds, or 0 without one. Calendar windows get a typical length.
     length: int
-    # Empty unless the windows are a calendar's: day, week or month, and its zone.
+    # For calendar windows: day, week or month, and the time zone. Otherwise empty.
     calendar: str = ""
     timezone: str = ""
 
@@ -55,11 +55,11 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def identity(self) -> tuple[Series, datetime, Kind]:
-        """The same while it lasts and once it has ended."""
+        """Identifies the change, both while it lasts and after it has ended."""
         return self.series, self.raised_at, self.kind
 
     def to_dict(self) -> dict[str, Any]:
-        """The published form, ready for JSON."""
+        """Returns the public form, ready for JSON."""
         plain: dict[str, Any] = msgspec.to_builtins(self)
         source, field, group = plain.pop("series")[:3]
         return {"schema": _SCHEMA, "source": source, "field": field, "group": group, **plain}

@@ -1,4 +1,4 @@
-"""The detector: rows in, changes out. It decides from the past alone."""
+"""Finds the changes in many series of rows. Each window is judged from earlier ones only."""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,18 +7,19 @@ from beam_moments.transforms.changes.measures import WindowMeasures
 from beam_moments.transforms.changes.tracker import Tracker
 from beam_moments.transforms.rows.row import Row
 
-# By sensitivity: what multiple of the normal distance from the usual it takes to raise a change.
+# For each sensitivity, the factor on the distance from the baseline that raises a change.
 STRICTNESS = {"low": 1.4, "normal": 1.0, "high": 0.75}
 MAX_SERIES = 5_000
-# When there is no room for a new series, one that has had no row in so many windows makes way.
+# A series with no row in this many windows is stale, and may be forgotten to make room.
 STALE_WINDOWS = 100
+# Earlier than any window, in epoch milliseconds.
 LONG_AGO = -(2**62)
 
 
 class Detector:
-    """Its methods return the changes that they raise or end.
+    """Keeps a Tracker for each series. Its methods return the changes that they raise or end.
 
-    Empty windows that start before `heard_from` raise no silence.
+    Empty windows that start before `heard_from` raise no silence, since nobody was reading then.
     """
 
     def __init__(self, sensitivity: str = "normal", heard_from: int | None = None) -> None:
@@ -33,16 +34,17 @@ class Detector:
         return (series for trackers in self._sources.values() for series in trackers)
 
     def add(self, row: Row) -> list[Change]:
-        """Each series' rows must come in order. Older ones, and repeats, are passed over."""
+        """Judges a row. It is ignored if its series has had the same window or a later one."""
         series = Series.of(row)
         return self.take(series, WindowMeasures.of(row)) if series.length else []
 
     def take(self, series: Series, reading: WindowMeasures) -> list[Change]:
+        """Does what `add` does, for a row that has been measured."""
         self._unsaved.add(series)
         return (self._find(series) or self.restore(series, {})).add(reading, self._heard_from)
 
     def pass_time(self, source: str, since: int | None, until: int) -> list[Change]:
-        """Says that the source's windows in this span are empty, unless they have had a row."""
+        """Judges the source's windows in this span as empty, unless they have had a row."""
         events = []
         for series, tracker in self._sources.get(source, {}).items():
             if found := tracker.pass_time(since, until):
@@ -51,6 +53,7 @@ class Detector:
         return events
 
     def forget(self, series: Series, at: int) -> list[Change]:
+        """Drops a series, and ends its changes at this time."""
         tracker = self._sources[series.source].pop(series)
         self._unsaved.add(series)
         return tracker.close(at, "No longer watched")
@@ -69,16 +72,17 @@ class Detector:
         return events, refused
 
     def learning(self, series: Series) -> bool:
+        """Returns whether the series has had too few windows to be judged."""
         tracker = self._find(series)
         return tracker is None or tracker.usual.learning
 
     def reached(self, series: Series) -> int | None:
-        """The end of the last window taken."""
+        """Returns the end of the series' last complete window."""
         tracker = self._find(series)
         return tracker.end if tracker else None
 
     def unsaved(self) -> Iterator[tuple[Series, dict[str, bytes | None] | None]]:
-        """The parts of each series' state that differ since the last call. None is for gone."""
+        """Yields each series' parts that changed since the last call. None means deleted."""
         while self._unsaved:
             tracker = self._find(series := self._unsaved.pop())
             yield series, dict(tracker.changed_parts()) if tracker else None
@@ -89,7 +93,7 @@ class Detector:
         return [(series, tracker.all_parts()) for series, tracker in trackers]
 
     def skip_saving(self) -> None:
-        """For a caller that saves nothing, so that the list of what is unsaved stays short."""
+        """Marks everything as saved, so that the marks do not pile up where nothing is saved."""
         while self._unsaved:
             if tracker := self._find(self._unsaved.pop()):
                 for seasonality in tracker.usual.seasonalities:
@@ -106,7 +110,7 @@ class Detector:
 
 
 class Replay:
-    """Stored rows, in any order and with any repeats."""
+    """Finds the changes in stored rows, which may be in any order and have repeats."""
 
     def __init__(self, rows: Iterable[Row]) -> None:
         self.series: dict[Series, dict[int, WindowMeasures]] = {}
@@ -119,12 +123,12 @@ class Replay:
             earlier = readings.get(reading.start)
             if earlier is None or earlier.partial or not reading.partial:
                 readings[reading.start] = reading
-        # The series that `changes` found too short to judge.
+        # The number of series that `changes` found too short to judge.
         self.too_short = 0
 
     def changes(self, sensitivity: str = "normal") -> list[Change]:
-        """Each change once, as it last stood, in the order in which they were raised."""
-        # A group is silent for as long as the others go on.
+        """Returns each change once, in its last state, in the order in which they were raised."""
+        # A group's windows count as empty up to the last complete window of any group.
         ends: dict[Series, int] = {}
         for series, readings in self.series.items():
             stream = series._replace(group=None)

@@ -1,4 +1,4 @@
-"""Which kind of change explains most of a window, and how it is put in words."""
+"""Chooses the kind of change that best explains an unusual window, and describes it."""
 
 import math
 from typing import NamedTuple
@@ -30,19 +30,19 @@ class Diagnosis(NamedTuple):
 
 
 def strength(judged: Assessment) -> float:
-    """The highest score. Less of a hot key, or fewer records without one, is no trouble."""
+    """Returns the highest score. A fall in a top key's share or in missing keys is ignored."""
     volume, keys, hot, missing, weight = judged.findings
     return max(abs(volume.score), abs(keys.score), hot.score, missing.score, abs(weight.score))
 
 
 def explain(judged: Assessment, shares: UsualShares) -> Diagnosis:
-    """The most specific cause that accounts for the rest. Some score must be past `CALM`."""
+    """Returns the most specific cause that explains the others. Some score must reach `CALM`."""
     volume, keys, hot, missing, weight = judged.findings
-    # The logarithm of the growth in records, where that is out of the ordinary.
+    # The logarithm of the growth in records, or 0 if their number is as usual.
     growth = volume.value - volume.expected if abs(volume.score) >= CALM else 0.0
 
     def accounts_for_growth(share: float, usual: float) -> bool:
-        """It makes up half of any extra records, and is not just what a drop has left."""
+        """Returns whether these records grew in number, by at least half of all the growth."""
         extra = share * math.exp(min(growth, 700)) - usual
         return extra > 0 and extra >= math.expm1(min(growth, 700)) / 2
 
@@ -82,7 +82,7 @@ def describe(
     judged: Assessment,
     shares: UsualShares,
 ) -> tuple[float, float, str]:
-    """The value, the usual one, and a sentence."""
+    """Returns the change's value, its usual value and its text."""
     expected, place = judged.findings[cause.measure].expected, _place(series)
     if cause.measure == HOT:
         value = min(next(share for _, key, share in judged.gains if key == cause.key), 1)

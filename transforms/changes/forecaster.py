@@ -1,8 +1,8 @@
-"""One measure of one series: what to expect of it, and how far from that it usually strays.
+"""Predicts one measure of one series, and learns how large the errors usually are.
 
-Five predictors compete: the long mean, the three rhythms, and the recent mean. A window is judged
-against the best of the first four, which a slow ramp cannot drag along. The recent mean judges it
-too where it is by far the best, as it is before a rhythm has been learnt.
+Five predictors compete: the long mean, three seasonal ones, and the recent mean. A window is judged
+against the best of the first four, which adapt too slowly to hide a ramp. It is also judged against
+the recent mean where that is by far the best, as it is before any seasonality has been learnt.
 """
 
 import msgspec
@@ -12,15 +12,15 @@ LONG, HOURLY, DAILY, WEEKLY, RECENT = _PREDICTORS = range(5)
 _RECENT_WINDOWS = 8
 # Noise is measured over at least this many windows, so that one odd day does not set it.
 _NOISE_WINDOWS = 336
-# A rhythm must have predicted this many windows before it is trusted.
+# A seasonal predictor must have predicted this many windows before it is trusted.
 _TRIAL = 12
-# Standard deviations in a mean absolute error, for normal noise.
+# The ratio of the standard deviation to the mean absolute error, for normal noise.
 _DEVIATIONS = 1.25
-# No window teaches more than this many standard deviations would.
+# An error is clipped to this many standard deviations before it is learnt.
 _CLIP = 4.0
-# Normal noise all but never passes this many standard deviations twice in a row.
+# Normal noise almost never exceeds this many standard deviations twice in a row.
 _NORMAL_LIMIT = 4.0
-# Other noise is allowed this multiple of the third highest peak in so many windows.
+# For burstier noise, the limit is this multiple of the third highest peak in this many windows.
 _PEAK_MARGIN, _PEAK_RANK, _PEAK_MEMORY = 0.95, 3, 8064
 _PEAK_WIDTH = 12
 
@@ -28,7 +28,7 @@ _PEAK_WIDTH = 12
 def with_peak(
     peaks: list[tuple[float, int]], height: float, window: int
 ) -> list[tuple[float, int]]:
-    """The highest few that are not too old, each with its window. Neighbours count as one."""
+    """Returns the highest recent peaks, given this new one. Peaks close in time count as one."""
     peak, others = (height, window), []
     for other in peaks:
         if window - other[1] <= _PEAK_WIDTH:
@@ -49,7 +49,7 @@ class Peaks(msgspec.Struct, array_like=True):
         return self.limit > _NORMAL_LIMIT
 
     def add(self, height: float, window: int) -> None:
-        # A peak counts for no more than the limit, so a few incidents cannot raise it far.
+        # A peak is clipped to 1.5 times the limit, so a few incidents cannot raise it far.
         self.highest = with_peak(self.highest, min(height, 1.5 * self.limit), window)
         self.limit = max(_NORMAL_LIMIT, _PEAK_MARGIN * _ranked(self.highest))
 
@@ -59,19 +59,21 @@ def _ranked(peaks: list[tuple[float, int]]) -> float:
 
 
 class Forecaster(msgspec.Struct, array_like=True):
+    """The long and recent means of one measure, and the errors of all five predictors."""
+
     long: float = 0.0
     recent: float = 0.0
-    # Follows every window, changed or not, in case a change becomes the usual.
+    # A moving average that includes changed windows. It is the new level if a change is accepted.
     latest: float = 0.0
     seen: int = 0
-    # By predictor: its mean absolute error, and the windows behind that.
+    # For each predictor: its mean absolute error, and the number of its predictions.
     errors: list[float] = msgspec.field(default_factory=lambda: [0.0] * len(_PREDICTORS))
     trials: list[int] = msgspec.field(default_factory=lambda: [0] * len(_PREDICTORS))
-    # Down and up from the best slow predictor, then from the recent mean.
+    # The errors below and above the best slow predictor, then below and above the recent mean.
     peaks: list[Peaks] = msgspec.field(default_factory=lambda: [Peaks() for _ in range(4)])
 
     def judges(self, expected: list[float | None]) -> tuple[int, ...]:
-        """The predictors to judge by, of those that expect something. The slow one is first."""
+        """Returns the best slow predictor, and then the recent mean if that is far better."""
         best, errors = LONG, self.errors
         for each in (HOURLY, DAILY, WEEKLY):
             if (
@@ -83,7 +85,7 @@ class Forecaster(msgspec.Struct, array_like=True):
         return (best, RECENT) if errors[RECENT] < 0.5 * errors[best] else (best,)
 
     def deviation(self, predictor: int, floor: float) -> float:
-        """Widened while few windows are behind it."""
+        """Returns the predictor's standard deviation, widened while it has made few predictions."""
         learnt = self.errors[predictor] * _DEVIATIONS * (1 + 6 / (self.trials[predictor] or 1))
         return learnt if learnt > floor else floor
 
@@ -108,10 +110,10 @@ class Forecaster(msgspec.Struct, array_like=True):
         self.recent += (value - self.recent) / min(self.seen, _RECENT_WINDOWS)
 
     def following(self, value: float) -> float:
-        """What `latest` is after this value."""
+        """Returns what `latest` would be after this value."""
         return self.latest + (value - self.latest) / _RECENT_WINDOWS if self.seen else value
 
     def accept(self) -> None:
-        """Starts again from the present level, knowing the noise."""
+        """Restarts both means from the present level, and keeps what is known of the noise."""
         self.long = self.recent = self.latest
         self.seen = min(self.seen, 2 * _RECENT_WINDOWS)

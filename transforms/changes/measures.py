@@ -1,4 +1,4 @@
-"""What the detector takes from a row, on scales where noise is about the same at any level."""
+"""Measures a row, on scales where the noise is about the same at any level of traffic."""
 
 import heapq
 import math
@@ -8,10 +8,10 @@ import msgspec
 
 from beam_moments.transforms.rows.row import Row, to_millis
 
-# The measures of a window, as places in a list.
+# The index of each measure in a list of measures.
 VOLUME, KEYS, HOT, MISSING, WEIGHT = MEASURES = range(5)
 
-# Added before taking a logarithm, so that a few records more or less are no large step.
+# Added before taking a logarithm, so that a few records more or less make only a small difference.
 _PAD = 5
 _TOP = 10
 _KEYS_KEPT = 20
@@ -26,7 +26,7 @@ def to_count(measure: float) -> float:
 
 
 def count_noise(count: float) -> float:
-    """The standard deviation of `from_count` for a Poisson count."""
+    """Returns the standard deviation of `from_count` for a Poisson count."""
     return math.sqrt(count + 1) / (count + _PAD)
 
 
@@ -39,6 +39,8 @@ def to_share(measure: float) -> float:
 
 
 class WindowMeasures(NamedTuple):
+    """The numbers of one row that the detector uses. Times are epoch milliseconds."""
+
     start: int
     end: int
     partial: bool
@@ -48,7 +50,7 @@ class WindowMeasures(NamedTuple):
     keys: tuple[float, float, float] | None
     # The sum of weights, or the records with a key. 0 if weights are signed.
     total: float
-    # Each hot key's share, and the least that it can be. The key is None if the row names none.
+    # Each top key, its share, and that share's lower bound. The key is None if the row names none.
     top: list[tuple[str | None, float, float]]
 
     @classmethod
@@ -73,9 +75,9 @@ class WindowMeasures(NamedTuple):
 
 
 class UsualShares(msgspec.Struct, array_like=True):
-    """The mean share of the hottest keys. A key that is always large is no news."""
+    """The mean share of each top key, so that a key that is always large raises no change."""
 
-    # Each window counts for more than the one before, which spares fading all the others.
+    # Each window has more weight than the one before. That fades old sums without updating them.
     sums: dict[str, float] = {}
     weight: float = 0.0
 
@@ -83,7 +85,7 @@ class UsualShares(msgspec.Struct, array_like=True):
         return self.sums.get(key or "", 0.0) / self.weight if self.weight else 0.0
 
     def gains(self, reading: WindowMeasures) -> list[tuple[float, str | None, float]]:
-        """How far above its usual share each key surely is, with the key and its share."""
+        """Returns (gain, key, share) for each top key. Gain is its least rise over the usual."""
         sums, weight = self.sums, self.weight or 1.0
         return [
             (from_share(least) - from_share(sums.get(key or "", 0.0) / weight), key, share)

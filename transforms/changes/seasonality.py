@@ -1,4 +1,4 @@
-"""What a series did at the same time of earlier hours, days or weeks."""
+"""Remembers a series' measures at the same time of earlier hours, days or weeks."""
 
 import struct
 from typing import NamedTuple
@@ -11,7 +11,7 @@ MINUTE, HOUR, DAY, WEEK = 60_000, 3_600_000, 86_400_000, 604_800_000
 
 _COUNT = len(MEASURES)
 _UNSEEN, _CALM, _CHANGED = range(3)
-# A mark, then the mean, the least and the most of each measure.
+# One of those three marks, then the mean, the minimum and the maximum of each measure.
 _SLOT = struct.Struct(f"<B{3 * _COUNT}e")
 _MEANS = struct.Struct(f"<x{_COUNT}e")
 _PAGE = 32
@@ -20,8 +20,9 @@ _PAGE = 32
 class Period(NamedTuple):
     name: str
     length: int
-    # Shorter windows share a slot, which bounds the memory.
+    # The shortest slot. Shorter windows share one, which bounds the memory.
     finest: int
+    # The number of past periods that are remembered.
     kept: int
 
 
@@ -33,7 +34,7 @@ PERIODS = (
 
 
 class Slot(msgspec.Struct, array_like=True):
-    """The slot that is being filled."""
+    """The slot that is being filled. `windows` has each measure's sum, minimum and maximum."""
 
     number: int = -1
     changed: bool = False
@@ -42,7 +43,10 @@ class Slot(msgspec.Struct, array_like=True):
 
 
 class Seasonality:
-    """Times are milliseconds on the series' own clock, on which all windows are equally long."""
+    """The history of one series for one period, in pages of slots.
+
+    Times are milliseconds on the series' own clock, on which all windows are equally long.
+    """
 
     def __init__(self, period: Period, window: int) -> None:
         self.period = period
@@ -57,7 +61,7 @@ class Seasonality:
         self._answer: list[float] | None = None
 
     def predict(self, time: int, since: int) -> list[float] | None:
-        """The median of each measure at this time of earlier turns, leaving out changes."""
+        """Returns each measure's median at this time of earlier periods, leaving out changes."""
         number, first = time // self._width, since // self._width
         if (number, first) != self._asked:
             found = []
@@ -74,9 +78,9 @@ class Seasonality:
         return self._answer
 
     def echoes(self, time: int, before: int, measure: int, sign: int, mark: float) -> list[int]:
-        """How many turns ago the measure also went past `mark`, at about this time.
+        """Returns how many periods ago the measure also went past `mark`, at about this time.
 
-        Only what happened before `before` counts, so that a change does not vouch for itself.
+        Only slots before `before` count, so that a long change is not taken for its own repeat.
         """
         number, last = time // self._width, before // self._width
         # Jobs start a little early or late, but a long window already allows for that.
@@ -90,7 +94,7 @@ class Seasonality:
             turns
             for turns, lag in enumerate(self._lags, 1)
             if any(past(number - lag + shift) for shift in near)
-            # What went on for hours on end did not come back each hour.
+            # If it was also there half an hour earlier, it was continuous and not hourly.
             and not (self.period.length == HOUR and past(number - lag - self._lags[0] // 2))
         ]
 
@@ -112,7 +116,7 @@ class Seasonality:
         slot.changed |= changed
 
     def accept(self, since: int) -> None:
-        """Takes what has happened from then on as usual."""
+        """Marks the slots from this time on as usual, so that predictions use them."""
         self.slot.changed, self._asked = False, (-1, -1)
         for at, page in self.pages.items():
             for place in range(max(since // self._width - at * _PAGE, 0), _PAGE):

@@ -25,22 +25,24 @@ from beam_moments.transforms.changes.measures import HOT, VOLUME, WindowMeasures
 from beam_moments.transforms.changes.seasonality import DAY, Slot
 from beam_moments.transforms.rows.row import to_datetime, to_millis
 
-# Silence is raised when so long a gap has a chance under e to the minus this.
+# Silence is raised when the probability of so long a gap is under exp(-_UNLIKELY).
 _UNLIKELY = 14.0
-# However busy a series is, one empty window is given this chance.
+# However busy a series is, an empty window has at least this probability.
 _HICCUP = 1e-4
-# A longer gap is sampled, so that it costs no more.
+# After this many windows, the rest of a gap is sampled in as many steps, which bounds its cost.
 _GAP_STEPS = 512
 _PARTIALS_KEPT = 4096
 _SILENT = Diagnosis("silent", VOLUME, -1)
 
 
 class _Lasting(msgspec.Struct, array_like=True):
+    """A change that has been raised and has not ended."""
+
     change: Change
     cause: Diagnosis
-    # On the series' own clock.
+    # Its start, on the series' own clock.
     since: int
-    # The measures that moved with it, and so are no change of their own.
+    # The measures that moved with it. They raise no change of their own while it lasts.
     explained: list[int] = []
     echo: str = ""
     calm: int = 0
@@ -48,12 +50,12 @@ class _Lasting(msgspec.Struct, array_like=True):
 
 
 class _Gap(msgspec.Struct, array_like=True):
-    """The present run of empty windows in which records were due."""
+    """The current run of empty windows in which records were expected."""
 
     start: int = 0
     windows: int = 0
     surprise: float = 0.0
-    # It is too long to be usual; and a change has been raised for it.
+    # Whether it is too long to be usual, and whether a change has been raised for it.
     unusual: bool = False
     raised: bool = False
 
@@ -69,7 +71,7 @@ class _State(msgspec.Struct, array_like=True):
     # The starts of later windows that have only a partial row.
     partial: list[int] = []
     records: int = 0
-    # The windows in a row that have been out of the ordinary, and the start of the first.
+    # The number of unusual windows in a row, and the start of the first.
     odd: int = 0
     odd_from: int = 0
     lasting: list[_Lasting] = []
@@ -79,7 +81,11 @@ class _State(msgspec.Struct, array_like=True):
 
 
 class Tracker:
-    """Its methods return the changes that they raise or end."""
+    """Judges one series. Its methods return the changes that they raise or end.
+
+    `parts` is its saved state, or empty. changes.sqlite and savepoints hold the parts, so every
+    later release must read them.
+    """
 
     def __init__(self, series: Series, strictness: float, parts: dict[str, bytes]) -> None:
         self._series, self._length, self._strictness = series, series.length, strictness
@@ -104,7 +110,7 @@ class Tracker:
         return {name: part for name, part in self.changed_parts() if part}
 
     def changed_parts(self) -> Iterator[tuple[str, bytes | None]]:
-        """What to store since the last call, by name. None is for a part that is gone."""
+        """Yields the parts that changed since the last call, by name. None means deleted."""
         self._state.slots = [seasonality.slot for seasonality in self.usual.seasonalities]
         yield "", msgspec.msgpack.encode(self._state)
         for seasonality in self.usual.seasonalities:
@@ -113,7 +119,7 @@ class Tracker:
                 yield f"{seasonality.period.name} {number}", bytes(page) if page else None
 
     def add(self, reading: WindowMeasures, heard_from: int | None) -> list[Change]:
-        """Passes over a window that repeats or overlaps one that has been taken."""
+        """Judges and learns a window, unless it starts before the end of the last one."""
         state, events = self._state, list[Change]()
         if state.end is not None and reading.start < state.end:
             return events
@@ -133,7 +139,7 @@ class Tracker:
         return events
 
     def pass_time(self, since: int | None, until: int) -> list[Change]:
-        """No record came in this span. Nothing is learnt from that until the next row."""
+        """Judges the windows in this span as empty. They are learnt only when a row comes."""
         state, events = self._state, list[Change]()
         if state.end is None or until < max(state.end, state.checked or 0) + self._length:
             return events
@@ -146,9 +152,11 @@ class Tracker:
         return events
 
     def close(self, at: int, why: str) -> list[Change]:
+        """Ends every change that lasts. `why` begins its text."""
         return [self._end(each, at, why) for each in list(self._state.lasting)]
 
     def _cross_gap(self, until: int, heard_from: int | None, events: list[Change]) -> None:
+        """Judges and learns the empty windows before a row that starts at `until`."""
         state, length = self._state, self._length
         assert state.end is not None
         count = (until - state.end + (length // 2 if self._series.calendar else 0)) // length
@@ -170,7 +178,7 @@ class Tracker:
         return any(abs(start - other) < self._length * 0.9 for other in self._state.partial)
 
     def _judge_empty(self, step: int, stride: int, heard: bool, events: list[Change]) -> None:
-        """`heard` is false where nobody was listening, so that no silence may be raised."""
+        """Judges an empty window. Unless `heard`, nobody was reading, so it raises no silence."""
         state, gap = self._state, self._state.gap
         assert state.end is not None
         start, time = state.end + step * self._length, state.time + step * self._length
@@ -218,7 +226,7 @@ class Tracker:
         state.usual_gap *= 0.999
         state.checked = reading.end
         if state.gap.windows or state.gap.unusual:
-            # An outage teaches little, but a series that keeps pausing is soon left in peace.
+            # One outage only doubles the usual gap, but repeated pauses soon become usual.
             taught = min(state.gap.windows, 2 * state.usual_gap + 1)
             state.usual_gap = max(
                 state.usual_gap, taught if state.gap.unusual else state.gap.windows
@@ -286,7 +294,7 @@ class Tracker:
         if not lasting.calm:
             lasting.calm_from = start
         lasting.calm += 1
-        # Noise that comes in bursts is given longer to come back.
+        # A bursty series needs more calm windows, since the next burst may be near.
         peaks = self.usual.learnt.forecasters[lasting.cause.measure].peaks_of(
             LONG, lasting.cause.sign
         )
@@ -304,6 +312,7 @@ class Tracker:
 
 
 def _goes_on(cause: Diagnosis, judged: Assessment) -> bool:
+    """Returns whether the window still shows this change, with the same key if it has one."""
     if cause.sign * judged.findings[cause.measure].score < CALM:
         return False
     if cause.measure != HOT:
@@ -313,7 +322,7 @@ def _goes_on(cause: Diagnosis, judged: Assessment) -> bool:
 
 
 def _steps(first: int, last: int) -> Iterator[tuple[int, int]]:
-    """Windows from `first` up to `last`, each with the number that it stands for."""
+    """Yields the windows from `first` to `last`, or a sample, with how many each stands for."""
     middle = min(first + _GAP_STEPS, last)
     stride = max(-(-(last - middle) // _GAP_STEPS), 1)
     yield from ((step, 1) for step in range(first, middle))
