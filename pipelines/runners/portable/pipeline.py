@@ -1,9 +1,14 @@
-"""The whole job as one Beam pipeline: the library's graph, and then the outputs."""
+"""The whole job as one Beam pipeline: the library's graph, and then the outputs.
+
+A worker elsewhere never runs the command, and Beam's worker pool does not pass options on. So a
+step before the shuffle, and one after it, tell the worker to name settings as flags.
+"""
 
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import apache_beam as beam
 
@@ -21,16 +26,34 @@ from beam_moments.pipelines.runners.portable.secrets import (
 )
 from beam_moments.pipelines.runners.portable.submission import run_job
 from beam_moments.pipelines.settings.choices import Destinations, Execution
+from beam_moments.pipelines.terminal.flags import as_flag
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms import flink
 from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.kafka.reading.spec import ReadSpec
 from beam_moments.transforms.kafka.sink import WriteToKafka
 from beam_moments.transforms.monitor.graph import BatchSource, build_rows, kafka_source
 from beam_moments.transforms.monitor.topics import Topics
 from beam_moments.transforms.rows.job import Job
+from beam_moments.transforms.rows.row import Row
+from beam_moments.transforms.text.messages import use_spelling
 from beam_moments.transforms.windows.beam_elements import count_poll
 from beam_moments.transforms.windows.slicing import AFTER_ALL, WindowedBatch, split_by_window
+
+
+class _CommandSpec(ReadSpec):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        use_spelling(as_flag)
+        vars(self).update(state)
+
+
+class _Encode(beam.DoFn):
+    def setup(self) -> None:
+        use_spelling(as_flag)
+
+    def process(self, rows: list[Row]) -> Any:
+        return map(to_message, rows)
 
 
 def read_topics(
@@ -55,7 +78,8 @@ def read_topics(
         formats=formats_without_secrets(topics.formats, loopback=target.loopback),
     ).read_spec(job)
     readers = execution.workers or (target.parallelism if execution.runner == "flink" else 1)
-    _run(kafka_source(spec, readers), execution, job, target, destinations, outputs, stop)
+    source = kafka_source(_CommandSpec(**vars(spec)), readers)
+    _run(source, execution, job, target, destinations, outputs, stop)
 
 
 def read_files(
@@ -102,9 +126,7 @@ def _run(
         raise UsageError(f"the job cannot run with the options after --: {error}") from None
     for topic in destinations.topics:
         client = client_without_secrets(destinations.kafka.client(), loopback=target.loopback)
-        messages = windows | f"Encode for {topic}" >> beam.FlatMap(
-            lambda rows: map(to_message, rows)
-        )
+        messages = windows | f"Encode for {topic}" >> beam.ParDo(_Encode())
         messages | f"Write {topic}" >> WriteToKafka(topic, client.brokers, config=client.config)
     # A batch job's windows finish in any order, and it may fail after some of them have.
     with loopback.Inbox(outputs, hold=not target.streaming) as inbox:
@@ -116,6 +138,7 @@ def _run(
 def _file_batches(
     path: str, job: Job, file_format: FileFormat, warnings: InputWarnings
 ) -> Iterator[WindowedBatch]:
+    use_spelling(as_flag)
     for batch in read_file(path, job.selection, file_format, warnings=warnings):
         polled = split_by_window(batch, job.timing, may_leave_uncut=True)
         count_poll(polled)

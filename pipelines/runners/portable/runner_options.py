@@ -67,7 +67,6 @@ def choose_target(
     runner = "PortableRunner" if endpoint else f"{execution.runner.title()}Runner"
     defaults = [f"--runner={runner}", f"--environment_type={environment}", f"--job_name={name}"]
     defaults += ["--job_server_timeout=20"] if endpoint else []
-    defaults += [] if loopback else [f"--beam_plugin={__package__}.worker_plugin"]
     defaults += ["--streaming"] if live else []
     named = {argument.lstrip("-").partition("=")[0] for argument in execution.beam_args}
     if execution.runner == "flink" and live:

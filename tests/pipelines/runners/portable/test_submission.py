@@ -5,8 +5,6 @@ import logging
 import os
 import signal
 import socket
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
@@ -139,21 +137,6 @@ def test_a_detached_job_is_confirmed_by_flink_and_left_to_its_restarts(cluster, 
     assert cluster.options["externalized_checkpoints_enabled"]
     assert cluster.options["retain_externalized_checkpoints_on_cancellation"]
     assert cluster.options["flink_version"] == "1.20"
-
-
-def test_a_worker_that_beam_starts_elsewhere_names_flags(cluster, watch):
-    watch("--detach", "--", cluster.master, ELSEWHERE, "--beam_plugin=json")
-    worker = """
-import os
-from apache_beam.runners.worker.sdk_worker_main import create_harness
-create_harness(os.environ, dry_run=True)
-from beam_moments.transforms.decoding.record_formats import RecordFormats
-RecordFormats(key_format="avro")
-"""
-    options = json.dumps({"options": {"beam_plugins": cluster.options["beam_plugins"]}})
-    given = {**os.environ, "PIPELINE_OPTIONS": options, "CONTROL_API_SERVICE_DESCRIPTOR": ""}
-    trace = subprocess.run([sys.executable, "-c", worker], env=given, capture_output=True).stderr
-    assert failures.cause(trace.decode()).startswith("--key-format avro needs its schemas")
 
 
 def test_the_command_gets_the_librarys_protection(cluster, watch):
