@@ -9,7 +9,9 @@ from tests.topics import T
 
 # What version 1 saved for these options, with T in partition 1 at 2020-01-01T00:00:30Z.
 VERSION_1 = Path(__file__).with_name("state-version-1.hex")
-OPTIONS = Options(sources=("orders",), brokers="localhost:1", window=60_000, by="@partition", estimator=("hll",))
+OPTIONS = Options(
+    sources=("orders",), brokers="localhost:1", window=60_000, by="@partition", estimator=("hll",)
+)
 
 
 def test_state_of_the_first_version_still_opens_whole(tmp_path):
