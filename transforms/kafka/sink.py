@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import apache_beam as beam
+import msgspec
 
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.client.writer import KafkaWriter
 
 
 class WriteToKafka(beam.PTransform):
-    """Writes values, or (key, value) pairs at least once.
+    """Writes values, or (key, value) pairs, at least once.
 
-    A key is bytes or text. So is a value, or else a MomentsRow or a dict, which is written as JSON.
+    A key is bytes or text. So is a value, or else a dict or a MomentsRow, which is written as JSON.
 
     A bundle finishes only when the brokers have acknowledged all of it. While they are away it
     waits; an error that waiting cannot cure raises KafkaAccessError.
@@ -56,13 +57,19 @@ class _Write(beam.DoFn):
 
 
 def _json_if_row(value: object) -> object:
-    # MomentsRow lies in a layer above this one.
-    if isinstance(value, tuple) and hasattr(value, "to_dict"):
-        value = value.to_dict()
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        # By its fields, since a MomentsRow that crosses processes comes as another named tuple.
+        return msgspec.json.encode(_as_dicts(value))
     try:
         return json.dumps(value, allow_nan=False) if isinstance(value, dict) else value
     except (TypeError, ValueError) as error:
         raise TypeError(f"WriteToKafka cannot write this dict as JSON: {error}") from None
+
+
+def _as_dicts(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        return {name: _as_dicts(part) for name, part in value._asdict().items()}
+    return list(map(_as_dicts, value)) if isinstance(value, list | tuple) else value
 
 
 def _as_bytes(part: object) -> bytes | None:
@@ -72,5 +79,5 @@ def _as_bytes(part: object) -> bytes | None:
         return part
     raise TypeError(
         f"WriteToKafka takes bytes or text, not {type(part).__name__}: encode it first. A value "
-        "may also be a MomentsRow or a dict, and a key goes with it as (key, value)."
+        "may also be a dict or a MomentsRow, and a key goes with it as (key, value)."
     )

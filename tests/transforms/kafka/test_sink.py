@@ -1,14 +1,24 @@
 import json
 import math
+from collections import namedtuple
 
 import apache_beam as beam
 import pytest
 
-from beam_moments.transforms import FrequencyMoments, WriteToKafka
+from beam_moments.transforms import FrequencyMoments, MomentsRow, WriteToKafka
 from tests.topics import T
 from tests.transforms.engines import batch_pipeline, collected, run_each
 
+Generated = namedtuple("Generated", MomentsRow._fields)
+
+
+def rebuilt(row):
+    """As a worker in another process decodes it: a named tuple that Beam makes from the schema."""
+    return Generated(*row)
+
+
 BETWEEN = {
+    "another process": beam.Map(rebuilt),
     "nothing": beam.Map(lambda row: row),
     "a shuffle": beam.Reshuffle(),
     "a key": beam.Map(lambda row: ("user", row)),
@@ -27,7 +37,9 @@ def test_a_row_is_written_as_the_json_of_its_dict(kafka, between):
         rows | "Between" >> BETWEEN[between] | WriteToKafka(topic, kafka.brokers)
     (message,) = kafka.read(topic)
     assert message.key() == (b"user" if between == "a key" else None)
-    assert message.value().decode() == json.dumps(found[0].to_dict())
+    assert (
+        json.loads(message.value()) == found[0].to_dict() == MomentsRow.to_dict(rebuilt(found[0]))
+    )
     assert json.loads(message.value())["f2"] == 14
 
 
