@@ -27,7 +27,7 @@ from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.rows.merging import MergeWindowSketches, WindowSketchesCoder
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.sketch_windows import SketchBatches
+from beam_moments.transforms.rows.sketch_batches import SketchBatches
 from beam_moments.transforms.rows.window_sketches import WindowSketches
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE, window_into
 from beam_moments.transforms.windows.coverage import Coverage

@@ -13,7 +13,7 @@ from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 from beam_moments.pipelines.runners.direct.beam_sampler import shorten_sampling
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.partial_windows import Evicted
-from beam_moments.transforms.rows.sketch_windows import SketchBatches
+from beam_moments.transforms.rows.sketch_batches import SketchBatches
 from beam_moments.transforms.rows.window_sketches import SketchConfig
 from beam_moments.transforms.windows.slicing import WindowedBatch, Windows
 
