@@ -6,7 +6,6 @@ from datetime import datetime
 import msgspec
 
 from beam_moments.pipelines.stored.sketch_store import SketchSeries, crowded_out, in_order, shelve
-from beam_moments.pipelines.terminal.flags import with_flags
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
@@ -139,8 +138,7 @@ def difference(
         else:
             raise ValueError("only one of them with --signed")
     except ValueError as error:
-        cause = with_flags(error)
-        raise RunError(f"The two sides were written with different settings: {cause}.") from None
+        raise RunError(f"The two sides were written with different settings: {error}.") from None
     partial = a[0].partial or b[0].partial
     return Difference(SCHEMA, a[0], b[0], partial, confidence, _intervals(estimates), moved)
 

@@ -15,7 +15,6 @@ from typing import IO, NamedTuple
 
 import msgspec
 
-from beam_moments.pipelines.terminal.flags import with_flags
 from beam_moments.transforms.errors import RunError, writing_temporary_files
 from beam_moments.transforms.rows.conversion import was_moments_row
 from beam_moments.transforms.rows.row import MOMENTS, Identity, Row
@@ -92,7 +91,7 @@ class SketchStore:
                 self.dropped_estimators |= names - total.estimators.keys()
             except ValueError as error:
                 places = f"{parts[0].place} and {part.place}"
-                raise RunError(f"{places} have different settings: {with_flags(error)}.") from None
+                raise RunError(f"{places} have different settings: {error}.") from None
         return total
 
     def _store(self, place: str, row: Row) -> StoredSketch:
@@ -115,7 +114,7 @@ class SketchStore:
                 self.dropped_estimators |= row.estimates.keys() - MOMENTS
             return RowSketch.from_row(row)
         except ValueError as error:
-            raise RunError(f"{part.place}: {with_flags(error)}.") from None
+            raise RunError(f"{part.place}: {error}.") from None
 
 
 def _check_made_alike(first: str, by: str | None, weight: str | None, place: str, row: Row) -> None:

@@ -2,7 +2,7 @@
 
 import shlex
 
-from beam_moments.transforms.text.messages import Setting, use_spelling
+from beam_moments.transforms.text.messages import Setting
 
 # Any other is its keyword with dashes.
 _FLAGS = {
@@ -33,12 +33,3 @@ def _quoted(value: str) -> str:
     """Quotes for a shell, and to show where a time's pattern ends and the sentence goes on."""
     quoted = shlex.quote(value)
     return f"'{value}'" if quoted == value and "%" in value else quoted
-
-
-def with_flags(message: object) -> str:
-    """Returns the text of a Message, or of an error that holds one, with flags."""
-    before = use_spelling(as_flag)
-    try:
-        return str(message)
-    finally:
-        use_spelling(before)

@@ -22,6 +22,7 @@ from beam_moments.transforms.decoding.paths import list_of
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.decoding.single_records import Record, as_record, to_batch
+from beam_moments.transforms.kafka.arguments import as_tuple
 from beam_moments.transforms.kafka.errors import DecodeLaterError
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
@@ -83,8 +84,7 @@ class DecodeFields(beam.PTransform):
         avro_schema: str | None = None,
     ) -> None:
         super().__init__()
-        listed = [fields] if isinstance(fields, str) else fields
-        self._selection = Selection(field_names("DecodeFields", [*names, *listed]))
+        self._selection = Selection(field_names("DecodeFields", [*names, *as_tuple(fields)]))
         self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
         # What it refuses is better refused now than on a worker.
         KafkaDecoder(self._selection, self._formats)

@@ -15,7 +15,7 @@ def refuse_engines_without_live_windows() -> None:
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith(_IN_PROCESS_ENGINES):
             raise RuntimeError(
-                "ReadKafkaBatches cannot follow a topic on Beam's in-process engines, where no "
+                "a pipeline cannot follow a topic on Beam's in-process engines, where no "
                 "window would ever close (DirectRunner falls back to them without Prism). "
                 "Use Prism or Flink, or pass follow=False to read to the current end."
             )

@@ -36,7 +36,7 @@ from beam_moments.transforms.windows.slicing import Windows
 
 
 class KafkaMoments(beam.PTransform):
-    """From topics to the command line's rows, as dicts that equal what `--json` prints.
+    """From topics to the command line's rows, as dicts that equal the JSON that it prints.
 
     It takes the arguments of `FrequencyMoments.Of`, `DecodeFields` and `ReadKafkaBatches`, with
     the meanings that they have there, and those below. What became of the records is in Beam's

@@ -1,4 +1,4 @@
-"""Every sketch, for `from_bytes`, `--estimator`, `plan`, the laws and the accuracy report."""
+"""Every sketch, for `from_bytes`, a row's estimators, `plan`, the laws and the accuracy report."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
