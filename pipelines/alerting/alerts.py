@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from beam_moments.pipelines.alerting.journal import Journal
 from beam_moments.pipelines.alerting.notifications import Receiver, Sender, to_notification
+from beam_moments.pipelines.alerting.ordering import InOrder
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.changes.change import Change, Series
@@ -23,6 +24,8 @@ MAX_ENDED = 1_000
 _NEWS = 15 * 60_000
 # The brokers' word that a source is read to its end holds for this long.
 _CONFIRMED = 30_000
+# The seconds for which a row waits for earlier windows, which other workers may still deliver.
+_GAP_WAIT = 30.0
 
 
 @dataclass
@@ -40,7 +43,8 @@ class Alerts:
     """Any thread may call it.
 
     `grace` is for a job that reads the brokers and reports its `Status`: how many milliseconds
-    late a record may be. Without it, silence is found from gaps between rows.
+    late a record may be. Without it, silence is found from gaps between rows, and a row
+    after a gap first waits `gap_wait` seconds for the missing ones.
     """
 
     def __init__(
@@ -48,6 +52,7 @@ class Alerts:
         sensitivity: str = "normal",
         *,
         grace: int | None = None,
+        gap_wait: float = 0,
         history: History | None = None,
         journal: Journal | None = None,
         sender: Sender | None = None,
@@ -58,6 +63,7 @@ class Alerts:
         self._began = self._now()
         self._detector = Detector(sensitivity, None if grace is None else self._began)
         self._lock = threading.Lock()
+        self._in_order = InOrder(self._judge, gap_wait)
         self._sources: dict[str, _Source] = {}
         self._full = False
         # Differs whenever `changes` does.
@@ -71,6 +77,13 @@ class Alerts:
             sender.send(notices)
 
     def add(self, rows: Sequence[Row]) -> None:
+        self._in_order.add(rows)
+
+    def close(self) -> None:
+        """Judges the rows that still wait."""
+        self._in_order.close()
+
+    def _judge(self, rows: Sequence[Row]) -> None:
         readings = [
             (series, WindowMeasures.of(row)) for row in rows if (series := Series.of(row)).length
         ]
@@ -200,14 +213,17 @@ def open_alerts(
         settle = journal.settle if journal else lambda _: None
         sender = Sender(receiver, settle) if receiver else None
         try:
-            yield Alerts(
+            alerts = Alerts(
                 sensitivity,
                 grace=grace,
+                gap_wait=_GAP_WAIT if grace is None else 0,
                 history=history,
                 journal=journal,
                 sender=sender,
                 clock=clock,
             )
+            with closing(alerts):
+                yield alerts
         finally:
             if sender and (left := sender.close()):
                 fate = "the next run will send them" if state else "without --state they are lost"

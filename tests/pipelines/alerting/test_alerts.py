@@ -1,5 +1,6 @@
 import pytest
 
+from beam_moments.pipelines.alerting import alerts as module
 from beam_moments.pipelines.alerting import notifications
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.jobs.status import Status
@@ -138,6 +139,26 @@ def test_downtime_is_no_silence(tmp_path):
         idle(alerts, clock, [50, 50.5])
         play(alerts, clock, rows[20:])
     assert alerts.changes() == []
+
+
+def test_windows_that_two_workers_deliver_out_of_order_are_no_silence():
+    rows = story(hot, range(30, 35), 60)
+    with open_alerts() as alerts:
+        for row in rows[:12] + rows[20:40] + rows[12:20] + rows[50:] + rows[40:50]:
+            alerts.add([row])
+        assert outline(alerts.changes()) == [("hot_key", "whale", 30, 35)]
+
+
+def test_a_real_gap_is_a_silence_after_a_wait_or_at_the_end_of_the_run(monkeypatch):
+    rows, silence = story(lambda _: {}, range(20, 30), 35), [("silent", None, 20, 30)]
+    with open_alerts() as alerts:
+        play(alerts, Clock(), rows)
+        assert not alerts.changes()
+    assert outline(alerts.changes()) == silence
+    monkeypatch.setattr(module, "_GAP_WAIT", 0.2)
+    with open_alerts() as alerts:
+        play(alerts, Clock(), rows)
+        assert outline(wait_until(alerts.changes, 20)) == silence
 
 
 def test_a_deleted_topic_ends_its_changes():
