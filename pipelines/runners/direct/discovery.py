@@ -1,4 +1,4 @@
-"""Finds the topics that are each a source of their own, at the start and as they appear."""
+"""Finds the topics that are read as separate sources, at the start and as they appear."""
 
 import logging
 from collections.abc import Collection, Mapping
@@ -37,7 +37,7 @@ class Discovery:
         cluster, choice = self._cluster, self._choice
         names = choice.among([*cluster.connect(), *(saved or ())])
         if missing := [name for name in choice.named if name not in names]:
-            # This fails with the cause.
+            # This raises an error that says why they are missing.
             cluster.require(missing)
         if self._spec.stops and not names:
             raise KafkaAccessError(f"no topic at {cluster.client.brokers} matches {choice}")
@@ -46,7 +46,7 @@ class Discovery:
         return self._plan(names, saved or {})
 
     def look(self, known: Collection[str]) -> dict[str, Progress]:
-        """The topics that have appeared. It searches every few seconds, in the background."""
+        """Returns the topics that have appeared. Searches every few seconds, in the background."""
         if self._search is None and self._clock.ticks() - self._searched_at >= _EVERY_SECONDS:
             now_known = set(known)
             self._search = self._clock.start(lambda: self._find(now_known))
@@ -61,7 +61,7 @@ class Discovery:
             self.heard_at = self._clock.now()
             return self._plan([name for name in names if name not in known], {})
         except (KafkaException, KafkaAccessError):
-            # The readers report brokers that stay away.
+            # The readers report unreachable brokers.
             return {}
         finally:
             # This also serves the client's callbacks.

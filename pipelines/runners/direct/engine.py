@@ -1,4 +1,4 @@
-"""Runs one bounded pipeline over slices from this process, and hands over their sketches."""
+"""Runs one bounded pipeline over windowed batches from this process, and passes on the sketches."""
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +17,7 @@ from beam_moments.transforms.rows.sketch_batches import SketchBatches
 from beam_moments.transforms.rows.window_sketches import SketchConfig
 from beam_moments.transforms.windows.slicing import WindowedBatch, Windows
 
-# Takes a source's name and some of its parts.
+# Takes a source's name and some of its partial windows or unsketched records.
 Collect = Callable[[str, Evicted], None]
 
 
@@ -27,7 +27,7 @@ class _Named(NamedTuple):
 
 
 class _Unmeasured(beam.coders.Coder):
-    """Slices never leave the process. By default Beam would pickle some, just for its metrics."""
+    """Reports size 0, or Beam would pickle batches just for metrics. They stay in this process."""
 
     def estimate_size(self, _: _Named) -> int:
         return 0
@@ -75,7 +75,7 @@ class Engine:
     def run(
         self, windowed_batches: Iterable[WindowedBatch], collect: Callable[[Evicted], None]
     ) -> None:
-        """`collect` gets the parts as they go cold, and the rest at the end. It merges them."""
+        """Runs the pipeline. `collect` must merge what it gets: evictions, and finally the rest."""
         self.run_sources(
             (("", windowed) for windowed in windowed_batches), lambda _, parts: collect(parts)
         )
@@ -83,7 +83,7 @@ class Engine:
     def run_sources(
         self, windowed_batches: Iterable[tuple[str, WindowedBatch]], collect: Collect
     ) -> None:
-        """Each slice comes with the name of its source, and those are kept apart."""
+        """Like `run`, but each batch comes with its source's name, and sources are kept apart."""
         run = _runs[id(self)] = _Run(windowed_batches, collect)
         try:
             self._runner.run_via_runner_api(self._graph, self._options)
@@ -107,7 +107,7 @@ def _read(_: bytes, engine: int) -> Iterator[_Named]:
 
 
 class _SketchHere(SketchBatches):
-    """Hands the parts over directly: Beam would pickle any outputs, just to learn their size."""
+    """Passes results straight to `collect`: Beam would pickle outputs, just to learn their size."""
 
     def __init__(
         self, sketch_config: SketchConfig, window_spec: Windows | None, engine: int

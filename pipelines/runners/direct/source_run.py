@@ -1,4 +1,4 @@
-"""One source in the loop: its windows merged over the lanes, its rows and its status."""
+"""One source in the loop: its windows merged over the workers, its rows and its status."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -37,7 +37,7 @@ class SourceRun:
         self.accounts = RunAccounts(job.row_builder.fields)
         # The windows that have been added to since the last save.
         self.changed: set[int] = set()
-        # The lanes that read it, and the last step of each that has made one.
+        # The workers that read it, and the latest result from each that has returned one.
         self.workers: list[int] = []
         self._steps: dict[int, StepResult] = {}
         self._live, self._window_spec, self._spill_store = live, job.timing.window_spec, spill_store
@@ -57,7 +57,7 @@ class SourceRun:
         return Health.join([step.health for step in self._steps.values()])
 
     def is_over(self, now: int) -> bool:
-        """It is deleted, and a topic of the same name could share no window with it any more."""
+        """Whether it is deleted, with no window open or that a re-created topic could share."""
         if self.windows or not self.is_deleted or self._window_spec is None:
             return False
         last = max((last for _, last in self.progress.gaps), default=now)
@@ -68,7 +68,7 @@ class SourceRun:
             self._spill_store.add(evicted)
             return
         if evicted.records:
-            # These close no window, and counting theirs is far quicker than sketching them.
+            # Checks the limit first: these records close no window, and sketching is far slower.
             firsts = (ends.start for records in evicted.records for ends in records.ends())
             check_open_windows(len({*self.windows, *firsts}))
         for end, sketches in windows_of(evicted.in_order(self._sketch_config), self._window_spec):
@@ -76,7 +76,7 @@ class SourceRun:
             self.changed.add(end)
 
     def advance(self, steps: Mapping[int, StepResult]) -> Iterator[Row]:
-        """Takes in the lanes' steps, and returns the rows of the windows that this closes."""
+        """Merges the workers' results, and returns the rows of the windows that this closes."""
         for worker, step in steps.items():
             self.add(step.parts)
             self.accounts.add(step.accounts)
@@ -92,18 +92,18 @@ class SourceRun:
             )
         progress = self.progress = Progress.join([step.progress for step in latest], watermark)
         if self._live and not (progress.failed or all(c.finished for c in progress.cursors)):
-            # An idle lane does not know whether the others have just woken.
+            # An idle worker does not know whether the others have just become active again.
             progress.done &= closing_time(reader_watermarks, self._live.grace, None) >= self._until
         closed = sorted(end for end in self.windows if end <= watermark)
         return self._rows([(end, self.windows.pop(end)) for end in closed], stopped=False)
 
     def last_rows(self) -> Iterator[Row]:
-        """Of the windows that are still open."""
+        """Returns the rows of the windows that are still open."""
         windows = self._spill_store.windows() if self._spill_store else sorted(self.windows.items())
         return self._rows(windows, stopped=self.progress.failed or not self.progress.done)
 
     def status(self, heard_at: int) -> Status:
-        """Until a lane has heard from the brokers, `heard_at` stands."""
+        """Returns the status. `heard_at` is used until a worker hears from the brokers again."""
         health, watermark = self.health, self.progress.watermark
         known = bool(self._steps) and all(s.health.lag is not None for s in self._steps.values())
         lags: dict[str, dict[int, int]] = {}
@@ -133,6 +133,6 @@ class SourceRun:
     ) -> Iterator[Row]:
         progress = self.progress
         cut_short = stopped or (progress.lost_some and self._window_spec is None)
-        # A gap that one lane found concerns the records of all.
+        # A gap that one worker found applies to the records of all workers.
         coverage = Coverage(tuple(progress.gaps), progress.horizon, cut_short)
         return (row for each in windows for row in self._builder.rows(*each, coverage))

@@ -1,4 +1,4 @@
-"""All the parts of a bounded run: the warm ones in memory, and the rest in a temporary file."""
+"""Holds a bounded run's partial windows: the recently used in memory, the rest in a temp file."""
 
 import heapq
 import sqlite3
@@ -23,20 +23,20 @@ from beam_moments.transforms.windows import gathering
 from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
 from beam_moments.transforms.windows.slicing import AFTER_ALL, Windows
 
-# Reading back holds one block of each lot of records. So the first lot is cut into this many, and
-# each later one into one more: that memory then grows only with the logarithm of the lots.
+# Reading back holds one block of each sorted run of records (`lot`). The first run is cut into this
+# many, and each later one into one more, so that memory grows only with the log of the run count.
 _BLOCKS = 256
 _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _ALONE = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 class SpillStore:
-    """Records that come unsketched are put in order of window by an external merge sort."""
+    """Spills to disk. Unsketched records are put in window order by an external merge sort."""
 
     def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:
         self._sketch_config, self._window_spec = sketch_config, window_spec
         self._warm = PartialWindows(sketch_config, window_spec)
-        # It stays as it came, so that what is in memory at the end need not go through the file.
+        # The last eviction is kept as is, so what is in memory at the end need not go to the file.
         self._latest = Evicted()
         self._lots = 0
         self._file: sqlite3.Connection | None = None
@@ -66,7 +66,7 @@ class SpillStore:
             self._file.close()
 
     def _blocks(self, lot: WindowRuns) -> Iterator[tuple[int, pa.Buffer]]:
-        """Each with the index of its first window."""
+        """Cuts a sorted run into compressed blocks, each with the index of its first window."""
         self._lots += 1
         size = gathering.MOST_BYTES / (_BLOCKS + self._lots)
         rows = int(size * lot.batch.num_rows / lot.batch.nbytes) + 1
@@ -89,7 +89,7 @@ class SpillStore:
         yield from self._sketch_up_to(AFTER_ALL, waiting)
 
     def _sketch_up_to(self, first: int, waiting: Gatherer) -> Iterator[PartialWindow]:
-        """No block that is still to be read has a window before this one."""
+        """Sketches the records whose first window is at most `first`; no unread one is earlier."""
         due = Evicted()
         for records in waiting.take():
             ready, early = records.split(int(np.searchsorted(records.firsts, first, side="right")))
@@ -115,7 +115,7 @@ class SpillStore:
 
 
 def _open() -> sqlite3.Connection:
-    """The file loses its name at once, so nothing is left however the process ends."""
+    """Opens a temporary database, unlinked at once so nothing is left however the process ends."""
     with tempfile.NamedTemporaryFile(prefix="beam-moments-") as file:
         database = sqlite3.connect(file.name, check_same_thread=False)
         database.executescript(

@@ -49,7 +49,7 @@ class StateFolder:
         self._folder, self._settings = Path(folder), settings
         self._file = self._folder / "state.bin"
         self._sources: dict[str, _Source] = {}
-        # What of each source's progress is worth a save, as last noted.
+        # Each source's watermark, cursors and gaps at its last `update`. A change needs a save.
         self._positions: dict[str, object] = {}
         try:
             with needing_room(folder):
@@ -68,7 +68,7 @@ class StateFolder:
     def load(
         self, same_topics: Callable[[Progress], bool] = lambda saved: False
     ) -> dict[str, Saved] | None:
-        """By source. `same_topics` may accept the state although other topics are named now."""
+        """Returns the state by source, if any. `same_topics` may accept a changed topic list."""
         try:
             body = self._decode(self._file.read_bytes())
             before, now = body.settings.get(_TOPICS, ""), self._settings[_TOPICS]
@@ -101,9 +101,9 @@ class StateFolder:
     def update(
         self, name: str, progress: Progress, windows: dict[int, WindowSketches], changed: set[int]
     ) -> bool:
-        """Notes a source for the next save, and returns whether that needs one.
+        """Stages a source for the next save, and returns whether it has changed enough to need one.
 
-        `changed` names the windows that differ from when it was last noted.
+        `changed` names the windows that differ from when it was last staged.
         """
         known = self._sources[name].windows if name in self._sources else {}
         encoded = {
@@ -119,7 +119,7 @@ class StateFolder:
         return bool(changed) or before != self._positions[name]
 
     def save(self, names: Iterable[str]) -> None:
-        """Saves these sources as last noted, and forgets any other."""
+        """Saves these sources as last staged by `update`, and forgets any other."""
         sources = self._sources = {name: self._sources[name] for name in names}
         self._positions = {name: self._positions[name] for name in sources}
         if one := sources.get(self._settings[_TOPICS]):

@@ -63,9 +63,9 @@ class TopicRun:
         self._state: StateFolder | None = None
         # When the brokers answered the plan.
         self._heard_at = 0
-        # The troubles last reported under names that are no running source.
+        # The stall reasons last reported for names that are not running sources.
         self._waiting: dict[str, str] = {}
-        # The offsets of the sources that a scan has yet to begin.
+        # How many offsets there are to read in the sources that a scan has not started.
         self._unbegun = 0
 
     def run(self, stop: threading.Event) -> None:
@@ -133,7 +133,7 @@ class TopicRun:
         return plans
 
     def _scan(self, plans: dict[str, Progress], stop: threading.Event) -> None:
-        """Nothing needs a source's results before its end, so one lane needs only one pipeline."""
+        """Runs a plain scan. No result is needed early, so a lone worker's step is not timed."""
         seconds = math.inf if (self._execution.workers or 1) == 1 else _STEP_SECONDS
         coming = iter(sorted(plans))
         self._unbegun = sum(progress.left for progress in plans.values())
@@ -176,7 +176,7 @@ class TopicRun:
             self._retire(over)
             kept = [each for each in touched if each not in over]
             self._save([*kept, *self._discover()], always=bool(over))
-            # Large state earns longer steps, so that merging and saving stay a small share.
+            # Steps get longer as state grows, so merging and saving stay a small share of the time.
             seconds = max(_STEP_SECONDS, 10 * (merging + ticks() - began))
         if spec.live is None and fresh and spec.each is None:
             self._accounts.check_counted()
@@ -230,7 +230,7 @@ class TopicRun:
             self._sources.pop(source.name).close()
 
     def _set_aside(self, saved: dict[str, Saved]) -> None:
-        """Saved sources that this run does not read."""
+        """Drops the saved sources that are no longer chosen; keeps those that could not start."""
         for name, each in saved.items():
             each.progress.done = False
             source = SourceRun(name, self._job, self._spec.live, each.progress, each.windows)

@@ -29,20 +29,20 @@ OnPoll = Callable[[int, int], None]
 
 @dataclass
 class StepRequest:
-    """What has changed since the last step. Sources go by their names."""
+    """The input to a worker's step: what has changed since the last one, by source name."""
 
     # How long the step may take.
     seconds: float = 0.0
     removed: list[str] = field(default_factory=list)
     added: dict[str, Progress] = field(default_factory=dict)
     # Up to when windows are closed, and when the earliest open one ends.
-    # A lane that is not behind ends its step as soon as it passes that end.
+    # A worker with no backlog ends its step as soon as it passes that end.
     windows: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class StepResult:
-    """Of one source in one lane."""
+    """What one worker's step produced for one source."""
 
     parts: Evicted
     accounts: RunAccounts
@@ -71,7 +71,7 @@ class Worker:
         self._unchecked: set[str] = set()
 
     def step(self, request: StepRequest, collect: Collect | None = None) -> dict[str, StepResult]:
-        """Of the sources that may have changed. With `collect`, the parts go there instead."""
+        """Returns results for the sources that may have changed. `collect` gets `parts` instead."""
         self._apply(request)
         accounts = defaultdict[str, RunAccounts](lambda: RunAccounts(self._fields))
         parts = defaultdict[str, Evicted](Evicted)
@@ -119,7 +119,7 @@ class Worker:
         began, sketching, closing, finished = ticks(), False, False, False
         while not self._stopped():
             for name, polled in reader.poll().items():
-                # The loop reads gaps from the progress, so windows need no notice of them.
+                # Drops the batches that only mark a gap: the loop reads gaps from the progress.
                 polled.windowed_batches = [
                     s for s in polled.windowed_batches if s.batch is not None or s.ends is None
                 ]

@@ -1,4 +1,4 @@
-"""Runs lanes in step with each other: the first in this process, the rest in one process each."""
+"""Runs workers in lockstep: the first in this process, the rest in one process each."""
 
 import multiprocessing
 import signal
@@ -20,7 +20,7 @@ _CONTEXT = multiprocessing.get_context("spawn")
 
 
 class WorkerPool:
-    """What it is told takes effect at the next step."""
+    """Steps all workers together. `add`, `tell` and `remove` take effect at the next step."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class WorkerPool:
         self._worker = Worker(spec, job, beam_args, stop.is_set, on_poll)
 
     def add(self, name: str, progress: Progress) -> list[int]:
-        """Shares a source among the lanes whose turn it is, and returns their numbers."""
+        """Splits a source among the workers, round-robin, and returns their numbers."""
         workers = []
         for share in progress.split(len(self._requests)):
             workers.append(self._turn % len(self._requests))
@@ -85,7 +85,7 @@ class WorkerPool:
 
 
 def _start() -> tuple[Any, Any]:
-    """Signals are the parent's to handle, so the worker is born with them blocked."""
+    """Starts a worker process with stop signals blocked, since the parent handles them."""
     # Starting the tracker unblocks them.
     resource_tracker.ensure_running()
     ours, theirs = _CONTEXT.Pipe()

@@ -10,7 +10,7 @@ from beam_moments.transforms.text.messages import use_spelling
 
 
 def serve(pipe: Connection) -> None:
-    """Takes a lane's arguments, and then answers each order until the pipe is closed."""
+    """Receives a Worker's arguments, then answers each StepRequest until the pipe is closed."""
     collect_rarely()
     start_logging()
     use_spelling(as_flag)

@@ -1,4 +1,4 @@
-"""Tells of the failures that a streaming job survives, since Flink restarts it without a word."""
+"""Reports the failures that a streaming job survives, since Flink restarts it silently."""
 
 import logging
 import re
@@ -33,7 +33,7 @@ def check_storage(flink: FlinkApi, job: JobStatus) -> None:
 
 @contextmanager
 def report_restarts(target: Target) -> Iterator[None]:
-    """Asks Flink or, without its address, listens to the workers that are in this process."""
+    """Logs a streaming job's failures: from Flink's API, or else from in-process workers' logs."""
     left, listener = threading.Event(), _WorkerFailures(logging.ERROR)
     if target.streaming and target.flink:
         threading.Thread(target=_poll, args=(target.flink, left), daemon=True).start()

@@ -35,14 +35,14 @@ class JobStatus:
 
     @property
     def running(self) -> bool:
-        """Flink also calls a job RUNNING while its tasks wait for slots or for Python workers."""
+        """Whether all tasks have started: RUNNING includes waiting for slots or Python workers."""
         return self.state == "RUNNING" and self.started_tasks == self.tasks
 
 
 class FlinkApi:
-    """Made before the job is submitted, so that it never takes an earlier namesake for the job.
+    """A REST client for one job. Create it before submitting, to ignore older jobs of that name.
 
-    Only making it raises NoAnswerError. Later, a question that is not answered gives None.
+    Only the constructor raises NoAnswerError. Later, an unanswered request gives None or False.
     """
 
     def __init__(self, url: str, job_name: str) -> None:
@@ -62,7 +62,7 @@ class FlinkApi:
         return None
 
     def last_failure(self, job: JobStatus) -> tuple[int, str] | None:
-        """Its time and its stack trace."""
+        """Returns the time and the stack trace of the job's latest failure, if any."""
         history = self._ask(f"/jobs/{job.id}/exceptions").get("exceptionHistory", {})
         return max(
             ((e["timestamp"], e["stacktrace"]) for e in history.get("entries", [])), default=None
@@ -82,7 +82,7 @@ class FlinkApi:
         return None if path.startswith("<") else path
 
     def cancel(self) -> bool:
-        """Whether the job is known to have ended."""
+        """Cancels the job, waits, and returns whether it is known to have ended."""
         job, deadline = self.job(), time.monotonic() + _CANCEL_SECONDS
         if job and not job.ended:
             self._ask(f"/jobs/{job.id}?mode=cancel", "PATCH")

@@ -119,7 +119,7 @@ def _run(
 ) -> None:
     try:
         pipeline = beam.Pipeline(options=target.beam)
-        # The transforms would do this themselves, but tell of it as a warning.
+        # The transforms would do this themselves, but would report it as a warning.
         flink.protect(pipeline, tell=say)
         windows = build_rows(pipeline, source, job)
     except ValueError as error:

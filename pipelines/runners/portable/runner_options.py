@@ -97,7 +97,7 @@ def _recovery_defaults(named: set[str], *, endless: bool) -> list[str]:
         # without. Flink then restarts nothing unless it is told to.
         return ["--number_of_execution_retries=3"]
     defaults = ["--checkpointing_interval=5000"]
-    # Beam's switches cannot be turned off, so whoever names the first also decides on the second.
+    # Beam's switches cannot be turned off, so if the user gives the first, neither is added here.
     retain = ["externalized_checkpoints_enabled", "retain_externalized_checkpoints_on_cancellation"]
     return defaults + [f"--{switch}" for switch in retain if retain[0] not in named]
 
@@ -133,7 +133,7 @@ def _connect(master: str, job_name: str, endpoint: str | None, *, detach: bool) 
 
 
 def _version_defaults(api: FlinkApi | None) -> list[str]:
-    """Beam would fetch its job server for the newest Flink, whatever the cluster runs."""
+    """Returns the cluster's version as an option, or Beam would fetch the newest job server."""
     known = FlinkRunnerOptions.PUBLISHED_FLINK_VERSIONS
     remedy = "add, after --, --flink_version=VERSION or --flink_job_server_jar=PATH"
     version = re.match(r"\d+\.\d+", api.version if api else "")

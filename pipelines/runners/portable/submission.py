@@ -132,7 +132,7 @@ def _leave_running(
 
 
 def _cancel(result: Any, target: Target, runner: str) -> None:
-    """Beam's job server drops its side of a job when asked to cancel, but may leave Flink's."""
+    """Cancels the job through Flink's API too: Beam's job server may leave Flink's job running."""
     cancelled = target.flink.cancel() if target.flink else runner == "prism"
     try:
         result.cancel()
