@@ -13,7 +13,7 @@ class RunAccounts:
         # What the reader saw, which is the same for every field, and what became of the rest.
         self.reader = PollResult()
         self.fields = {field: Tally() for field in fields}
-        # The topics that a run with an end went on without.
+        # The topics that a bounded run gave up on, and continued without.
         self.given_up: set[str] = set()
 
     def add_poll(self, polled: PollResult) -> None:
@@ -40,7 +40,7 @@ class RunAccounts:
         }
 
     def check_counted(self) -> None:
-        """Fails a scan whose zeros would say nothing about its records."""
+        """Raises if no record was counted, unless all just lack the field: zeros would mislead."""
         tallies = self.tallies().values()
         if not any(t.counted for t in tallies) and any(t.read > t.missing for t in tallies):
             raise RunError("no record could be counted.\n" + "\n".join(self.closing_lines()))

@@ -73,7 +73,7 @@ def make_topics(options: Options, *, live: bool) -> Topics:
 
 
 def topic_choice(options: Options) -> TopicChoice | None:
-    """Returns the topics that are each a source of their own, or None for one source."""
+    """Returns the topics to read as separate sources, or None if they form one source."""
     if options.all and options.sources:
         raise UsageError(f"--all reads every topic, so leave out {options.sources[0]}, or --all")
     sources, outputs = tuple(dict.fromkeys(options.sources)), tuple(options.destinations.topics)
@@ -129,7 +129,7 @@ def state_fingerprint(options: Options, job: Job, topics: Topics) -> dict[str, s
     calendar = isinstance(options.window, str)
     settings = {
         "the command": "watch" if live else "scan",
-        # Topics that are each a source may come and go.
+        # Topics that are read as separate sources may come and go.
         "the topics": "each on its own" if topics.each else job.row_builder.source,
         "--field": list(selection.fields),
         "--by": selection.by,

@@ -7,7 +7,7 @@ from beam_moments.transforms.monitor.tally import Tally
 
 @dataclass(frozen=True)
 class Status:
-    """One source of a running job at one moment. The latest for each source stands."""
+    """One source of a running job at one moment. Each replaces that source's previous status."""
 
     source: str
     # By field, since the process started.

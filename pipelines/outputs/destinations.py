@@ -26,7 +26,7 @@ class Outputs:
         self.writers = writers
 
     def troubles(self) -> list[str]:
-        """What holds up delivery now. Any thread may ask."""
+        """Returns the reasons why delivery is stalled now. Thread-safe."""
         topics = (write for write in self.writers if isinstance(write, _Topic))
         return [trouble for topic in topics if (trouble := topic.writer.held_up)]
 
@@ -35,14 +35,14 @@ class Outputs:
             write(rows)
 
     def write_all(self, rows: Iterable[Row]) -> None:
-        """A few at a time, since with their sketches they may not all fit in memory."""
+        """Writes rows in batches, since with their sketches they may not all fit in memory."""
         coming = iter(rows)
         while batch := list(islice(coming, _ROWS_AT_ONCE)):
             self.write(batch)
 
 
 def to_message(row: Row) -> tuple[bytes, bytes]:
-    """Keyed by identity, so that compaction keeps the last copy of each row."""
+    """Returns a row's Kafka message, keyed by identity so that compaction keeps its last copy."""
     return msgspec.json.encode(row.identity), printable_json(row.to_json())
 
 
@@ -68,7 +68,7 @@ def open_outputs(
     topics: bool = True,
     give_up: Callable[[], bool] = lambda: False,
 ) -> Iterator[Outputs]:
-    """A file is added to with `append`, and otherwise replaced if the run succeeds."""
+    """Opens the outputs. Files are appended to with `append`, or else replaced on success."""
     _check(destinations, sources)
     with ExitStack() as stack:
         # The terminal comes last: what it shows has been delivered everywhere else.

@@ -49,7 +49,7 @@ def appending(path: Path) -> Iterator[Callable[[bytes], None]]:
 
 
 def _append(path: Path, data: bytes) -> None:
-    """A file that was rotated meanwhile may be compressed already, so then it is done again."""
+    """Appends, and repeats if the file was rotated meanwhile: it may be compressed already."""
     while True:
         with path.open("a+b", buffering=0) as file:
             _end_last_line(file)
@@ -76,7 +76,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _end_last_line(file: BinaryIO) -> None:
-    """A kill can leave half a row. Progress was not saved past it, so it will be written again."""
+    """Ends the last line, or cuts a half row left by a kill: a restart writes that row again."""
     start, tail = file.seek(0, os.SEEK_END), b""
     while start and b"\n" not in tail:
         size = min(start, 2**20 if tail else 1)

@@ -168,7 +168,7 @@ def _hottest(row: Row) -> list[str]:
 
 
 def _live(row: Row) -> list[str]:
-    """What compaction would leave of the topic."""
+    """Returns the lines on live keys and bytes: what compaction would leave of the topic."""
     return [
         f"{name.replace('_', ' ') + ':':<12}"
         + _with_bounds(row.estimates[name], _bytes_text if name == "live_bytes" else number_text)
@@ -204,7 +204,7 @@ def _spread(estimate: RowEstimate) -> float:
 
 
 def _relative(estimate: RowEstimate) -> str:
-    """Rounded up, so that what is shown spans the interval."""
+    """Returns the error as ±N%, rounded up so that what is shown spans the interval."""
     if estimate.exact:
         return ""
     percent = 100 * _spread(estimate) / abs(estimate.value) if estimate.value else math.inf
