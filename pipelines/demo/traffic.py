@@ -24,7 +24,7 @@ class Phase(Enum):
     FLOOD = "a flood of new keys"
 
 
-# Equal stretches of time. A change is judged against some ten usual windows, and ends after a few.
+# Phases of equal length. A change needs a baseline of about ten windows, and ends after a few.
 STORY = (
     *[Phase.NORMAL] * 12,
     *[Phase.HOT_KEY] * 5,
@@ -58,7 +58,7 @@ class TrafficGenerator:
         end: int,
         record: Callable[[NDArray[Any]], None] = lambda users: None,
     ) -> None:
-        """Sends this stretch of time, in epoch milliseconds, as the clock passes through it."""
+        """Sends the traffic from `start` to `end`, in epoch milliseconds, in real time."""
         for tick in range(start, end, _TICK):
             if self._stop.wait(max(tick / 1000 - time.time(), 0)):
                 return

@@ -13,12 +13,12 @@ _CONFIDENCE = 0.95
 
 
 def compile_kernels() -> None:
-    """The first count after installing takes seconds, which no time limit should be charged."""
+    """Compiles the kernels outside any time limit, since that takes seconds after installing."""
     count_rows([pa.record_batch({key_column(0): [b"key"] * 100})], ["key"], 1)
 
 
 def count_rows(batches: Iterable[pa.RecordBatch], fields: Sequence[str], top: int) -> list[Row]:
-    """There are none if there is no batch."""
+    """Returns one row for each field, or no rows if there is no batch."""
     sketch_config, sketches = SketchConfig(len(fields), False, (), 1), WindowSketches(1)
     for batch in batches:
         sketches.add(batch, sketch_config)

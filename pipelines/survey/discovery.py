@@ -19,7 +19,7 @@ from beam_moments.transforms.decoding.record_formats import RecordFormats
 
 _MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 50
-# Readers note the fields that they meet for as long as a wanted one has not turned up.
+# A name that never matches: readers list the fields they meet only while a wanted one is unseen.
 _NO_FIELD = "no record has this field"
 
 
@@ -54,7 +54,7 @@ def topic_fields(records: pa.RecordBatch, formats: RecordFormats) -> list[str]:
 
 
 def _candidates(names: Iterable[str]) -> list[str]:
-    """A record has one key, so lists are left out. So are objects, whose fields stand for them."""
+    """Returns candidate keys: no lists, as a record has one key, and objects only by field."""
     found = dict.fromkeys(names)
     parents = {name[:at] for name in found for at, mark in enumerate(name) if mark in ".["}
     single = [name for name in found if name.strip() and EACH not in name and name not in parents]

@@ -31,7 +31,7 @@ class FieldLine(msgspec.Struct, frozen=True, kw_only=True):
 def field_lines(
     batches: Iterable[pa.RecordBatch], fields: Sequence[str], partitions: int, top: int
 ) -> list[FieldLine]:
-    """The most even first, and those that many records lack after all others."""
+    """Returns the fields' lines, most even load first. Fields that many records lack come last."""
     rows = count_rows(batches, fields, max(top, PLACED_KEYS))
     lines = [_line(row, partitions, top) for row in rows if row.records]
     return sorted(

@@ -32,7 +32,7 @@ class Finding(msgspec.Struct, frozen=True):
 
 
 def percent(share: float) -> str:
-    """Only none is 0%, and only all is 100%."""
+    """Formats a share as a percentage, never rounding it to 0% or to 100%."""
     if 0 < share < 0.001 or 0.995 <= share < 1:
         return "<0.1%" if share < 0.5 else ">99%"
     return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
@@ -86,7 +86,7 @@ class SampledTraffic:
         counts = self._key_counts
         keys, once, twice = len(counts), np.sum(counts == 1), np.sum(counts == 2)
         enough = counts.sum() >= max(50, 10 * keys, 0.9 * len(self._keys))
-        # Keys that were seen once speak of others that were not seen at all.
+        # The number of keys seen only once estimates how many were not seen at all.
         if enough and keys + once * once / (twice + 1) < self._count:
             text = f"only {counted(keys, 'key')} for {self._count:,} partitions"
             if unused := int(np.sum(self.loads == 0)):
@@ -94,7 +94,7 @@ class SampledTraffic:
             yield Finding("few_keys", text)
 
     def _uneven(self) -> Iterator[Finding]:
-        """One partition has more than hashing these keys, or a sticky partitioner, would give."""
+        """Reports a partition with more load than key hashing or a sticky partitioner explains."""
         judged = self._times > self._last_began if self._grown else np.ones(len(self._keys), bool)
         loads = np.bincount(self._partitions[judged], minlength=self._count)
         busiest, offsets = int(loads.argmax()), np.array(self._sample.whole.sizes)
@@ -157,7 +157,7 @@ class SampledTraffic:
         return began, bool(others_go_on and (last / self._count) ** chances < 0.01)
 
     def _in_time_order(self, chosen: NDArray[np.bool_]) -> Integers:
-        """Their rows. Three or more partitions in one millisecond are taken to be interleaved."""
+        """Returns the chosen rows by time, interleaved where 3+ partitions share a millisecond."""
         rows = np.flatnonzero(chosen)
         rows = rows[np.lexsort((self._partitions[rows], self._times[rows]))]
         moments, crowded, starts, sizes = self._moments(rows)
@@ -165,9 +165,9 @@ class SampledTraffic:
         return rows[np.lexsort((within * crowded[moments], moments))]
 
     def _with_runs_begun(self, rows: Integers) -> Integers:
-        """librdkafka scatters records until it has a connection, and sticks from then on.
+        """Moves the busiest partition's rows to the end of the last millisecond with 3+ partitions.
 
-        So in the last crowded millisecond, the busiest partition's records may be one run.
+        They may be one run: librdkafka scatters records until it has a connection, and then sticks.
         """
         moments, crowded, _, sizes = self._moments(rows)
         largest = np.zeros(len(crowded), np.int64)
@@ -176,9 +176,9 @@ class SampledTraffic:
         return rows[np.lexsort((last[moments] & (sizes == largest[moments]), moments))]
 
     def _moments(self, rows: Integers) -> tuple[Integers, NDArray[np.bool_], Integers, Integers]:
-        """Each row's millisecond, by rank, and which of those have three or more partitions.
+        """Returns the rank of each row's millisecond, and which milliseconds have 3+ partitions.
 
-        Then the first place and the number of the rows that share its millisecond and partition.
+        Also, for each row, the start and size of the group with its millisecond and partition.
         """
         _, moments = np.unique(self._times[rows], return_inverse=True)
         cells, starts, cell, sizes = np.unique(
@@ -187,7 +187,7 @@ class SampledTraffic:
         return moments, np.bincount(cells // self._count) >= 3, starts[cell], sizes[cell]
 
     def _may_be_sticky(self, rows: Integers, busiest: int) -> bool:
-        """Sticky producers favour a partition for a while, and slow ones for the whole span."""
+        """Whether sticky producers may explain the load. Slow ones can stick for the whole span."""
         there = self._partitions[rows] == busiest
         if not self.loads.all() and self._sizes[rows[there]].sum() < 2 * _STICK_BYTES:
             return True
@@ -195,7 +195,7 @@ class SampledTraffic:
         return sum(int(part.sum()) * self._count > len(part) for part in tenths) < 9
 
     def _sticks(self, rows: Integers) -> Integers:
-        """The lengths of the runs of keyless records in one partition. Very long ones are cut."""
+        """Returns the lengths of keyless runs in one partition. Very long runs are split."""
         if not len(rows):
             return rows
         rows = self._with_runs_begun(rows)

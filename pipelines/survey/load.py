@@ -10,9 +10,9 @@ _TRIALS, _MOST_CELLS = 2_000, 2_000_000
 
 
 def expected_load(top: Sequence[float], f1: float, f2: float, partitions: int) -> float:
-    """As a multiple of the mean, averaged over hash functions. `top` has the largest counts.
+    """Returns the busiest partition's load over the mean, averaged over hash functions.
 
-    Each trial throws the top keys at the partitions. The other keys are stood in for by equal
+    Each trial places the `top` (largest) counts at random. The other keys are replaced by equal
     ones with the same F1 and F2, which gives each partition the same mean and variance.
     """
     random, counts = np.random.default_rng(0), np.array(top, float)

@@ -65,7 +65,7 @@ class _TooLargeError(Exception):
 
 
 class Sampler:
-    """With `payloads`, the records keep their values and headers too."""
+    """Samples topics. With `payloads`, the records keep their values and headers too."""
 
     def __init__(self, cluster: Cluster, since: int, *, payloads: bool = False) -> None:
         self._cluster, self._since, self._payloads = cluster, since, payloads
@@ -77,7 +77,7 @@ class Sampler:
         self._fetchers: list[Fetcher] = []
 
     def samples(self, topics: Sequence[str]) -> Generator[Sample | Unreadable, None, None]:
-        """One for each topic, in any order. Only a few are in memory at a time."""
+        """Yields one result for each topic, in any order. Only a few are in memory at a time."""
         busy = {}
         for topic, whole in self._locate(topics).items():
             if isinstance(whole, str):
@@ -97,7 +97,7 @@ class Sampler:
                 fetcher.close()
 
     def _locate(self, topics: Sequence[str]) -> dict[str, Stretch | str]:
-        """Each topic's stretch, or why it has none. All are asked about together."""
+        """Returns each topic's offset ranges, or why it has none. Requests cover all the topics."""
         cluster = self._cluster
         try:
             described = cluster.describe(topics)
@@ -132,7 +132,7 @@ class Sampler:
         return found
 
     def _starts(self, ends: Offsets) -> tuple[Offsets, set[Partition]]:
-        """Also the partitions whose records cannot be found by time, and so are taken whole."""
+        """Returns start offsets, and the partitions that are read whole for lack of timestamps."""
         starts = self._cluster.offsets_at(ends, self._since)
         quiet = [p for p, end in ends.items() if end and starts[p] < 0]
         timeless = [p for p, at in self._cluster.offsets_at(quiet, 0).items() if at < 0]
@@ -142,7 +142,7 @@ class Sampler:
     def _share_out(
         self, pool: ThreadPoolExecutor, busy: dict[str, Stretch]
     ) -> Iterator[Sample | Unreadable]:
-        """The smallest go first, and leave what they do not need to the others."""
+        """Samples the topics smallest first, so the record budget they leave goes to the others."""
         running: set[Future[Sample | Unreadable]] = set()
         records_left, size = _ALL_RECORDS, min(_BYTES, _ALL_BYTES // max(len(busy), 1))
         for done, topic in enumerate(sorted(busy, key=lambda name: busy[name].size)):
@@ -150,7 +150,7 @@ class Sampler:
                 finished, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (each.result() for each in finished)
             left = len(busy) - done
-            # A survey that is behind its time reads less of each topic.
+            # A survey that is behind schedule reads less of each topic.
             pace = min((self._deadline - time.monotonic()) / _SECONDS * len(busy) / left, 1)
             limit = max(int(min(_RECORDS, records_left // left) * pace**3), _LEAST_RECORDS)
             records_left -= min(limit, busy[topic].size)

@@ -28,7 +28,7 @@ class Stretch:
         return sum(self.sizes)
 
     def starting(self, since: int, found: Offsets) -> "Stretch":
-        """`found` is the brokers' answer for that time: -1 where no record is so late."""
+        """Returns a copy from `since`. `found` has its offsets: -1 where no record is that late."""
         starts = {p: end if found[p] < 0 else min(found[p], end) for p, end in self.ends.items()}
         return replace(self, since=since, starts=starts)
 
@@ -52,7 +52,7 @@ class Stretch:
         return wide._tail(limit)
 
     def _tail(self, limit: int) -> "Stretch":
-        """The same share of each partition."""
+        """Returns about the last `limit` offsets, taking the same share of each partition."""
         share = limit / self.size
         starts = {p: end - round(share * (end - self.starts[p])) for p, end in self.ends.items()}
         return replace(self, starts=starts)

@@ -64,7 +64,7 @@ class TopicLine(msgspec.Struct, frozen=True, kw_only=True, rename={"since": "fro
 
 
 class _TopicWarnings(InputWarnings):
-    """Keeps the advice on formats, which would otherwise come for topic after topic."""
+    """Collects warnings about formats, which would otherwise be logged for topic after topic."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -77,7 +77,7 @@ class _TopicWarnings(InputWarnings):
 def topic_line(
     sample: Sample | Unreadable, selection: Selection, formats: RecordFormats, top: int
 ) -> TopicLine:
-    """`selection` takes the key."""
+    """Returns the survey's line for a sampled topic. `selection` picks each record's key."""
     line = TopicLine(topic=sample.topic, partitions=sample.partitions)
     if isinstance(sample, Unreadable):
         return _with_finding(line, "unreadable", sample.reason)
