@@ -49,7 +49,7 @@ def with_literal_names(selection: Selection, columns: Sequence[str]) -> Selectio
 def no_such_fields(
     file: str, unseen: Sequence[str], seen: Collection[str], remedy: str = ""
 ) -> UsageError:
-    """With nothing `unseen`, the user has yet to choose a field."""
+    """Returns the error for fields that no record has. With no `unseen`, it asks for --field."""
     if not unseen:
         return UsageError(f"Say what to count in {file} with --field.\n{list_fields(seen)}{remedy}")
     message = describe_unseen(f"No record of {file} has", unseen, seen)

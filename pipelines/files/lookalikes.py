@@ -1,4 +1,4 @@
-"""Keys stay as written, so the user is told of those that look like others and are not."""
+"""Warns of keys that look like others but differ, since keys are compared as written."""
 
 import unicodedata
 

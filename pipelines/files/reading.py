@@ -1,4 +1,4 @@
-"""Reads the files of a scan into decoded batches, and judges them together."""
+"""Reads the files of a scan into decoded batches, and checks that some file has each field."""
 
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -34,7 +34,7 @@ def read_files(
 ) -> Generator[pa.RecordBatch, None, None]:
     """Decoded batches, with a row for every record. It is an error if no file has some field.
 
-    `on_bytes` is told of each further stretch of the files as stored, from any thread. The
+    `on_bytes` is called, from any thread, with each count of bytes read as stored. The
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
     reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads)
@@ -165,7 +165,7 @@ class _Findings:
         self._any_decoded |= file.read > file.undecodable
 
     def search(self, paths: Sequence[str], names: list[str], file_format: FileFormat) -> None:
-        """Reads, without a warning, until all these names are seen. Otherwise refuses them."""
+        """Reads, without warnings, until all these names are seen. Refuses any that no file has."""
         reading = ReadSettings(file_format, NoWarnings())
         for path in paths:
             with open_source(path, _wanted(self._selection), reading) as (name, source):

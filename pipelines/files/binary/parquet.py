@@ -29,7 +29,7 @@ from beam_moments.transforms.errors import RunError, needing_room, temporary_fol
 
 _READ_BUFFER_BYTES = 2**20
 _BATCH_BYTES = 16 * 2**20
-# Values that share their starts are stored once, and nothing says how long they are.
+# The assumed length of a value where shared prefixes are stored once, and no length is recorded.
 _PRESUMED_SHARED_BYTES = 65_536
 _PROBED_ROWS = 64
 
@@ -74,7 +74,7 @@ class ParquetRows(Source):
         return ArrowFields(schema, names, seen, lambda it, all_: find_column(it, all_, self._name))
 
     def _batches(self, columns: list[str], groups: list[int]) -> Iterator[pa.RecordBatch]:
-        """Few bytes can stand for many long values, so those are read a few at a time."""
+        """Yields batches, small where values are long: a few stored bytes can expand into many."""
         schema, starts = self._file.schema, tuple(f"{name}." for name in columns)
         paths = [schema.column(leaf).path for leaf in range(len(schema))]
         leaves = [leaf for leaf, path in enumerate(paths) if f"{path}.".startswith(starts)]
@@ -104,7 +104,7 @@ def open_parquet(path: str, stream: ByteStream, reading: ReadSettings) -> Iterat
             with pa.OSFile(os.fsencode(path)) as file:
                 yield ParquetRows(file, stream.name, file.size(), reading)
         else:
-            # Arrow tells of a damaged file by an OSError too, so only a full disk is told here.
+            # Arrow raises OSError for a damaged file too, so only a full disk is reported here.
             place = f"a temporary file in {temporary_folder()}"
             with needing_room(place), tempfile.TemporaryFile() as copy:
                 shutil.copyfileobj(stream, copy)
@@ -134,7 +134,7 @@ def _open(source: Any, dictionaries: list[int] | None = None, **options: Any) ->
 
 
 def _check_readable(probe: ParquetFile, groups: list[int], leaf: int) -> None:
-    """Reading an encrypted column raises. Asking for its metadata would abort the process."""
+    """Raises if the column is encrypted. Reads it, as asking for metadata aborts the process."""
     try:
         next(probe.reader.iter_batches(1, groups, [leaf], use_threads=False), None)
     except OSError as error:
@@ -198,7 +198,7 @@ def _decoded(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _joined(pieces: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Batches of the usual size, where the values prove short after all."""
+    """Joins small batches up to the usual size, where the values prove short after all."""
     waiting, rows, size = [], 0, 0
     for piece in pieces:
         waiting.append(piece)

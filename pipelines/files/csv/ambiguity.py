@@ -1,4 +1,4 @@
-"""Warnings about tables that have another likely reading than the one taken."""
+"""Warnings about ambiguous tables, which could plausibly be parsed in another way."""
 
 import re
 from collections.abc import Container, Sequence

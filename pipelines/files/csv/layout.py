@@ -71,7 +71,7 @@ class CsvLayout:
     def columns(
         self, cells: Sequence[pa.Array], rows: int, faults: Mapping[int, str], seen: FieldsSeen
     ) -> dict[str, Column]:
-        """From the cells at `positions`."""
+        """Returns a column for each wanted name, from the cells at `positions`."""
         by_position = dict(zip(self.positions, map(self._clean, cells), strict=True))
         columns = dict.fromkeys(self._names, Column(pa.nulls(rows, pa.binary()), faults))
         for name, (position, rest) in self.routes.items():
@@ -98,5 +98,5 @@ class CsvLayout:
 
 
 def _named(names: list[str]) -> list[str]:
-    """Without the empty ones at the end."""
+    """Returns the names without the empty ones at the end."""
     return names[: max((count for count, name in enumerate(names, 1) if name), default=0)]

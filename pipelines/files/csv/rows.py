@@ -86,7 +86,7 @@ class CsvRows:
         return Records(self._layout.columns(cells, 1, faults, self._seen), place)
 
     def _read_block(self, scan: TableScan, is_last: bool) -> Generator[Records, None, bytes]:
-        """Returns what is left, if the text ends within a quoted cell."""
+        """Yields the block's records. Returns the unread text, if it ends within a quoted cell."""
         block, offsets, scans = scan.lines.block, scan.lines.offsets, [scan]
         first, waiting = 0, False
         while first < block.lines and not waiting:
@@ -133,7 +133,7 @@ class CsvRows:
         self._layout = layout
 
     def _read_odd(self, scan: TableScan, line: int, is_last: bool) -> _Record | None:
-        """None if more text is needed."""
+        """Parses a record that the scanner could not split. Returns None if it needs more text."""
         layout, text, number = self._layout, scan.lines.block.text, self._first_line + line
         syntax, width = layout.header.syntax, max(layout.header.widths)
         start, line_end = scan.lines.offsets[line : line + 2].tolist()
@@ -173,7 +173,7 @@ class CsvRows:
         return _checked(lines, [cells[position] for position in layout.positions])
 
     def _read_loosely(self, line: bytes) -> _Record:
-        """Text after a closing quote spoils only its own cell."""
+        """Parses a line with bad quoting. Text after a closing quote spoils only its own cell."""
         cells = self._layout.header.syntax.split_loosely(line)
         if not self._layout.misfit(cells):
             wanted = [cells[position] for position in self._layout.positions]

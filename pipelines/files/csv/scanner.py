@@ -26,12 +26,12 @@ from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before
 
 # A further kind of line: it goes on with a quoted cell of the plain row above.
 CONTINUED = 3
-# What is noticed about a row: it has names of columns in half of its cells, or half of the names; a
+# Flags for a row: it has names of columns in half of its cells, or half of the names; a
 # wanted cell is in quotes that it does not need; it has several lines, which each look like a row.
 NAMES, NEEDLESS_QUOTES, SWALLOWS = 1, 2, 4
 
 _NEWLINE, _SPACE, _TAB, _FEED = b"\n \t\f"
-# Setting this bit makes an ASCII letter small.
+# Setting this bit makes an ASCII letter lower case.
 _SMALL = 0x20
 
 
@@ -60,7 +60,7 @@ class CsvScanner:
             self._could_be_name[name[0] | _SMALL, len(name) % 256] = True
 
     def __call__(self, block: Block, joins_lines: bool = True) -> TableScan:
-        """Without `joins_lines`, a row of several lines is odd."""
+        """Splits a block into rows. Without `joins_lines`, a multi-line row is marked ODD."""
         header, syntax = self._header, self._header.syntax
         joins_lines &= len(block.text) <= MAX_RECORD_BYTES and not header.has_directives
         joins_lines &= not block.is_marked

@@ -63,7 +63,7 @@ class CsvTable(Source):
 def open_table(
     name: str, first: bytes, blocks: Iterator[Block], wanted: Sequence[str], reading: ReadSettings
 ) -> CsvTable | None:
-    """None if the file is empty."""
+    """Opens a file of delimited text, or returns None if it is empty."""
     header = find_header(first, reading.file_format, wanted)
     if header is None:
         if first.strip() or any(block.text.strip() for block in blocks):

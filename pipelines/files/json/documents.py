@@ -52,11 +52,11 @@ def check_records_are_lines(name: str, first: bytes, head: bytes, paths: Sequenc
 def check_only_record(
     name: str, text: bytes, paths: Sequence[str], warnings: InputWarnings
 ) -> None:
-    """A file of one line may hold a whole table, which would count as one record."""
+    """Refuses, or warns of, a one-line file whose whole table would count as one record."""
     record = _first_value(text)
     if not isinstance(record, dict) or not record:
         return
-    # Asking for what lies within is reading it as the one record that it is.
+    # Asking for a nested field shows that the user means it to be one record.
     whole = [path for path in paths if isinstance(record.get(path), dict | list)]
     within = any(re.split(r"[.\[]", path)[0] in record for path in paths if path not in whole)
     if not within and _is_pandas_table(record):
