@@ -14,7 +14,7 @@ _TOPIC = re.compile(r"(?!-$)[A-Za-z0-9._-]{1,249}")
 
 @dataclass(frozen=True)
 class KafkaAccess:
-    """As the user gave it. Nothing is read or checked until a client is needed."""
+    """The Kafka options as given. Nothing is read or checked until a client is needed."""
 
     brokers: str | None = None
     settings: tuple[str, ...] = field(default=(), repr=False)
@@ -37,7 +37,7 @@ class KafkaAccess:
         return _checked(self.brokers, tuple(config.items()))
 
     def names_a_topic(self, source: str) -> bool:
-        """Brokers may be given for the output alone, so what looks like a file is that file."""
+        """Whether a source is a topic. A likely file is not: brokers may be just for the output."""
         if not self.given or not _TOPIC.fullmatch(source) or ".jsonl" in source:
             return False
         return not ("." in source and Path(source).is_file())
@@ -45,5 +45,5 @@ class KafkaAccess:
 
 @lru_cache(maxsize=1)
 def _checked(brokers: str | None, config: tuple[tuple[str, str], ...]) -> ClientSettings:
-    """Cached, so that a run with a source and an output gives each notice once."""
+    """Returns checked settings. Cached, so a run with a source and an output warns only once."""
     return ClientSettings.of(brokers, dict(config))

@@ -10,7 +10,7 @@ from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.java_properties import is_java_only
 
 _BLANKS = " \t\f"
-# Java also takes a blank for the sign. A stray line may be a secret, so then the name needs a dot.
+# Java also takes a blank for `=`. A stray line may be a secret, so then the name needs a dot.
 _SETTING = re.compile(
     r"(?:([\w.-]+)\s*[=:]|([a-z]+(?:\.[a-z0-9]+)+|acks|retries)(?:\s|$))(.*)", re.DOTALL
 )

@@ -56,7 +56,7 @@ def on_hangup(act: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def _outliving_hangups() -> Iterator[None]:
-    """SIGHUP is how logrotate speaks. It ends the process only if its terminal has closed."""
+    """Survives SIGHUP, which logrotate sends, unless the process's terminal has closed."""
     ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
     terminals = [] if ignored else [file for file in range(3) if os.isatty(file)]
 

@@ -27,7 +27,7 @@ class _Log(io.FileIO):
 
 
 def write_all(file: int, data: bytes) -> None:
-    """A disk that is filling up takes part of a write, and fails only the next."""
+    """Writes until all is written: a nearly full disk takes part, and fails only the next write."""
     rest = memoryview(data)
     while rest:
         rest = rest[os.write(file, rest) :]
