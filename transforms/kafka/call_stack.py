@@ -1,4 +1,4 @@
-"""Tells Beam's in-process engines by the names of the modules in the call stack."""
+"""Detects Beam's in-process engines by the names of the modules in the call stack."""
 
 import sys
 from typing import Any
@@ -10,7 +10,7 @@ _IN_PROCESS_ENGINES = (
 
 
 def refuse_engines_without_live_windows() -> None:
-    """Raises RuntimeError on one. DirectRunner picks its engine only as it runs."""
+    """Raises RuntimeError on an in-process engine. DirectRunner picks one only at run time."""
     frame: Any = sys._getframe()
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith(_IN_PROCESS_ENGINES):

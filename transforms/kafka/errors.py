@@ -10,7 +10,7 @@ class KafkaAccessError(Exception):
 
     def __init__(self, message: str = "", partitions: Iterable[tuple[str, int]] = ()) -> None:
         super().__init__(message)
-        # Those to blame, if it concerns only some.
+        # The topics at fault, if the error concerns only some.
         self.topics = {topic for topic, _ in partitions}
 
 

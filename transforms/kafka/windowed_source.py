@@ -1,4 +1,4 @@
-"""KafkaReader as a source of slices: a splittable DoFn for streaming, a plain one for batch."""
+"""KafkaReader as a Beam source: a splittable DoFn for streaming, a plain one for batch."""
 
 import threading
 import time
@@ -29,7 +29,7 @@ _UNUSED_SECONDS = 120.0
 
 
 class ReadWindowedBatches(beam.PTransform):
-    """Slices in the global window, stamped with the time of one of their records."""
+    """Outputs WindowedBatches in the global window, each with its `time` as its timestamp."""
 
     def __init__(self, spec: ReadSpec, shares: list[Progress]) -> None:
         super().__init__()
@@ -94,7 +94,7 @@ class _ReadAll(beam.DoFn):
 
 
 class _Tracker(RestrictionTracker):
-    """The restriction is an encoded Progress: all that comes after it. Empty, nothing is left."""
+    """The restriction is an encoded Progress, meaning all that follows it. Empty means done."""
 
     def __init__(self, restriction: bytes, bounded: bool) -> None:
         self._restriction, self._bounded = restriction, bounded
@@ -134,7 +134,7 @@ class _Watermarks(WatermarkEstimatorProvider):
 
 
 class _ReaderCache:
-    """Readers between calls. Any thread of the worker may get the next call for one."""
+    """Keeps readers open between calls, since any thread of the worker may get the next call."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

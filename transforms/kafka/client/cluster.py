@@ -26,7 +26,7 @@ from beam_moments.transforms.kafka.errors import (
     PartitionOfflineError,
 )
 
-# For brokers that refuse the connection, and for an answer from those that do not.
+# Timeouts: for brokers that refuse the connection, and for a response from those that accept it.
 CONNECT_SECONDS = 6.0
 REQUEST_SECONDS = 20.0
 # What a broker without topic ids gives for every topic.
@@ -83,7 +83,7 @@ class Cluster:
             limit = CONNECT_SECONDS if self._all_down else REQUEST_SECONDS
             if waited >= limit or (self._errors and self._errors[0].code() in _HOPELESS):
                 raise KafkaAccessError(self._why_not_connected(limit))
-            # Short tries bring a refusal to light. A slow broker needs one long one.
+            # Short timeouts reveal a refused connection quickly. A slow broker needs one long one.
             timeout = 1.5 if waited < 1.5 or self._all_down else limit - waited
 
     def require(self, topics: Collection[str], optional: Collection[str] = ()) -> list[Partition]:
@@ -115,11 +115,11 @@ class Cluster:
                 raise self._failure(f"create topic {topic!r}", error.args[0]) from None
 
     def names(self) -> list[str]:
-        """Of all the topics that we may see. Raises KafkaException if the brokers do not say."""
+        """Returns the names of all visible topics. Raises KafkaException if the request fails."""
         return sorted(self._metadata(None, REQUEST_SECONDS).topics)
 
     def describe(self, topics: Collection[str]) -> dict[str, Topic | None]:
-        """In one request, however many. Raises KafkaException if the brokers do not say."""
+        """Fetches the topics' metadata in one request. Raises KafkaException if that fails."""
         if self._has_controller is None:
             self._metadata(min(topics), REQUEST_SECONDS)
         asked = {}
@@ -136,7 +136,7 @@ class Cluster:
                 if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                     forbidden.add(name)
                 elif error.args[0].code() not in _ABSENT:
-                    # The client asks the controller alone, so any broker is to name that anew.
+                    # The client asks only the controller, so look that up again next time.
                     self._has_controller = None
                     raise
                 found[name] = None
@@ -162,7 +162,7 @@ class Cluster:
         return self._offsets(partitions, OffsetSpec.for_timestamp(max(millis, 0)))
 
     def settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
-        """Each topic's configuration, which is empty if it is not ours to know."""
+        """Returns each topic's configuration, which is empty if it cannot be read."""
         found: dict[str, dict[str, str]] = {topic: {} for topic in topics}
         if topics and self._has_controller is not False:
             resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]

@@ -9,7 +9,7 @@ _LISTED = 10
 
 
 def name_partitions(partitions: Iterable[Partition]) -> str:
-    """As in "topic 'orders', partitions 0, 2"."""
+    """Names partitions for a message, as in "topic 'orders', partitions 0, 2"."""
     numbers = defaultdict(list)
     for topic, number in sorted(partitions):
         numbers[topic].append(str(number))

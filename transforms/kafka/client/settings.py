@@ -117,7 +117,7 @@ class ClientSettings:
         return self._make(AdminClient, {}, {"allow.auto.create.topics": "false"}, on_error)
 
     def consumer(self, *, patient: bool = False) -> Any:
-        """A `patient` one gives the brokers time to read from tiered storage."""
+        """Returns a consumer. A `patient` one gives brokers time to read from tiered storage."""
         from confluent_kafka import Consumer
 
         rules = _READER_RULES | ({"fetch.wait.max.ms": "10000"} if patient else {})

@@ -12,7 +12,7 @@ _INTERNAL = re.compile(r"__|_confluent|_schemas$")
 
 
 def is_pattern(source: str) -> bool:
-    """As in librdkafka. No topic's name has this character."""
+    """Whether it starts with `^`, as patterns do in librdkafka. No topic's name has one."""
     return source.startswith("^")
 
 

@@ -1,8 +1,8 @@
-"""Remembers a source's pauses, after each of which its idle partitions are waited for again.
+"""Tracks a source's bursts of records, so that idle partitions are waited for after each pause.
 
-Partitions do not wake together, so the first to wake must not close windows for the others.
-Starting their wait anew would let a trickle of records hold windows open for ever. So each wait
-holds back only the times that came after its own pause.
+Partitions do not resume together, so the first to resume must not close windows for the others.
+Restarting their idle timeout would let a trickle of records hold windows open for ever. So each
+wait holds back only the event times that came after its own pause.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
 # A pause lasts a fifth of the idle time or more. Readers cannot see one that is shorter than this.
 _SHORTEST_PAUSE_MILLIS = 500
-# With the pauses between them, these reach back further than any wait.
+# How many past bursts are kept. With the pauses between them, they span more than any wait.
 _KEPT = 32
 
 
@@ -65,13 +65,13 @@ class Bursts:
         return replace(self, latest=(*earlier, Burst(current.first, now, reached)))
 
     def ceiling(self, confirmed: int) -> int:
-        """The event time up to which a partition that was confirmed idle then may be passed."""
+        """Returns the event time up to which a partition confirmed idle then may be ignored."""
         reached = BEFORE_ALL
         for burst in self.latest:
             if confirmed < burst.first + self.idle:
                 return reached
             reached = burst.reached
-        # During a pause no partition is left behind, until all are idle.
+        # During a pause, idle partitions still hold the watermark, until all are idle.
         return reached if self._pause <= confirmed - self.last < self.idle else AFTER_ALL
 
     @property

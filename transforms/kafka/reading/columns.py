@@ -68,12 +68,12 @@ COLUMNS = (*PLACE, *_READERS)
 
 
 def read_columns(messages: Sequence[Any], names: Sequence[str]) -> dict[str, pa.Array]:
-    """Those that are not part of a record's place."""
+    """Returns the named columns, except topic, partition and offset."""
     return {name: _READERS[name](messages) for name in names if name not in PLACE}
 
 
 def count_tombstones(messages: Sequence[Any]) -> int:
-    """A message is false if its value is empty or null, which is quicker to ask than the value."""
+    """Counts null values. Truth is tested first, as it is quicker: null and empty are false."""
     # Where the first has no value, most may have none, and asking twice would be slower.
     suspects = filterfalse(None, messages) if messages[0] else messages
     return countOf(map(Message.value, suspects), None)

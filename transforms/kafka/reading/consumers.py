@@ -1,4 +1,4 @@
-"""A quick consumer, and a patient one for partitions that the quick one gets nothing from.
+"""Two consumers: a quick one, and a patient one with a long fetch wait for tiered storage.
 
 Kafka 3.6 and 3.7 cancel a read from tiered storage after the fetch's `fetch.wait.max.ms`, and
 answer with no records and no error (KAFKA-15776). But a long wait delays the news of a partition's
@@ -27,9 +27,9 @@ _SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
 class _Assignment:
     cursor: Cursor
     consumers: list[Any]
-    # When it was last heard of. None while it is at its end.
+    # `_waited` at its last records, or when records became expected. None while it is at its end.
     heard_at: float | None
-    # It doubles each time, so that a link that is merely slow is not asked twice for everything.
+    # Seconds of silence before both consumers fetch it. It doubles each time, to spare a slow link.
     silence: float = _SILENCE_SECONDS
 
 
@@ -53,7 +53,7 @@ class Consumers:
         return False
 
     def start(self, cursors: Sequence[Cursor]) -> None:
-        """The caller is to move these cursors as their messages come."""
+        """Starts fetching at these cursors. The caller must advance them as messages arrive."""
         self._assigned |= {c.key: _Assignment(c, [], self._waited) for c in cursors}
         self._add(self._quick, cursors)
 
@@ -90,7 +90,7 @@ class Consumers:
             self._remove(self._patient if keeper is self._quick else self._quick, [partition])
 
     def expect(self, partition: Partition, end: int) -> None:
-        """A partition that was at its end may have grown into tiered storage during an outage."""
+        """Expects records again if `end` has moved: an outage may leave them in tiered storage."""
         assigned = self._assigned.get(partition)
         if assigned and assigned.heard_at is None and end > assigned.cursor.offset:
             assigned.heard_at = self._waited
@@ -118,7 +118,7 @@ class Consumers:
             try:
                 self._patient = self._client.consumer(patient=True)
             except KafkaAccessError:
-                # No token could be had for it. The quick one may yet answer.
+                # No OAuth token could be fetched for it. The quick consumer may still answer.
                 return
         for consumer in (self._quick, self._patient):
             self._add(consumer, [each.cursor for each in silent if consumer not in each.consumers])
@@ -128,7 +128,7 @@ class Consumers:
             consumer.incremental_assign([TopicPartition(*c.key, c.offset) for c in cursors])
         for cursor in cursors:
             self._assigned[cursor.key].consumers.append(consumer)
-        # One that fails has been refused, which the next fetch says.
+        # A failed seek means that the broker refused the offset, which the next fetch reports.
         seek(consumer, (cursor for cursor in cursors if cursor.epoch is not None), self._clock)
 
     def _remove(self, consumer: Any, partitions: Iterable[Partition]) -> None:

@@ -139,7 +139,7 @@ class Fetcher:
         self._consumers.close()
 
     def _index(self) -> None:
-        """Here a slot counts through the cursors of all sources."""
+        """Rebuilds the lookup tables. Here a slot is an index into the cursors of all sources."""
         cursors = self._cursors = [c for cursors in self._sources.values() for c in cursors]
         # By slot: the source, and the slot within it.
         self._owners = [(name, at) for name, own in self._sources.items() for at in range(len(own))]
@@ -184,11 +184,11 @@ class Fetcher:
         return pa.concat_arrays([part.columns[name] for part in parts])
 
     def _consume(self, wait: float, fetched: dict[str, Fetched]) -> _Records | None:
-        """Its messages are freed on return, so that the next ones reuse memory that is in cache."""
+        """Consumes once. The messages are freed on return, so the next ones reuse cached memory."""
         messages = self._consumers.consume(_CONSUME, wait)
         self.backlog = len(messages) == _CONSUME
-        # The client's events are rare in a backlog. They have neither key nor time, so a column of
-        # those without a null spares asking every message.
+        # Error and EOF events are rare in a backlog. They have no key or timestamp, so if either
+        # column has no null, there is no need to check each message.
         events, columns = [], read_columns(messages, self._columns) if self.backlog else {}
         whole = any(columns[name].null_count == 0 for name in columns.keys() & {"key", "timestamp"})
         if not whole and any(map(Message.error, messages)):
@@ -202,7 +202,7 @@ class Fetcher:
     def _records(
         self, messages: list[Any], columns: dict[str, pa.Array], fetched: dict[str, Fetched]
     ) -> _Records | None:
-        """Of the messages between their cursor and its end. `columns` may be empty."""
+        """Returns the records that lie between their cursor and its end. `columns` may be empty."""
         slots, edges = self._slots_of(messages)
         offsets, wanted = np.arange(len(slots)), None
         # A partition's records come in runs, so mostly only the ends of each run need a look.
@@ -235,9 +235,9 @@ class Fetcher:
         return _Records(slots, offsets, columns)
 
     def _slots_of(self, messages: list[Any]) -> tuple[Integers, list[int]]:
-        """Each message's slot, and the edges of their runs.
+        """Returns each message's slot, and the boundaries of the runs of equal slots.
 
-        Each must be asked: where offsets have gaps, another partition's records could fill one.
+        Every message is checked: another partition's records could fill a gap in the offsets.
         """
         count = len(messages)
         if len(self._cursors) == 1:

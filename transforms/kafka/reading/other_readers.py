@@ -1,4 +1,4 @@
-"""Finds how far a source's time has come in the partitions that other readers hold.
+"""Estimates the watermark of the partitions that other readers hold.
 
 On Flink a reader hears nothing from the others, and its watermark can never go back. If an idle one
 followed the clock, every record of a replay that went on after a pause would be late. So it asks
@@ -32,14 +32,14 @@ class OtherReaders:
         self._grace, self._idle = live.grace, live.idle
         self._answer: Future[int] | None = None
         self._asked_at = self._newest = BEFORE_ALL
-        # The ends at the last look, and at the last search.
+        # The end offsets at the last check, and at the last `_search`.
         self._ends: Offsets = {}
         self._searched: Offsets = {}
         # When records were last read, and how old the newest of them was.
         self._read_at, self._delay = BEFORE_ALL, AFTER_ALL
 
     def ask(self, own: ReaderWatermark, progress: Progress) -> bool:
-        """Asks in the background, from half way to being idle. Returns whether an answer came."""
+        """Queries in the background after half the idle timeout. Returns whether an answer came."""
         clock, answer = self._spec.clock, self._answer
         if answer and answer.done():
             self._answer = None
@@ -77,7 +77,7 @@ class OtherReaders:
         return at - self._delay
 
     def _search(self, ends: Offsets) -> int:
-        """The last few records may be old or aborted, so once they stop it looks further back."""
+        """Searches deeper for the newest time once records stop: the last may be old or aborted."""
         newest = self._newest_between(self._searched, ends, _SEARCHED_OFFSETS)
         self._searched = ends
         # Records whose time cannot be found may be of any time up to now.

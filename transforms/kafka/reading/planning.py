@@ -38,7 +38,7 @@ def plan(
     """Checks the cluster and the topics of one source, and returns the progress to start from.
 
     It waits for an offline partition or for the decoder, for as long as `waiting` returns true.
-    `led` says that one owner will see the gaps of all readers.
+    `led` means that one coordinator will see the gaps of all readers.
     """
     # Planning decodes a few records that are not part of the run, so it has a decoder of its own.
     spec = replace(spec, decode=copy.deepcopy(spec.decode))
@@ -46,7 +46,7 @@ def plan(
     began, warned = clock.ticks(), False
     while True:
         if not cluster.require(spec.topics, optional=saved.topics if saved else ()):
-            # With none of them left, it says what there is instead.
+            # None of the topics is left, so this raises, and says what exists instead.
             cluster.require(spec.topics)
         try:
             return _plan(spec, cluster, {"": spec.topics}, {"": saved} if saved else {}, led)[""]
@@ -90,7 +90,7 @@ def _plan(
     saved: Mapping[str, Progress],
     led: bool,
 ) -> dict[str, Progress]:
-    """Asks about the partitions of all sources together. The cluster has described their topics."""
+    """Plans all sources with shared requests. `cluster` must already have their metadata."""
     now = spec.clock.now()
     described = {name: {t: cluster.topics[t] for t in topics} for name, topics in sources.items()}
     partitions = {
@@ -116,7 +116,7 @@ def _plan(
             plans[name] = Progress(cursors, cluster.id, since=spec.timing.since)
             plans[name].add_gaps(_gaps_at_start(spec, partitions[name], unread, now))
             if spec.live and spec.timing.window_spec and not (led or plans[name].gaps):
-                # This bounds the windows that a reader must tell of a loss before its first record.
+                # This bounds the windows that get a data loss report before the first record.
                 oldest = min(first_times(spec, starts, ends).values(), default=BEFORE_ALL)
                 plans[name].oldest = max(oldest - spec.disorder, BEFORE_ALL)
         progress = plans[name]
@@ -135,7 +135,7 @@ def _plan(
 
 
 def _starts(spec: ReadSpec, cluster: Cluster, ends: Offsets, now: int) -> tuple[Offsets, Offsets]:
-    """Where each partition starts, and the newest time of those that have records before that."""
+    """Returns the start offsets and, by partition, the time up to which records may be missing."""
     since, firsts = spec.timing.since, cluster.first_offsets(ends)
     if spec.from_latest:
         return ends, last_times(spec, firsts, ends) if spec.timing.window_spec else {}
@@ -152,7 +152,7 @@ def _starts(spec: ReadSpec, cluster: Cluster, ends: Offsets, now: int) -> tuple[
     survivors = first_times(spec, trimmed, ends)
     emptied = trimmed.keys() - survivors.keys()
     settings = cluster.settings({topic for topic, _ in emptied})
-    # Retention counts as none if it is unlimited, or not ours to know.
+    # Retention counts as 0 if it is unlimited or cannot be read.
     kept = {p: max(int(settings[p[0]].get("retention.ms", 0)), 0) for p in emptied}
     return starts, survivors | {partition: now - millis for partition, millis in kept.items()}
 

@@ -1,4 +1,4 @@
-"""Has the brokers check that their logs still lead up to a position: an offset and an epoch."""
+"""Checks with the brokers that a position (an offset and a leader epoch) is still in the log."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,7 +23,7 @@ _DIVERGED = re.compile(r"log truncation detected at .*broker end offset is (\d+)
 
 
 def seek(consumer: Any, cursors: Iterable[Cursor], clock: Clock) -> list[Cursor]:
-    """A seek has the client check the epoch, as an assignment does not. Returns those that failed.
+    """Seeks to each cursor, and returns those that failed. Unlike assign, seek checks the epoch.
 
     It fails until the client has started the partition, and once the broker has refused its offset.
     """
@@ -47,7 +47,7 @@ def _seeks(consumer: Any, cursor: Cursor) -> bool:
 def refusals(
     spec: ReadSpec, cursors: Sequence[Cursor], ends: Mapping[Partition, int]
 ) -> dict[Partition, int | None]:
-    """Those that are not in the log, each with the offset from which it differs, if that is known.
+    """Returns the out-of-range partitions, each with the offset where its log diverges, if known.
 
     Raises unless the brokers answer for all.
     """

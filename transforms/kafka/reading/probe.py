@@ -1,6 +1,6 @@
-"""Keeps asking the brokers about the topics and where their partitions end, without waiting.
+"""Polls the brokers for topic metadata and end offsets, in the background.
 
-A round is one Metadata request, and one ListOffsets to each leader, however many topics there are.
+A probe is one Metadata request, and one ListOffsets to each leader, however many topics there are.
 A broker that is slow or frozen delays only the answers about its own partitions.
 """
 
@@ -18,7 +18,7 @@ from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
-# Deleting a topic, making it again and fetching from it takes longer than this.
+# The greatest age of usable metadata. Deleting, recreating and fetching a topic takes longer.
 _ID_MILLIS = 500
 _WAIT_MILLIS = 1_000
 # A broker that has just started may not know a topic, so its absence must last.
@@ -68,7 +68,7 @@ class Probe:
 
     @property
     def is_busy(self) -> bool:
-        """An answer is about to come, until which a new question would be left out."""
+        """Whether a recent request is still pending, so that a new probe would skip its broker."""
         questions = filter(None, [self._describing, *self._asking.values()])
         return any(0 <= self._clock.now() - each.asked < _WAIT_MILLIS for each in questions)
 
@@ -81,7 +81,7 @@ class Probe:
         return topic.leaders.get(partition[1]) if topic else None
 
     def ask(self, topics: Collection[str], cursors: Iterable[Cursor]) -> None:
-        """Begins a round, leaving out whoever has yet to answer."""
+        """Starts a probe, but sends no request whose previous one is still unanswered."""
         now = self._clock.now()
         self._describe(topics, now)
         led = defaultdict(list)
@@ -97,11 +97,11 @@ class Probe:
             self._offsets |= offsets
 
     def refresh(self, topics: Collection[str], *, closing: bool) -> set[str]:
-        """Waits a moment for a recent description, unless the brokers are slow to give one.
+        """Waits briefly for fresh topic metadata, unless the brokers are slow to give it.
 
-        Records count only if their topic is still the same one. And a new partition must hold the
-        watermark before a window closes, which is worth a twentieth of the time.
-        Returns the topics that have been described meanwhile.
+        Records count only if their topic was not recreated. If `closing`, a new partition must hold
+        the watermark first, which is worth spending a twentieth of the time on fresher metadata.
+        Returns the topics whose metadata arrived meanwhile.
         """
         age = min(_ID_MILLIS, 20 * self._describe_millis + 20) if closing else _ID_MILLIS
         since, heard = self._clock.now() - age, self.hear_topics()
@@ -116,7 +116,7 @@ class Probe:
         return heard
 
     def hear_topics(self) -> set[str]:
-        """Takes in the description, if it has come. Returns its topics."""
+        """Stores the metadata response, if it has arrived. Returns its topics."""
         question = self._describing
         if question is None or not question.answer.done():
             return set()
@@ -139,7 +139,7 @@ class Probe:
         return set(topics)
 
     def hear_ends(self) -> dict[Partition, PartitionEnd]:
-        """Takes in, and returns, the ends that have come."""
+        """Stores and returns the end offsets that have arrived."""
         ends: dict[Partition, PartitionEnd] = {}
         for leader in [each for each, question in self._asking.items() if question.answer.done()]:
             question = self._asking.pop(leader)
@@ -167,7 +167,7 @@ class Probe:
                 known.pop(topic, None)
 
     def _describe(self, topics: Collection[str], since: int) -> bool:
-        """Returns whether any has not been described since then."""
+        """Returns whether any metadata predates `since`; requests it unless a request is out."""
         cluster, now = self._cluster, self._clock.now()
         # The wall clock may have been set back.
         old = [t for t in topics if not since <= self.described_at.get(t, BEFORE_ALL) <= now]
@@ -184,7 +184,7 @@ class Probe:
 def _ends(
     cluster: Cluster, partitions: list[Partition], stuck: list[Partition], asked: int
 ) -> tuple[dict[Partition, PartitionEnd], int]:
-    """With the time of the answer."""
+    """Returns the partitions' end offsets, and the time of the response."""
     written = cluster.try_ends(partitions, committed=False)
     answered = [partition for partition in stuck if isinstance(written[partition], int)]
     committed = cluster.try_ends(answered, committed=True)

@@ -29,7 +29,7 @@ class Cursor(msgspec.Struct):
     deleted: bool = False
 
     def __post_init__(self) -> None:
-        # Saved progress may hold it.
+        # Saved progress may hold ZERO_ID, which means that the broker has no topic ids.
         if self.topic_id == ZERO_ID:
             self.topic_id = None
 
@@ -88,7 +88,7 @@ class Progress(msgspec.Struct):
             self.open_ends = {end for end in self.open_ends if end > self.watermark}
 
     def owns(self, partition: Partition, topics: Sequence[str]) -> bool:
-        """A fixed rule, so that exactly one reader takes up a partition that is added later."""
+        """Whether it is this reader's. The rule is fixed, so a new partition has one reader."""
         topic, number = partition
         order = self.shared or sorted(topics)
         return (
@@ -126,7 +126,7 @@ class Progress(msgspec.Struct):
 
 
 def _merged(gaps: Iterable[Gap]) -> list[Gap]:
-    """In order and apart. Past a limit the oldest become one, which only makes more partial."""
+    """Sorts and merges gaps. Past a limit the oldest are joined, making more windows partial."""
     apart: list[Gap] = []
     for first, last in sorted(gaps):
         if apart and first <= apart[-1][1] + 1:

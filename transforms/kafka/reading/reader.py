@@ -19,13 +19,13 @@ from beam_moments.transforms.kafka.reading.spec import PATIENCE_SECONDS, ReadSpe
 from beam_moments.transforms.kafka.reading.stall_reasons import Causes, announce, sentences
 from beam_moments.transforms.windows.slicing import BEFORE_ALL, PollResult
 
-# Between questions about a source whose records are coming, and about all sources.
+# Intervals between probes: of a source that is receiving records, and of all sources.
 _BUSY_MILLIS, _QUIET_MILLIS = 1_000, 2_000
 # Asking about a partition costs the client some processor time, so many are asked about less often.
 _MILLIS_A_PARTITION, _LONGEST_MILLIS = 5, 10_000
-# Between looks at which sources need a question, and at which are in trouble.
+# Intervals between checks for sources that need a probe, and for those that are stalled.
 _LOOK_SECONDS, _REVIEW_SECONDS = 0.2, 1.0
-# Leaders move in less time than this, and that is no trouble.
+# A leader change takes less time than this, and deserves no warning.
 _WARN_SECONDS = 3.0
 # Before a source is tried again.
 _DECODER_SECONDS, _FAILURE_SECONDS = 1.0, 60.0
@@ -43,7 +43,7 @@ class SharedReader:
         self._source_of: dict[str, str] = {}
         self._causes: Causes = {}
         self._asked_at, self._pause = BEFORE_ALL, _QUIET_MILLIS
-        # Seconds spent polling. The owner's own pauses count for one at most.
+        # Seconds spent polling. A pause between two polls counts as one second at most.
         self._listened = self._moved_at = self._reviewed_at = self._answered_at = 0.0
         self._looked_at, self._left = -_LOOK_SECONDS, spec.clock.ticks()
 
@@ -53,7 +53,7 @@ class SharedReader:
         return self._fetcher.backlog
 
     def add(self, shares: Mapping[str, Progress], *, led: Collection[str] = ()) -> None:
-        """The owner alone closes the windows of those that are `led`, and sees to their gaps."""
+        """Adds sources. For those in `led`, the caller closes the windows and handles the gaps."""
         for name, progress in shares.items():
             spec = self._spec.of_source(name)
             # A job that is restored from a savepoint may no longer name all that it was reading.
@@ -72,7 +72,7 @@ class SharedReader:
         self._fetcher.assign(dict.fromkeys(names, ()))
 
     def poll(self, wait: float = 0.1) -> dict[str, PollResult]:
-        """Reads for up to `wait` seconds. Each source that may have changed has a chunk."""
+        """Reads for up to `wait` seconds. Returns a result per source that may have changed."""
         began = max(self._left, self._clock.ticks() - 1.0)
         if self._listened - self._looked_at >= _LOOK_SECONDS:
             self._looked_at = self._listened
@@ -116,7 +116,7 @@ class SharedReader:
                 source.rewind = None
 
     def _ask(self) -> None:
-        """A round is about all sources, or about those that cannot wait for such a one."""
+        """Starts a metadata probe: of all sources if one is due, otherwise of the urgent ones."""
         now, probe = self._clock.now(), self._probe
         if probe.is_busy:
             return
@@ -150,7 +150,7 @@ class SharedReader:
         return self._probe.refresh(topics, closing=any(source.is_due(now) for source in moved))
 
     def _note_answer(self) -> None:
-        """Time in which no broker answered does not count against any one topic."""
+        """Notes that a broker answered. A cluster outage does not count as any topic's stall."""
         outage = self._listened - self._answered_at - _LONGEST_MILLIS / 1000
         self._answered_at = self._listened
         if self._spec.each and outage > 0:
@@ -196,7 +196,7 @@ class SharedReader:
         self._assign(due)
 
     def _review(self) -> list[str]:
-        """Returns the sources whose troubles have changed."""
+        """Checks for stalls. Returns the sources whose stall reasons changed, or that timed out."""
         probe, now, changed = self._probe, self._listened, []
         # One topic of many is given up only while the brokers answer.
         judged_at = self._answered_at if self._spec.each else now
@@ -213,7 +213,7 @@ class SharedReader:
             source.troubles.review(source.progress.cursors, now, patience)
             if source.troubles.causes != before:
                 changed.append(name)
-            # A source may wait for its turn behind the others, but not for ever with a cause.
+            # A source may wait for its turn behind the others, unless it has a stall reason.
             turn = self._moved_at if self._spec.each and not source.troubles.causes else 0
             stalled = judged_at - max(turn, source.moved_at) > PATIENCE_SECONDS
             if self._spec.stops and stalled and (source.troubles.causes or not source.halt):

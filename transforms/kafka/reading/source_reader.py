@@ -1,4 +1,4 @@
-"""One source within a reader: its progress, watermark, decoder and troubles."""
+"""One source within a reader: its progress, watermark, decoder and stall reasons."""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
@@ -30,7 +30,7 @@ from beam_moments.transforms.windows.slicing import (
     split_by_window,
 )
 
-# An answer that takes longer than this ends an outage.
+# A response slower than this counts as an outage, and restarts the idle timeout.
 _OUTAGE_MILLIS = 10_000
 _NO_TIMES = np.empty(0, np.int64), np.empty(0, bool)
 
@@ -72,7 +72,7 @@ class SourceUpdate:
     described: bool
     # Other records were waiting, of any source.
     backlog: bool
-    # The seconds for which the reader has listened so far.
+    # The seconds that the reader has spent polling so far.
     listened: float
 
 
@@ -93,14 +93,14 @@ class SourceReader:
         self.retry_at: float | None = None
         # When records last came, and when the brokers were last asked about it.
         self.fetched_at = self.asked_at = BEFORE_ALL
-        # For how long the reader had listened when a cursor last moved.
+        # The reader's seconds of polling when a cursor last moved.
         self.moved_at = now
         # Set when fetching must start again at the cursors, with the topics that have changed.
         self.rewind: set[str] | None = set()
         self._cluster, self._probe, self._clock, self._led = cluster, probe, spec.clock, led
         self._timing, window_spec = spec.timing, spec.timing.window_spec
         if spec.timing.needs_time:
-            # An age in `since` means another time at each start, and the first one stands.
+            # A relative `since` gives a different time at each start, so the first is kept.
             self._timing = replace(spec.timing, since=progress.since)
         self._repairs = Repairs(spec, cluster, progress)
         self._watermark = (
@@ -163,7 +163,7 @@ class SourceReader:
             self._watermark.pass_last_window()
 
     def follow_others(self) -> None:
-        """Lets one of several readers go on with the others while it has no records itself."""
+        """Advances this reader's watermark with the other readers' while it has no records."""
         watermark, others = self._watermark, self._others
         if watermark and others and others.ask(watermark.reader_watermark, self.progress):
             watermark.others = [others.reader_watermark]
@@ -182,7 +182,7 @@ class SourceReader:
         self._caught_up_at.clear()
 
     def take(self, news: SourceUpdate) -> PollResult:
-        """`progress` then covers exactly what was returned. If this raises, no record was read."""
+        """Applies one poll. `progress` covers exactly the result; on an error no record is read."""
         progress, window_spec = self.progress, self._timing.window_spec
         told, closed, lost_some = progress.gaps, progress.watermark, progress.lost_some
         # After a change the batch may be from the middle of a new topic, so none of it counts.
@@ -204,7 +204,7 @@ class SourceReader:
         return min(self._probe.described_at.get(topic, BEFORE_ALL) for topic in self.spec.topics)
 
     def _follow_topics(self, news: SourceUpdate) -> bool:
-        """Returns whether they have changed."""
+        """Applies the latest topic metadata. Returns whether the topics have changed."""
         probe, names = self._probe, self.spec.topics
         self.troubles.note_description(news.listened)
         if forbidden := self._cluster.forbidden.intersection(names):
@@ -229,7 +229,7 @@ class SourceReader:
         return bool(changed)
 
     def _disturb(self, topics: Collection[str]) -> None:
-        """Records may be waiting that the watermark has not seen."""
+        """Restarts these topics' idle timeout, since unseen records may be waiting."""
         if self._watermark:
             self._watermark.hold(topics, self._clock.now())
 

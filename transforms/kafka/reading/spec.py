@@ -46,7 +46,7 @@ class ReadSpec:
     # With this, each chosen topic is a source of its own, whose failure holds up no other.
     # Without it, `topics` are one source.
     each: TopicChoice | None = None
-    # For a bounded run whose owner reads the gaps from the progress: see `WindowedBatch.uncut`.
+    # For a bounded run whose caller reads the gaps from the progress: see `WindowedBatch.uncut`.
     may_leave_uncut: bool = False
 
     def of_source(self, name: str) -> "ReadSpec":
@@ -67,7 +67,7 @@ class ReadSpec:
 
     @property
     def latest_time(self) -> int:
-        """Later ones are bad."""
+        """The latest valid event time. Later ones count as bad times."""
         return self.clock.now() + self.live.max_future if self.live else LAST_TIME
 
     @property

@@ -1,4 +1,4 @@
-"""Notices the partitions of a source that cannot be read, and finds the cause."""
+"""Detects the partitions of a source that cannot be read, and finds the cause."""
 
 import logging
 from collections import defaultdict
@@ -26,9 +26,9 @@ Causes = Mapping[Partition, StallReason]
 
 
 class StallReasons:
-    """A partition is well while it yields records, or its leader confirms that it has no more.
+    """Finds stalled partitions: those that yield no records and are not confirmed caught up.
 
-    Times are seconds of listening, since the reader's own pauses are no fault of the brokers.
+    Times are seconds spent polling, since the reader's own pauses are no fault of the brokers.
     """
 
     def __init__(self, cluster: Cluster, probe: Probe, now: float, *, live: bool) -> None:
@@ -56,7 +56,7 @@ class StallReasons:
         self._described_at = now
 
     def restart(self, now: float) -> None:
-        """What went before says nothing of the partitions as they are now."""
+        """Restarts the stall timers, since the partitions' history no longer applies."""
         self._well_at, self._began, self._described_at = {}, now, now
 
     def review(self, cursors: Sequence[Cursor], now: float, patience: float) -> None:

@@ -17,14 +17,14 @@ from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Mask, Times, Windows
 
-# For how long the broker's word that a partition is read to its end can be relied on.
+# How long a broker's confirmation that a partition is read to its end stays valid.
 FRESH_MILLIS = 2_500
 # For how long a list of the partitions counts as complete.
 _LISTED_MILLIS = 1_000
 
 
 class ReaderWatermark(NamedTuple):
-    """What one reader knows of a source's time."""
+    """One reader's watermark for a source, with its idleness and recent bursts."""
 
     watermark: int
     # When all its partitions were confirmed idle, if they are.
@@ -35,7 +35,7 @@ class ReaderWatermark(NamedTuple):
 def closing_time(
     reader_watermarks: Sequence[ReaderWatermark], grace: int, open_ends: Collection[int] | None
 ) -> int:
-    """The time up to which windows may close, given the word of these readers.
+    """Returns the time up to which windows may close, given these readers' watermarks.
 
     `open_ends` are the source's open windows, or None if other readers may hold more.
     """
@@ -47,7 +47,7 @@ def closing_time(
         # No further than the last window that the clock has passed, so that a replay can go on.
         passed = [end for end in open_ends if end + grace <= min(idle)]
         return max([min(each.watermark for each in reader_watermarks), *passed])
-    # An idle reader's word may be old, so it counts only up to when it was given.
+    # An idle reader's report may be stale, so it counts only up to when it was confirmed.
     return min(
         mark if at is None else max(mark, min(at, ceiling) - grace)
         for mark, at, _ in reader_watermarks
@@ -76,14 +76,14 @@ class Idleness:
         return max(quiet.since for quiet in self._quiet.values()) + self._idle
 
     def disturb(self, partition: Partition, now: int) -> None:
-        """A record came, or the broker failed to answer: the wait starts anew.
+        """Restarts the idle timeout, because a record came or the broker failed to answer.
 
         After an outage this gives producers the idle time to send what they held back.
         """
         self._quiet[partition] = _Quiet(now)
 
     def doubt(self, partition: Partition) -> None:
-        """The broker says that more is waiting."""
+        """Cancels the confirmation of idleness, because the broker has more records."""
         if partition in self._quiet:
             self._quiet[partition].expires = BEFORE_ALL
 
@@ -104,9 +104,9 @@ class Idleness:
 class Watermark:
     """Moves the watermark in one reader's progress.
 
-    If `led`, its owner joins the standings of all readers with `closing_time` and calls `close_to`.
-    Only the windows closed that way make a record late. One of several readers that are not led
-    is told of the `others` instead.
+    If `led`, the caller combines all readers' watermarks with `closing_time` and calls `close_to`.
+    Only the windows closed that way make a record late. Otherwise, where there are several
+    readers, `others` holds an estimate of the other readers' watermark.
     """
 
     def __init__(
@@ -139,20 +139,20 @@ class Watermark:
         return min(self._progress.open_ends, default=BEFORE_ALL) + self._grace <= now
 
     def is_worth_asking(self, asked: int, now: int) -> bool:
-        """Whether the brokers' word could close a window now, as it could not when last asked."""
+        """Whether a probe now could close a window that the last one, at `asked`, could not."""
         end = min(self._progress.open_ends, default=AFTER_ALL)
         if self._progress.readers > 1 and self._window_spec:
             end = self._window_spec.first_end(asked - self._grace)
         return asked < end + self._grace <= now or asked < self.idleness.all_quiet_at <= now
 
     def partitions_listed(self, at: int, now: int) -> None:
-        """A partition that was added since may hold records of any later time."""
+        """Caps event time at `at` if that listing is stale: a new partition may have later ones."""
         self._listed_at, self._ceiling = at, at if now - at > _LISTED_MILLIS else AFTER_ALL
 
     def meet(
         self, now: int, slots: NDArray[np.int64], times: Times, readable: Mask
     ) -> Times | None:
-        """Takes in a batch, which may be empty, and answers as `advance` does."""
+        """Advances the watermark over a batch, possibly empty. The result is as for `advance`."""
         progress = self._progress
         # Records without a time can never move the watermark, so they must not hold it either.
         counts = np.bincount(slots if readable.all() else slots[readable])
@@ -179,14 +179,14 @@ class Watermark:
         return np.full_like(times, self._closed) if self._led and marks is not None else marks
 
     def hold(self, topics: Collection[str], now: int) -> None:
-        """Records may be waiting that `meet` has not seen. These topics' wait starts anew."""
+        """Restarts these topics' idle timeout, since records unseen by `meet` may be waiting."""
         self.idle_at = None
         for cursor in self._progress.cursors:
             if cursor.topic in topics:
                 self.idleness.disturb(cursor.key, now)
 
     def settle(self) -> None:
-        """Closes what this reader can close on its own word."""
+        """Raises the watermark as far as this reader can without a coordinator."""
         progress, closed = self._progress, BEFORE_ALL
         if self.others:
             closed = min(self.reached, self._last_end)
@@ -234,7 +234,7 @@ def advance(
     """Moves the watermark over a batch, to the least newest time of the partitions that hold it.
 
     No time counts as later than `ceiling`.
-    Returns the watermark that each record met, or None if no record is late. Judging record by
+    Returns the watermark as each record arrived, or None if no record is late. Judging record by
     record makes lateness independent of how fast the batch was read.
     """
     times = times if readable.all() else np.where(readable, times, BEFORE_ALL)

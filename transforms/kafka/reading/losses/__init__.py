@@ -1,1 +1,1 @@
-"""Records that are gone before they are read: finding out, going on, and marking their windows."""
+"""Data loss: detects records deleted before they were read, resumes, and marks their windows."""

@@ -37,9 +37,9 @@ class Compaction:
         readable: Mask,
         caught_up_at: Mapping[Partition, int],
     ) -> list[Gap]:
-        """Call it for each fetch, before the cursors move.
+        """Returns the time ranges that compaction may have thinned. Call it before cursors move.
 
-        Whatever their timestamps, offsets were written after the reader had last caught up.
+        Call it on each fetch. Whatever their timestamps, records were written after `caught_up_at`.
         """
         slots, gaps, now = fetched.slots, [], self._cluster.clock.now()
         counts = np.bincount(slots, minlength=len(cursors))

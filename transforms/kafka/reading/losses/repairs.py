@@ -1,4 +1,4 @@
-"""Brings cursors into line with topics that have grown, been cut, deleted or made again."""
+"""Updates cursors when topics gain partitions, or are truncated, deleted or recreated."""
 
 import logging
 from collections import defaultdict
@@ -28,7 +28,7 @@ class Repairs:
         deleted: Collection[str],
         caught_up_at: Mapping[Partition, int],
     ) -> dict[str, str]:
-        """Takes in a description. Returns the topics that have changed, each with what happened."""
+        """Applies new topic metadata. Returns the topics that changed, each with what happened."""
         held = defaultdict(list)
         for cursor in self._progress.cursors:
             held[cursor.topic].append(cursor)
@@ -51,7 +51,7 @@ class Repairs:
         return changes
 
     def add_partitions(self, topics: Mapping[str, Topic | None]) -> set[str]:
-        """Takes up this reader's share of the new ones. Returns their topics."""
+        """Adds cursors for this reader's share of the new partitions. Returns their topics."""
         progress = self._progress
         known = {cursor.key for cursor in progress.cursors}
         added = [
@@ -68,7 +68,7 @@ class Repairs:
         return {cursor.topic for cursor in added}
 
     def find_offsets(self, fetched: Fetched) -> int:
-        """Moves cursors whose offsets are gone to what remains. Returns how many were deleted.
+        """Moves out-of-range cursors to valid offsets. Returns how many offsets were lost.
 
         If the brokers do not answer, it raises before it has changed anything.
         """
@@ -114,7 +114,7 @@ class Repairs:
     def _confirm(
         self, suspects: Mapping[int, Cursor], fetched: Fetched
     ) -> dict[Partition, int | None]:
-        """Asks again, since a refusal may be out of date, or not say where the logs diverge."""
+        """Rechecks out-of-range errors, which may be stale or not say where the logs diverge."""
         cursors = list(suspects.values())
         refused = refusals(self._spec, cursors, self._cluster.end_offsets(c.key for c in cursors))
         for slot, cursor in suspects.items():
@@ -153,7 +153,7 @@ class Repairs:
             "Records of the old one that had not been read are lost.",
             name,
         )
-        # The loss of a topic that was seen to go is known, and an id shows that this one is new.
+        # No gap is needed if the deletion was already recorded and the ids show a new topic.
         if not all(cursor.deleted and cursor.topic_id and topic.id for cursor in cursors):
             self._lose(
                 [min(times.values(), default=spec.clock.now()), *(c.newest for c in cursors)]
@@ -173,5 +173,5 @@ class Repairs:
 
 
 def _is_replaced(cursor: Cursor, topic: Topic) -> bool:
-    """Where either id is unknown, only a topic that was seen to go counts as new."""
+    """Whether the topic was recreated: its id differs or, lacking an id, it was seen deleted."""
     return cursor.topic_id != topic.id if cursor.topic_id and topic.id else cursor.deleted

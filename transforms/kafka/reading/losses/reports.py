@@ -1,4 +1,4 @@
-"""Slices that tell a runner's windows of new gaps, which no later record of theirs may mention."""
+"""Data loss reports: empty batches that tell windows of new gaps, as no later record may do so."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,14 +6,14 @@ from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import Gap, WindowedBatch, Windows, span_of
 
-# For one poll. Each notice costs the runner a window's state until that window closes.
+# Per poll, for windows that other readers may hold. A report costs state until its window closes.
 MAX_REPORTS = 10_000
 
 
 def notices(
     progress: Progress, told: Sequence[Gap], closed: int, window_spec: Windows
 ) -> list[WindowedBatch]:
-    """For the windows after `closed` that the gaps touch, apart from what was already `told`."""
+    """Returns a report for each window after `closed` that overlaps a gap not already `told`."""
     gaps = tuple(_without(progress.gaps, told))
     coverage = Coverage(gaps)
     ends = {end for end in progress.open_ends if coverage.is_partial(span_of(window_spec, end))}
