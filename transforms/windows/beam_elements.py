@@ -1,4 +1,4 @@
-"""Slices as Beam elements: their timestamps, windows and metrics."""
+"""WindowedBatches as Beam elements: their timestamps, windows and metrics."""
 
 from typing import Any
 

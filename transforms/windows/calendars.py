@@ -57,7 +57,7 @@ class Calendar:
         return self.end(self.last_holding(time))
 
     def ends(self, first: int, last: int) -> range:
-        """Those of one record, which has one window, or none once it has missed that."""
+        """Returns the end of a record's one window, or an empty range if it is late for it."""
         return range(self.end(last), self.end(last) + (first <= last))
 
     def _index_of_days(self, days: NDArray[np.int64]) -> NDArray[np.int64]:

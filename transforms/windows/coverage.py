@@ -19,7 +19,7 @@ class Coverage:
     cut_short: bool = False
 
     def is_partial(self, span: Span) -> bool:
-        """A row without a window describes what there was, wherever that began and ended."""
+        """Whether the row may lack records. One without a window does only if `cut_short`."""
         if self.cut_short or span is None:
             return self.cut_short
         start, end = span

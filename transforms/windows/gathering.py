@@ -1,4 +1,4 @@
-"""Gathers records whose batches had too few for each window, and puts them in order of window."""
+"""Buffers batches that have too few records per window, and sorts their records by window."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,11 +21,11 @@ MOST_BYTES = 16 * 2**20
 
 @dataclass(frozen=True)
 class WindowRuns:
-    """Records in order of window, in stretches that each share their windows."""
+    """Records sorted by window, in runs that each share their windows."""
 
     batch: pa.RecordBatch
     window_spec: Windows
-    # For each stretch, its records and the indices of its first and its last window.
+    # For each run, its number of records and the indices of its first and its last window.
     sizes: Times
     firsts: Times
     lasts: Times
@@ -49,11 +49,11 @@ class WindowRuns:
         return len(self.sizes)
 
     def ends(self) -> Iterator[range]:
-        """Of each stretch's windows."""
+        """Returns the ends of each run's windows."""
         return map(self.window_spec.ends, self.firsts.tolist(), self.lasts.tolist())
 
     def split(self, count: int) -> tuple["WindowRuns", "WindowRuns"]:
-        """So many stretches, and the rest."""
+        """Returns the first `count` runs, and the rest."""
         rows = int(self.sizes[:count].sum())
         head, rest = (
             WindowRuns(
@@ -67,7 +67,7 @@ class WindowRuns:
         return head, rest
 
     def split_small(self, stretches: int, records: int) -> tuple["WindowRuns", "WindowRuns"]:
-        """As many as fit both limits, but at least one; and the rest."""
+        """Returns as many leading runs as fit both limits (at least one), and the rest."""
         fitting = np.searchsorted(np.cumsum(self.sizes[:stretches]), records, side="right")
         return self.split(max(int(fitting), 1))
 
@@ -88,7 +88,7 @@ class Gatherer:
         self._bytes += batch.nbytes
 
     def put_back(self, batch: pa.RecordBatch) -> None:
-        """Records that were taken too early. They do not count towards being full."""
+        """Buffers records again that were taken too early. They do not count towards `is_full`."""
         self._held[batch.schema].append(batch)
 
     def take(self) -> list[WindowRuns]:

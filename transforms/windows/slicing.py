@@ -26,7 +26,7 @@ AFTER_ALL = 2**62
 FIRST_TIME = -62_135_596_800_000  # 0001-01-01
 LAST_TIME = 253_402_300_799_999  # the end of 9999
 MAX_SLIDES = 1_000
-# A slice has a fixed cost, about that of sketching this many records. A few are always worth it.
+# A WindowedBatch costs about as much as sketching this many records. A few are always worth it.
 _WORTHWHILE_RECORDS, _FEW_SLICES = 2048, 8
 # numpy sorts numbers below this by their digits, in linear time.
 _RADIX_SPAN = 2**16
@@ -109,7 +109,7 @@ class Timing:
 class WindowedBatch:
     """Records that share their open windows."""
 
-    # None tells the windows of a gap that was found after their records had been sent.
+    # None in a data loss report: a loss that was found after the windows' records had been sent.
     batch: pa.RecordBatch | None
     # The ends of those windows; None without windows.
     ends: range | None = None
@@ -118,13 +118,13 @@ class WindowedBatch:
     # These records missed an earlier window, and are already accounted for as late.
     late: bool = False
     gaps: tuple[Gap, ...] = ()
-    # The exception: records of so many windows that they are better gathered before being cut.
+    # If true, the records span so many windows that they are better buffered before being split.
     uncut: bool = False
 
 
 @dataclass
 class PollResult:
-    """The outcome of one read. Every record read is in a timely slice or in one of the counts."""
+    """The outcome of one read. Every record read is in an on-time batch or one of the counts."""
 
     windowed_batches: list[WindowedBatch] = field(default_factory=list)
     read: int = 0
@@ -172,9 +172,9 @@ def split_by_window(
 ) -> PollResult:
     """Accounts for a batch's records and groups them by window.
 
-    Times after `latest` are bad. `watermarks` is told the times, and answers with the watermark
-    that each record met, or with None if no record can be late. An uncut slice says
-    nothing of lateness or gaps.
+    Times after `latest` are bad. `watermarks` takes the times, and returns the watermark as each
+    record arrived, or None if no record can be late. An `uncut` batch carries no information on
+    lateness or gaps.
     """
     if not timing.needs_time:
         return PollResult([WindowedBatch(batch, gaps=gaps)], read=batch.num_rows)
@@ -242,7 +242,7 @@ def _by_windows(
 
 
 def window_labels(times: Times, window_spec: Windows) -> Times:
-    """Numbers that rise with the times, and are equal where those share all their windows."""
+    """Returns labels that rise with time, and are equal for times that share all their windows."""
     last = window_spec.last_holding(times)
     if isinstance(window_spec, WindowSpec) and window_spec.size % window_spec.period:
         # Neither index falls as time rises, so their sum names the pair.
