@@ -1,4 +1,4 @@
-"""From the columns that any reader gives to a decoded batch: the one place that judges records."""
+"""Builds a decoded batch from any reader's columns. Only this decides whether a record counts."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

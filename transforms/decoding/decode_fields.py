@@ -86,7 +86,7 @@ class DecodeFields(beam.PTransform):
         super().__init__()
         self._selection = Selection(field_names("DecodeFields", [*names, *as_tuple(fields)]))
         self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
-        # What it refuses is better refused now than on a worker.
+        # Built only to validate the settings now, rather than on a worker.
         KafkaDecoder(self._selection, self._formats)
         self._rejects = False
 

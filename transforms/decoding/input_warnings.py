@@ -1,4 +1,4 @@
-"""What the user is told about the input."""
+"""Warnings about the input."""
 
 import difflib
 import logging
@@ -9,7 +9,7 @@ _SHOWN_FIELDS = 40
 
 
 class InputWarnings:
-    """Warns once about each kind of trouble. The tally says how often it came."""
+    """Warns once about each kind of problem. The tally says how often it occurred."""
 
     def __init__(self) -> None:
         self._given: set[str] = set()
@@ -24,7 +24,7 @@ class InputWarnings:
 
 
 class NoWarnings(InputWarnings):
-    """For a look ahead at records whose real reading will give the warnings."""
+    """Gives no warnings. For previewing records that will warn when they are read again."""
 
     def warn(self, kind: str, message: str) -> None:
         pass

@@ -1,4 +1,4 @@
-"""Values with two readings, such as 01/02/2024 or 1,234, which their column may settle."""
+"""Ambiguous values, such as 01/02/2024 or 1,234, which the rest of their column may resolve."""
 
 from collections.abc import Hashable
 from typing import Generic, TypeVar
@@ -29,7 +29,7 @@ class Convention(Generic[Reading]):
 
     @property
     def contradicted(self) -> bool:
-        """Whether values were already read in a way that later ones put in doubt."""
+        """Whether ambiguous values were already read in a way that later values contradict."""
         return self._applied is not None and bool(self._shown - {self._applied})
 
     def apply(self, presumed: Reading | None = None) -> Reading | None:

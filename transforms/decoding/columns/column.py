@@ -80,7 +80,7 @@ class Column:
         return cls(list_array(offsets, as_text(flat)), faults, each=True)
 
     def to_values(self) -> list[Any]:
-        """What `of_values` would make this column of."""
+        """Returns the values from which `of_values` would build this column."""
         if self.each:
             values: list[Any] = [Elements(each) for each in self.values.to_pylist()]
         else:

@@ -1,4 +1,4 @@
-"""Columns that hold a value once and stand for many copies of it, and what the copies would take.
+"""Columns that store a repeated value once, and the memory that expanding them would take.
 
 A composite such as `user+tags[]` repeats the user for each tag. A dictionary repeats its entries.
 Copies are made for a few records at a time, and never for a record that needs too many.

@@ -17,7 +17,7 @@ from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before, c
 Bytes = NDArray[np.uint8]
 Positions = NDArray[np.int32]
 
-# The kinds of line. A scanner leaves to the general reader every line that it has a doubt about.
+# The kinds of line. A scanner marks ODD any line it is unsure of, for the general reader to parse.
 PLAIN, BLANK, ODD = 0, 1, 2
 # Stands for a quote or an escape where there is none.
 NO_BYTE = 256
@@ -40,7 +40,7 @@ class Spans:
         self.ends: Positions = np.zeros((fields, lines), np.int32)
 
     def values(self) -> list[pa.Array]:
-        """Of each field, out of their quotes. An empty span is null."""
+        """Returns each field's values, unquoted. An empty span is null."""
         values = []
         for starts, ends in zip(self.starts, self.ends, strict=True):
             sizes = ends - starts

@@ -29,7 +29,7 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
 class FieldFault(str):
-    """Why a value is spoiled, as in "holds ...", until it is known which field was asked for."""
+    """Why a value is unreadable, as in "holds ...". The field's name is added once it is known."""
 
 
 def describe_fault(name: str, reason: str) -> str:
@@ -37,7 +37,7 @@ def describe_fault(name: str, reason: str) -> str:
 
 
 class BadValue:
-    """Stands for a value that cannot be read. It spoils a record only for a path that meets it."""
+    """Stands for an unreadable value. It makes a record undecodable only for paths that meet it."""
 
     def __init__(self, what: str) -> None:
         self.reason = what if isinstance(what, FieldFault) else FieldFault(f"holds {what}")

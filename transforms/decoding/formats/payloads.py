@@ -35,7 +35,7 @@ UNSTRUCTURED = ("text", "bytes", "int")
 _FRAME_BYTES = 5
 # The scanner takes seconds to compile, which a quiet topic would never repay.
 _WORTH_SCANNING = 1000
-# After a batch that was scanned in vain, so many are not.
+# How many batches skip the scanner after one that it could not handle.
 _PAUSED_BATCHES = 20
 
 # The values of each path, and why each undecodable record is so.

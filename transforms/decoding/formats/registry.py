@@ -28,7 +28,7 @@ _SUBJECT_NOT_FOUND, _SCHEMA_NOT_FOUND = 40401, 40403
 # Junk that starts with a zero byte names ids that do not exist. They are asked for again after a
 # while, because a replica of the registry may lag behind the producer.
 _UNKNOWN_SECONDS = 10.0
-# In that while, this many ids of each kind may prove unknown before no more are asked for.
+# Until then, lookups of a kind of id stop once this many have proved unknown.
 _MAX_UNKNOWN = 5
 # Registries count their ids up from these. Confluent Cloud's starts at the second.
 _FIRST_IDS = (0, 100_000)
@@ -205,7 +205,7 @@ def _split_credentials(urls: str) -> tuple[str, str | None]:
 
 
 def _unless_refused(request: Callable[[], Any]) -> Any:
-    """For a request that not every registry takes, and not every user has the right to."""
+    """Returns the result, or None if refused: a registry may not support or permit the request."""
     try:
         return request()
     except DecodeLaterError:

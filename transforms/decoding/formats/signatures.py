@@ -1,4 +1,4 @@
-"""Tells from their bytes what keys and values are, where they were not read as that."""
+"""Guesses the format of keys and values from their bytes, where they were read as another."""
 
 import re
 from collections.abc import Sequence

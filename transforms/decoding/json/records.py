@@ -21,7 +21,7 @@ from beam_moments.transforms.decoding.columns.buffers import Mask, mask_of, offs
 from beam_moments.transforms.decoding.columns.values import OUT_OF_RANGE
 
 _FAILURES = (ValueError, RecursionError, ArithmeticError, msgspec.MsgspecError)
-# A bad record has this many decoded twice.
+# Records are decoded this many at a time, so a bad one makes only this many be decoded twice.
 _RUN_RECORDS = 256
 # Decimal keeps every digit, where floats would make one key of several numbers.
 _whole = msgspec.json.Decoder(float_hook=Decimal)

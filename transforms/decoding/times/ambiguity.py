@@ -14,7 +14,7 @@ def _year(year: int) -> int:
     return int(np.datetime64(str(year), "ms").astype(np.int64))
 
 
-# A count that gives a time in here is beyond doubt: no other reading of its digits is as likely.
+# A count that gives a time in this range is unambiguous: no other reading is as likely.
 _USUAL = (_year(1974), _year(2033))
 # Another reading is worth naming if it gives a time in here.
 _LIKELY = (_year(1900), _year(2100))

@@ -1,6 +1,6 @@
-"""A quick way with the two spellings that most times have: ISO 8601, and counts since 1970.
+"""A fast path for the two commonest time formats: ISO 8601, and counts since 1970.
 
-It reads a batch only if every value is such a time, and means by each what `layouts` does.
+It reads a batch only if every value is such a time, and gives the same results as `layouts`.
 """
 
 from dataclasses import dataclass
