@@ -28,7 +28,7 @@ _WATERMARK_STEP = 1_000
 _SLOWEST_BUNDLE = 10_000
 # Up to this length of window, the runner may hold all its partial results until it ends.
 _SHORT_WINDOW = 60_000
-# Sources that stay for less than this were told to let the job end, not to take checkpoints.
+# A shorter `shutdown_sources_after_idle_ms` is meant to let the job end, not to take checkpoints.
 _LONG_STAY = 3_600_000
 _LAST_STAY = 2_000
 _READ_OPTIONS = (
@@ -63,7 +63,7 @@ def asked_for_streaming(pipeline: Any) -> bool:
 def protect(
     pipeline: Any, *, bounded: bool = True, tell: Callable[[str], None] = _log.warning
 ) -> None:
-    """Sets the options that avoid the defects, and tells which. It acts once on a pipeline.
+    """Sets the options that avoid the defects, and reports them to `tell`, once per pipeline.
 
     `bounded` describes the caller's input. Raises ValueError for options that cannot be made safe.
     """
@@ -144,7 +144,7 @@ def end_with_input(pipeline: Any, time_left: int) -> None:
 
 
 def _may_be_flink(pipeline: Any) -> bool:
-    """PortableRunner does not say what its job server is. Any other one ignores Flink's options."""
+    """True for PortableRunner too: its job server is unknown, and others ignore Flink's options."""
     names = [kind.__name__ for kind in type(pipeline.runner).__mro__]
     return "FlinkRunner" in names or names[0] == "PortableRunner"
 
@@ -164,13 +164,13 @@ class _Options:
 
     @staticmethod
     def _declare(parser: ArgumentParser) -> None:
-        """Beam misreads an unknown option if a positional argument follows it."""
+        """Declares the options: Beam misreads an unknown one before a positional argument."""
         for name in _READ_OPTIONS:
             with suppress(ArgumentError):
                 parser.add_argument(f"--{name}")
 
     def number(self, name: str) -> int | None:
-        """None if it is not given. To Flink, so is -1."""
+        """Returns an integer option, or None if it is absent or negative: Flink's unset is -1."""
         value = self.given.get(name)
         try:
             return None if value is None or int(value) < 0 else int(value)
@@ -179,7 +179,7 @@ class _Options:
 
     @property
     def checkpointed(self) -> bool:
-        """Whether the sources stay, so that checkpoints and savepoints can complete."""
+        """Whether the sources keep running, so that checkpoints and savepoints can complete."""
         stay = self.number("shutdown_sources_after_idle_ms")
         return bool(self.number("checkpointing_interval")) if stay is None else stay >= _LONG_STAY
 
@@ -189,7 +189,7 @@ class _Options:
         return self.checkpointed or bool(self.given.get("savepoint_path"))
 
     def set(self, values: dict[str, Any]) -> str:
-        """Returns those that it changed, as text."""
+        """Sets the options, and returns those that changed, as text."""
         # Keywords of PipelineOptions are kept here, and override its flags.
         self._options._all_options.update(values)
         return ", ".join(f"{k}={v}" for k, v in values.items() if self.given.get(k) != v)
