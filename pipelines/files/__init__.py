@@ -1,1 +1,1 @@
-"""From CSV, JSON Lines and Parquet files to decoded batches."""
+"""From CSV, JSON Lines, Parquet and Avro files to decoded batches."""

@@ -1,4 +1,4 @@
-"""The accounting of a run: where every record went, and how far behind the reader is."""
+"""The status of a running job's sources."""
 
 from dataclasses import dataclass, field
 

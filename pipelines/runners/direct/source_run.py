@@ -57,7 +57,7 @@ class SourceRun:
         return Health.join([step.health for step in self._steps.values()])
 
     def is_over(self, now: int) -> bool:
-        """Whether it is deleted, with no window open or that a re-created topic could share."""
+        """Whether it is deleted, and has no open window and none that a new topic could share."""
         if self.windows or not self.is_deleted or self._window_spec is None:
             return False
         last = max((last for _, last in self.progress.gaps), default=now)
