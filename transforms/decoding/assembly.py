@@ -172,10 +172,10 @@ class Assembler:
         undecodable = _undecodable(column)
         if bad := faults.any():
             self._report(records, name, np.where(undecodable, 0, faults), "time", times.REASONS)
-        guessing = self._selection.time_format is None and self._warnings.is_new("time doubt")
+        guessing = self._selection.time_format is None and self._warnings.is_new("ambiguous time")
         if guessing and (ambiguity := find_ambiguity(column.values, millis, faults == 0)):
             self._warnings.warn(
-                "time doubt", _about(records, name, ambiguity[0], "time", ambiguity[1])
+                "ambiguous time", _about(records, name, ambiguity[0], "time", ambiguity[1])
             )
         kind = pa.timestamp("ms", "UTC")
         return {

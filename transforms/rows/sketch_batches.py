@@ -17,8 +17,8 @@ from beam_moments.transforms.windows.slicing import Windows
 class SketchBatches(beam.DoFn):
     """Sketches each record once, before the shuffle.
 
-    From slices to (a window's end, its sketches). Slices that come as (a source's name, the slice)
-    are kept apart by source, and their key is (the name, the end).
+    It takes WindowedBatches, and outputs (a window's end, its sketches). Batches that come as
+    (a source's name, the batch) are kept apart by source, and their key is (the name, the end).
     """
 
     def __init__(self, sketch_config: SketchConfig, window_spec: Windows | None) -> None:

@@ -27,7 +27,7 @@ FIRST_TIME = -62_135_596_800_000  # 0001-01-01
 LAST_TIME = 253_402_300_799_999  # the end of 9999
 MAX_SLIDES = 1_000
 # A WindowedBatch costs about as much as sketching this many records. A few are always worth it.
-_WORTHWHILE_RECORDS, _FEW_SLICES = 2048, 8
+_WORTHWHILE_RECORDS, _FEW_BATCHES = 2048, 8
 # numpy sorts numbers below this by their digits, in linear time.
 _RADIX_SPAN = 2**16
 
@@ -228,7 +228,7 @@ def _by_windows(
         labels = labels * (MAX_SLIDES + 2) + missed
     order = rising_order(labels)
     edges = edges_of(labels if order is None else labels[order])
-    if may_leave_uncut and len(edges) - 1 > _FEW_SLICES + len(times) // _WORTHWHILE_RECORDS:
+    if may_leave_uncut and len(edges) - 1 > _FEW_BATCHES + len(times) // _WORTHWHILE_RECORDS:
         yield WindowedBatch(batch, uncut=True)
         return
     batch = batch if order is None else batch.take(order)

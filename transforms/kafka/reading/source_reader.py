@@ -15,7 +15,7 @@ from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, KafkaAccessError
 from beam_moments.transforms.kafka.reading.fetcher import Fetched
 from beam_moments.transforms.kafka.reading.losses.compaction import Compaction
 from beam_moments.transforms.kafka.reading.losses.repairs import Repairs
-from beam_moments.transforms.kafka.reading.losses.reports import notices
+from beam_moments.transforms.kafka.reading.losses.reports import loss_reports
 from beam_moments.transforms.kafka.reading.other_readers import OtherReaders
 from beam_moments.transforms.kafka.reading.probe import PartitionEnd, Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
@@ -190,7 +190,7 @@ class SourceReader:
         if window_spec is None and progress.lost_some and not lost_some:
             polled.windowed_batches.append(WindowedBatch(None))
         elif window_spec and progress.gaps != told and not self._led:
-            polled.windowed_batches += notices(progress, told, closed, window_spec)
+            polled.windowed_batches += loss_reports(progress, told, closed, window_spec)
         if self._watermark:
             self._watermark.settle()
         if self.halt and (news.fetched.reached or self.health.read_to_end_at > BEFORE_ALL):
@@ -255,7 +255,7 @@ class SourceReader:
         )
         self.troubles.note_errors(fetched.errors, news.listened)
         self._hear_ends(news)
-        polled = self._slice(batch, fetched, latest)
+        polled = self._split(batch, fetched, latest)
         if fetched.out_of_range:
             # A cursor that cannot be moved now is then reported again.
             self.rewind = set()
@@ -279,12 +279,12 @@ class SourceReader:
             elif end.offset is None or now - end.asked > _OUTAGE_MILLIS:
                 idleness.disturb(cursor.key, now)
             elif end.offset > cursor.offset:
-                idleness.doubt(cursor.key)
+                idleness.unconfirm(cursor.key)
             else:
                 idleness.confirm(cursor.key, end.asked, now)
                 self._caught_up_at[cursor.key] = end.asked
 
-    def _slice(self, batch: pa.RecordBatch | None, fetched: Fetched, latest: int) -> PollResult:
+    def _split(self, batch: pa.RecordBatch | None, fetched: Fetched, latest: int) -> PollResult:
         progress, meet, now = self.progress, None, self._clock.now()
         if self._watermark:
             self._watermark.partitions_listed(self._listed_at, now)

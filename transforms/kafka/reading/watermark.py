@@ -82,7 +82,7 @@ class Idleness:
         """
         self._quiet[partition] = _Quiet(now)
 
-    def doubt(self, partition: Partition) -> None:
+    def unconfirm(self, partition: Partition) -> None:
         """Cancels the confirmation of idleness, because the broker has more records."""
         if partition in self._quiet:
             self._quiet[partition].expires = BEFORE_ALL

@@ -10,7 +10,7 @@ from beam_moments.transforms.windows.slicing import Gap, WindowedBatch, Windows,
 MAX_REPORTS = 10_000
 
 
-def notices(
+def loss_reports(
     progress: Progress, told: Sequence[Gap], closed: int, window_spec: Windows
 ) -> list[WindowedBatch]:
     """Returns a report for each window after `closed` that overlaps a gap not already `told`."""
