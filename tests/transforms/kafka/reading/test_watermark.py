@@ -130,7 +130,7 @@ def test_doubt_ends_idleness_at_once_but_not_the_wait():
     idleness = Idleness(1000)
     idleness.disturb(PARTITION, 0)
     idleness.confirm(PARTITION, 1000, 1000)
-    idleness.doubt(PARTITION)
+    idleness.unconfirm(PARTITION)
     assert idleness.idle_at(PARTITION, 1001) is None
     idleness.confirm(PARTITION, 1002, 1002)
     assert idleness.idle_at(PARTITION, 1003) == 1002
