@@ -166,7 +166,7 @@ def test_a_stream_in_any_order_up_to_the_watermark_gives_the_commands_changes(
 
 
 def test_a_pause_in_sliding_windows_is_judged_as_the_command_does(capfd, tmp_path):
-    rows = [row(at / 3, accounts(at)) for at in range(120) if not (45 <= at < 50 or 78 <= at < 94)]
+    rows = [row(at / 3, accounts(at)) for at in range(120) if not (43 <= at < 50 or 78 <= at < 94)]
     steps = []
     for at in range(120):
         end = minute(1) + at * MINUTE // 3
@@ -176,11 +176,29 @@ def test_a_pause_in_sliding_windows_is_judged_as_the_command_does(capfd, tmp_pat
     assert last_words(streamed(*steps)[0]) == expected
 
 
-def test_a_long_calendar_day_is_not_taken_for_an_empty_one():
-    days = story(hot, (), 12, DAY, window="day", timezone="Europe/Berlin")
-    long = replace(days[-1], window_end=to_datetime(end_of(days[-1]) + DAY // 24))
-    _, counts = streamed(days[:-1], end_of(days[-1]) + 1, [long], end_of(long))
-    assert counts["late_rows"] == 0
+def test_a_long_calendar_day_after_an_empty_one_is_no_silence():
+    *days, _, last = story(hot, (), 14, DAY, window="day", timezone="Europe/Berlin")
+    long = replace(last, window_end=to_datetime(end_of(last) + DAY // 24))
+    assert streamed(days, end_of(last) + 1, [long], end_of(long))[0] == []
+
+
+def test_partial_rows_at_the_end_make_no_other_group_silent():
+    rows = story(hot, (), 20, group="a") + story(hot, (), 20, group="b")
+    rows += [row(at, accounts(at), group="a", partial=True) for at in range(20, 24)]
+    assert streamed(rows)[0] == bounded(rows)[0] == []
+
+
+def test_seasonality_outlasts_saving_after_every_window(capfd, tmp_path):
+    hourly = {at for at in range(20, 96) if at % 12 in (8, 9)}
+    rows, saved, found = story(hot, hourly, 96, 5 * MINUTE), RowStream().to_bytes(), []
+    for each in rows:
+        stream = RowStream.from_bytes(saved)
+        stream.open("normal", [each.to_json()])
+        found += [change.to_dict() for change in stream.close_window(end_of(each), 0)]
+        saved = stream.to_bytes()
+    expected = by_command(capfd, tmp_path, map(as_dict, rows))
+    assert 0 < len(expected) < len(hourly) / 2
+    assert last_words(found) == expected
 
 
 def test_a_silence_is_raised_when_rows_stop_and_the_watermark_goes_on():
