@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from beam_moments.pipelines.runners.portable import submission
+from beam_moments.transforms.text import messages
 from tests.compatibility.inputs import KEYS, TIME
 from tests.compatibility.jobs import JOBS, Graph, merge_step, partials, steps
 from tests.compatibility.releases import cases
@@ -29,6 +30,8 @@ def test_a_job_finds_its_saved_state_and_counts_on(
 ):
     # It would take over this process's standard error for good.
     monkeypatch.setattr(submission, "silence_worker_threads", lambda: None)
+    # Loading the command's job makes a process its worker, which names settings as flags.
+    monkeypatch.setattr(messages, "_spelling", messages.as_keyword)
     released, (_, build) = samples(release, "savepoints")[job], JOBS[job]
     build = partial(build, command=partial(command, capfd), topic=topic, brokers=kafka.brokers)
     pipeline = build(live=True)
