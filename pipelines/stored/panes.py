@@ -3,10 +3,8 @@
 import logging
 import math
 from collections import OrderedDict, defaultdict
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import NamedTuple
-
-import msgspec
 
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.conversion import was_moments_row
@@ -47,7 +45,7 @@ class Panes:
         self._lengths: defaultdict[tuple[str, str], set[timedelta]] = defaultdict(set)
 
     def admit(self, place: str, row: Row) -> Row | None:
-        """Returns None after a fuller pane; else the row, partial if its window is still open."""
+        """Returns the row, or None if a fuller pane of its window has come."""
         if not was_moments_row(row):
             return row
         f0, f2 = row.estimates["f0"], row.estimates["f2"]
@@ -62,16 +60,14 @@ class Panes:
         if len(self._fullest) > self._limit:
             self._fullest.popitem(last=False)
         start, end = row.window_start, row.window_end
-        if not (start and end):
-            return row
-        if not self._merging:
+        if start and end and not self._merging:
             self._lengths[row.source, row.field].add(end - start)
             if len(self._lengths[row.source, row.field]) > _MAX_LENGTHS:
                 raise RunError(
                     f"The windows of {row.source} have many lengths, as sessions do, so they make "
                     "no timeline. Use FixedWindows or SlidingWindows, or merge them with rollup."
                 )
-        return msgspec.structs.replace(row, partial=start <= datetime.now(UTC) < end)
+        return row
 
     def forget(self, files: list[str]) -> None:
         """Drops the panes of files that are about to be read again."""

@@ -5,6 +5,7 @@ for as long as the other groups go on.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any
@@ -28,6 +29,7 @@ from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.detector import STRICTNESS
 from beam_moments.transforms.changes.stream import RowStream, replay_of, window_end_of
 from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.rows.beam.moments_row import MomentsRow
 from beam_moments.transforms.rows.conversion import to_row
 from beam_moments.transforms.rows.row import Row
 from beam_moments.transforms.text.messages import Message, Setting
@@ -46,6 +48,8 @@ _WARNINGS = {
     "windowless_rows": f"rows without a window are not judged: {_NO_WINDOWS}",
     "short_series": f"series with under {FIRST_WINDOWS} complete windows are not judged",
     "partial_rows": "partial rows are not judged",
+    "rival_rows": "a window has different rows, and only the one with most records is judged. Use "
+    "accumulating panes, and give the rows of each job a DetectChanges of their own",
     "late_rows": "rows came after the watermark had passed, so their windows count as empty",
     "unfollowed_rows": "rows of the series for which there is no room are not judged",
 }
@@ -74,6 +78,11 @@ class DetectChanges(beam.PTransform):
         return {"sensitivity": self._sensitivity, "source": self._source}
 
     def expand(self, values: beam.PCollection) -> beam.PCollection:
+        from_of = isinstance(values.element_type, type) and issubclass(
+            values.element_type, MomentsRow
+        )
+        if from_of and values.windowing.windowfn.is_merging():
+            raise ValueError("sessions make no timeline: use FixedWindows or SlidingWindows")
         flink.protect(values.pipeline, bounded=values.is_bounded)
         rows = values | "Global" >> window_into(None) | "Rows" >> beam.Map(_row, self._source)
         keyed = rows | "Key" >> beam.FlatMap(_keyed).with_output_types(tuple[str, bytes])
@@ -116,9 +125,9 @@ def _keyed(row: Row) -> Iterator[tuple[str, bytes]]:
 
 
 def _replay(stream: tuple[str, Iterable[bytes]], sensitivity: str) -> list[Change]:
-    replay = replay_of(stream[1])
+    replay = replay_of(stream[1], unjudged := Counter[str]())
     changes = replay.changes(sensitivity)
-    _count(short_series=replay.too_short)
+    _count(**unjudged, short_series=replay.too_short)
     return changes
 
 

@@ -27,10 +27,12 @@ def window_end_of(row: bytes) -> int:
     return to_millis(msgspec.json.decode(row, type=_Timed).window_end)
 
 
-def replay_of(rows: Iterable[bytes]) -> Replay:
+def replay_of(rows: Iterable[bytes], unjudged: Counter[str]) -> Replay:
     """Returns a Replay of rows in JSON. They have no order, so of repeats the fullest is used."""
-    ordered = sorted((msgspec.json.decode(row, type=Row).records, row) for row in rows)
-    return Replay(msgspec.json.decode(row, type=Row) for _, row in ordered)
+    found = [msgspec.json.decode(row, type=Row) for row in sorted(set(rows))]
+    complete = [row.identity for row in found if not row.partial]
+    unjudged["rival_rows"] += len(complete) - len(set(complete))
+    return Replay(sorted(found, key=lambda row: row.records))
 
 
 class RowStream(msgspec.Struct, dict=True):
@@ -119,7 +121,7 @@ class RowStream(msgspec.Struct, dict=True):
     def _judge_rows(self, until: int) -> list[Change]:
         changes = []
         for end in sorted(end for end in self.waiting if end <= until):
-            found = replay_of(self.waiting.pop(end)).series
+            found = replay_of(self.waiting.pop(end), self.unjudged).series
             ended, refused = self.detector.make_room(found, end)
             changes += ended
             for series, by_start in found.items():

@@ -50,7 +50,8 @@ def to_row(value: object, source: str = "") -> Row:
     """Returns the value as a Row, or raises a ValueError that says why it is none.
 
     It takes a Row or the dict of its JSON, and a MomentsRow: as a named tuple, a `beam.Row`, its
-    `to_dict()` or a dict from Parquet. A MomentsRow gets `source`, and is taken to be complete.
+    `to_dict()` or a dict from Parquet. A MomentsRow gets `source`, and is partial for as long as
+    its window is open by the clock.
     """
     if isinstance(value, Row):
         return value
@@ -61,7 +62,10 @@ def to_row(value: object, source: str = "") -> Row:
         raise ValueError(f"the row has schema {fields['schema']}, and this release reads {SCHEMA}")
     try:
         if "f0" in fields:
-            return checked(_unflattened(fields, source))
+            row = checked(_unflattened(fields, source))
+            start, end = row.window_start, row.window_end
+            is_open = start and end and start <= datetime.now(UTC) < end
+            return msgspec.structs.replace(row, partial=True) if is_open else row
         if "schema" in fields:
             return checked(msgspec.convert(fields, Row))
     except (msgspec.ValidationError, OverflowError) as error:

@@ -1,5 +1,6 @@
 import json
 import random
+import time
 from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 from apache_beam.yaml import main as beam_yaml
 from msgspec.structs import replace
 
-from beam_moments.transforms import DetectChanges, FrequencyMoments
+from beam_moments.transforms import DetectChanges, FrequencyMoments, MomentsFn
 from beam_moments.transforms.changes import detect_changes, detector
 from beam_moments.transforms.changes.stream import RowStream
 from beam_moments.transforms.rows.row import to_datetime
@@ -319,3 +320,27 @@ def test_beam_yaml_can_name_it(tmp_path):
     }
     (tmp_path / "job.yaml").write_text(json.dumps(spec))
     beam_yaml.run([f"--yaml_pipeline_file={tmp_path / 'job.yaml'}", "--runner=FnApiRunner"])
+
+
+def test_a_window_of_of_that_is_still_open_is_not_judged():
+    now = int(time.time())
+    days = [(ago, n) for ago in range(20) for n in range(1000 if ago else 50)]
+    visits = [TimestampedValue({"u": n}, now - ago * 86_400) for ago, n in days]
+    windows = beam.WindowInto(FixedWindows(86_400, offset=now % 86_400))
+    rows = elements_of(batch_pipeline(), visits) | windows | FrequencyMoments.Of("u")
+    found, result = run(rows)
+    assert (found, counter(result, "partial_rows")) == ([], 1)
+
+
+def test_different_rows_for_one_window_are_counted_and_repeats_are_not(caplog):
+    first, second = (MomentsFn("u").apply([{"u": key}])[0].to_dict() for key in "ab")
+    window = {"window_start": "2024-03-12T14:25:00Z", "window_end": "2024-03-12T14:26:00Z"}
+    _, result = bounded([first | window, first | window, second | window])
+    assert counter(result, "rival_rows") == 1
+    assert "a window has different rows" in caplog.text
+
+
+def test_the_sessions_of_of_are_refused():
+    records = batch_pipeline() | beam.Create([{"u": 1}]) | beam.WindowInto(Sessions(20))
+    with pytest.raises(ValueError, match="sessions make no timeline"):
+        records | FrequencyMoments.Of("u") | DetectChanges()
