@@ -13,6 +13,7 @@ import numpy as np
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import Hashes, find
 from beam_moments.transforms.sketches.hashing.repeats import sorted_set
+from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.profile.digest import Digest
 from beam_moments.transforms.sketches.profile.heavy_keys import HeavyKeys
 
@@ -31,6 +32,13 @@ class Counts(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Counts":
         return Counts(*(part[rows] for part in self))
+
+
+class KeyCount(Estimate):
+    """An Estimate that is false if the key did not occur. Other Estimates are always true."""
+
+    def __bool__(self) -> bool:
+        return bool(self.value)
 
 
 class CountIndex(NamedTuple):

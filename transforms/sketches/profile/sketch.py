@@ -49,7 +49,7 @@ from beam_moments.transforms.sketches.profile.exact_report import (
     FewAnswers,
     report_of_few,
 )
-from beam_moments.transforms.sketches.profile.key_counts import CountIndex
+from beam_moments.transforms.sketches.profile.key_counts import CountIndex, KeyCount
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
 from beam_moments.transforms.sketches.profile.report import Report
 from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Writer
@@ -175,17 +175,17 @@ class Profile(Sketch[Report]):
         index = self._index = self._index or self._answers_of_many().count_index()
         if not is_batch(key):
             if (one := hashed_key(key)) is None:
-                return Estimate.exactly(self._count_of_none())
+                return KeyCount.exactly(self._count_of_none())
             row = index.rows(self._seeded(one).hashes).item()
             value, lower, upper = [part.item(row) for part in index.counts]
-            return Estimate(value, lower, upper, lower == upper)
+            return KeyCount(value, lower, upper, lower == upper)
         keys = key if type(key) is Keys else hashed_keys(key, labelled=False)
         parts: Any = index.counts.take(index.rows(self._seeded(keys).hashes))
         if keys.present is not None:
             found, shape = parts, (3, len(keys.present))
             parts = np.full(shape, self._count_of_none(), found.value.dtype)
             parts[:, keys.present] = found
-        return Estimate(parts[0], parts[1], parts[2], parts[1] == parts[2])
+        return KeyCount(parts[0], parts[1], parts[2], parts[1] == parts[2])
 
     def _count_of_none(self) -> int:
         if self._skipped is None or self._skipped[1]:
