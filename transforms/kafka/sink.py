@@ -14,7 +14,7 @@ from beam_moments.transforms.kafka.client.writer import KafkaWriter
 class WriteToKafka(beam.PTransform):
     """Writes values, or (key, value) pairs, at least once.
 
-    A key is bytes or text. So is a value, or else a dict or a MomentsRow, which is written as JSON.
+    A key is bytes or text. So is a value, or else a dict or a row, which is written as JSON.
 
     A bundle finishes only when the brokers have acknowledged all of it. While they are away it
     waits; an error that waiting cannot cure raises KafkaAccessError.
@@ -57,7 +57,7 @@ class _Write(beam.DoFn):
 
 
 def _json_if_row(value: object) -> object:
-    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+    if hasattr(value, "_asdict"):
         # By its fields, since a MomentsRow that crosses processes comes as another named tuple.
         return msgspec.json.encode(_as_dicts(value))
     try:
@@ -79,5 +79,5 @@ def _as_bytes(part: object) -> bytes | None:
         return part
     raise TypeError(
         f"WriteToKafka takes bytes or text, not {type(part).__name__}: encode it first. A value "
-        "may also be a dict or a MomentsRow, and a key goes with it as (key, value)."
+        "may also be a dict or a row, and a key goes with it as (key, value)."
     )

@@ -43,13 +43,19 @@ def test_a_row_is_written_as_the_json_of_its_dict(kafka, between):
     assert json.loads(message.value())["f2"] == 14
 
 
+def test_selected_fields_are_written_as_an_object(kafka):
+    topic = kafka.topic()
+    steps = FrequencyMoments.Of("u") | beam.Select("f0", "f2") | WriteToKafka(topic, kafka.brokers)
+    run_each({"": [{"u": key} for key in T]}, steps)
+    assert [json.loads(message.value()) for message in kafka.read(topic)] == [{"f0": 3, "f2": 14}]
+
+
 @pytest.mark.parametrize(
     ("element", "message"),
     [
         (7, "takes bytes or text, not int"),
         (("a", "b", "c"), "takes bytes or text, not tuple"),
         (({"id": 1}, "v"), "takes bytes or text, not dict"),
-        (beam.Row(a=1, b=2), "takes bytes or text, not Row"),
         ({"f2": math.inf}, "cannot write this dict as JSON"),
         ({"key": b"\xff"}, "cannot write this dict as JSON.*bytes"),
     ],
