@@ -15,7 +15,7 @@ _FLAGS = {
     "sample": "--profile",
     "start": "--from",
 }
-_PLACEHOLDERS = {"avro_schema": "FILE", "schema_registry": "URL"}
+_PLACEHOLDERS = {"avro_schema": "FILE", "schema_registry": "URL", "weight": "FIELD"}
 
 
 def as_flag(setting: Setting) -> str:

@@ -1,5 +1,6 @@
 """The CombineFn behind every named one, and the CombineFn that merges finished sketches."""
 
+import base64
 import copy
 import logging
 from abc import ABCMeta
@@ -19,6 +20,8 @@ from beam_moments.transforms.text.messages import Message, Setting
 
 _PLAIN_KEYS = frozenset({str, int, bytes, float, tuple, NoneType})
 _BUFFERS = (bytearray, memoryview)
+# How the stored bytes start in a JSON row.
+_BASE64_START = "Qk1TS"
 
 _Merged = Sketch[Any] | NoSketch | None
 _ABOUT_NONE = Message(
@@ -185,11 +188,13 @@ class MergeFn(beam.CombineFn):
         return None
 
     def add_input(
-        self, accumulator: _Merged, element: _Merged | bytes | bytearray | memoryview
+        self, accumulator: _Merged, element: _Merged | bytes | bytearray | memoryview | str
     ) -> _Merged:
         if element is None or element is NoSketch.ONLY_NONE:
             _warn_of_none()
             return accumulator or NoSketch.ONLY_NONE
+        if isinstance(element, str) and element.startswith(_BASE64_START):
+            element = base64.b64decode(element)
         sketch = from_bytes(element) if isinstance(element, (bytes, *_BUFFERS)) else element
         if not isinstance(sketch, Sketch):
             raise TypeError(

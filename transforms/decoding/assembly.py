@@ -63,7 +63,7 @@ class Assembler:
         self._numbers = numbers or weights.PlainNumbers()
         self._remedies = {
             "time": times.REMEDIES,
-            "weight": weights.REMEDIES if offers_signed else {},
+            "weight": weights.REMEDIES if offers_signed else weights.UNSIGNED_REMEDIES,
         }
         self._times = times.TimeReader(selection.time_format, selection.timezone, one_writer)
         missing = [text.encode(errors="surrogateescape") for text in selection.missing]

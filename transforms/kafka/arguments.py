@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, SupportsFloat
 
 from beam_moments.transforms import flink
 from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
@@ -28,6 +28,8 @@ def as_millis(span: Duration) -> int:
             return duration(span)
         except ValueError as error:
             raise ValueError(f"{span!r} {error}") from None
+    if isinstance(span, bool) or not isinstance(span, SupportsFloat | timedelta):
+        raise TypeError(f'a duration is seconds, a timedelta or text such as "5m", not {span!r}')
     seconds = span.total_seconds() if isinstance(span, timedelta) else span
     if seconds < 0:
         raise ValueError(f"a duration cannot be negative: {span!r}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
-from typing import Any
+from typing import Any, get_type_hints
 
 import apache_beam as beam
 import msgspec
@@ -33,6 +33,12 @@ from beam_moments.transforms.rows.window_sketches import ProfileShape
 from beam_moments.transforms.sketches.base import DEFAULT_SEED, check_count
 from beam_moments.transforms.text.durations import CALENDAR_UNITS
 from beam_moments.transforms.windows.slicing import Windows
+
+_PLAIN_TYPES: dict[Any, str] = {
+    **dict.fromkeys([bool, bool | None], "True or False"),
+    **dict.fromkeys([str, str | None], "text (in YAML, quote it)"),
+    str | Sequence[str]: "text or a list of text (in YAML, quote each)",
+}
 
 
 class KafkaMoments(beam.PTransform):
@@ -102,6 +108,7 @@ class KafkaMoments(beam.PTransform):
         config: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__()
+        _check_types(locals())
         names = tuple(dict.fromkeys(as_tuple(topics)))
         if not names:
             raise SettingsError("KafkaMoments needs at least one topic")
@@ -131,7 +138,7 @@ class KafkaMoments(beam.PTransform):
             keep_sketches=keep_sketches,
             source=",".join(names),
             signed=signed,
-            missing=tuple(map(str, as_tuple(missing))),
+            missing=as_tuple(missing),
             live_keys=live_keys,
             time_field=time_field,
             time_format=time_format,
@@ -162,16 +169,31 @@ class KafkaMoments(beam.PTransform):
         return windows | "As dicts" >> as_dicts.with_output_types(dict[str, Any])
 
 
+def _check_types(arguments: Mapping[str, Any]) -> None:
+    """Refuses what YAML makes of unquoted text, and text such as "false" for a switch."""
+    for name, kind in get_type_hints(KafkaMoments.__init__).items():
+        wanted, value = _PLAIN_TYPES.get(kind), arguments.get(name)
+        try:
+            if wanted:
+                msgspec.convert(value, kind)
+        except msgspec.ValidationError:
+            raise TypeError(f"{name} must be {wanted}, not {value!r}") from None
+
+
 def _windows(window: Any, every: Duration | None, timezone: str | None) -> Windows | None:
     slide = None if every is None else as_millis(every)
     if isinstance(window, str) and window.lower() in CALENDAR_UNITS:
         return make_windows(window.lower(), slide, timezone)
     if isinstance(window, Duration):
         return make_windows(as_millis(window), slide, timezone)
+    if window is not None and slide is not None:
+        raise SettingsError("every goes with a length as the window, not with Beam's windows")
     return make_windows(None, slide, timezone) or as_window_spec(window)
 
 
 def _time_text(name: str, moment: datetime | str | None) -> str | None:
     if moment is None or isinstance(moment, str):
         return moment
+    if not isinstance(moment, datetime):
+        raise TypeError(f"{name} must be a datetime or text (in YAML, quote it), not {moment!r}")
     return to_datetime(as_epoch_millis(name, moment)).isoformat()

@@ -47,6 +47,6 @@ def separate_topics(choice: TopicChoice, *, each: bool) -> TopicChoice | None:
     if each or choice.everything or any(map(is_pattern, choice.sources)):
         return choice
     if choice.exclude:
-        template = "{} leaves out topics that a ^pattern matches, and there is no pattern"
+        template = "{} leaves out topics that a ^pattern matches: name one, such as '^' for all"
         raise SettingsError(Message(template, Setting("exclude")))
     return None

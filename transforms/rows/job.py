@@ -93,7 +93,7 @@ def _check_signed(
             template = "{} sizes a sketch that {} rows do not have: leave one out"
             raise SettingsError(Message(template, Setting(size), _SIGNED))
     if not weight:
-        raise SettingsError(Message("{} is about weights: add {}", _SIGNED, Setting("weight")))
+        raise SettingsError(Message("{} is about weights: add {}", _SIGNED, Setting("weight", ...)))
     for name, fn in estimators.items():
         if not fn._empty.deletions:
             template = (

@@ -13,7 +13,7 @@ from typing import assert_type
 
 import numpy as np
 
-from beam_moments.transforms import FrequencyMoments, ReadKafkaBatches
+from beam_moments.transforms import FrequencyMoments, MomentsFn, ReadKafkaBatches
 from beam_moments.transforms.sketches import Comparison, Estimate, Kmv, Profile
 
 profile = Profile.from_bytes(b"")
@@ -23,6 +23,8 @@ assert_type(profile.count("a") > 1, bool)
 assert_type(profile.compare(profile), Comparison)
 assert_type(round(profile.estimate().f0), int)
 assert_type(profile.estimate().missing, int | None)
+fn = MomentsFn("user")
+assert_type(fn.extract_output(fn.create_accumulator())[0].estimates[0].value, float)
 profile.count(np.arange(3)).value.sum()
 profile.count(["a"]).upper.max()
 FrequencyMoments.Globally(sample=64, heavy=32, top=3, seed=1, weighted=True, confidence=0.9)

@@ -3,13 +3,13 @@
 import json
 import pickle
 from collections import Counter
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 from apache_beam.metrics import MetricsFilter
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 
-from beam_moments.transforms import KafkaMoments, StableFn, TugOfWarFn
+from beam_moments.transforms import KafkaMoments, MergeFn, StableFn, TugOfWarFn
 from beam_moments.transforms.errors import UsageError
 from tests.exact_rows import by_window, reported
 from tests.pipelines.in_process import command
@@ -160,12 +160,23 @@ def test_records_are_windowed_by_their_field_and_all_are_tallied(kafka, topics):
     [
         ({"topics": []}, "at least one topic"),
         ({"fields": []}, "needs the name of a field"),
-        ({"time_field": 7}, "time_field takes a field's name"),
+        ({"time_field": 7}, "time_field must be text"),
+        ({"by": ""}, "by was given an empty name"),
+        ({"missing": ["no", True]}, "missing must be text or a list of text .in YAML, quote"),
+        ({"missing": -1}, "missing must be text"),
+        ({"exclude": None}, "exclude must be text"),
+        ({"brokers": ["localhost:1"]}, "brokers must be text"),
+        ({"timezone": 600}, "timezone must be text"),
+        ({"signed": "false", "weight": "w"}, "signed must be True or False"),
+        ({"window": True}, "a duration is seconds"),
+        ({"grace": None}, "a duration is seconds"),
+        ({"start": date(2024, 1, 1)}, "start must be a datetime or text"),
         ({"window": "soon"}, "'soon' is not a duration"),
         ({"window": 0}, "window"),
         ({"window": 60, "every": 0}, "every"),
         ({"window": Sessions(60)}, "not Sessions"),
-        ({"window": FixedWindows(60), "every": 10}, "every slides a window of one length"),
+        ({"window": FixedWindows(60), "every": 10}, "every goes with a length"),
+        ({"every": 10}, "every slides a window of one length"),
         ({"start": datetime(2024, 1, 1)}, "start needs a datetime with a time zone"),
         ({"start": "1h", "end": "2h"}, "start='1h' is not before end='2h'"),
         ({"signed": True}, "signed=True is about weights: add weight"),
@@ -175,12 +186,17 @@ def test_records_are_windowed_by_their_field_and_all_are_tallied(kafka, topics):
         ({"timezone": "Mars/Olympus"}, "Mars/Olympus"),
         ({"readers": 0}, "readers"),
     ],
-    ids=str,
 )
 def test_bad_arguments_are_refused_at_once_in_the_librarys_words(arguments, words):
     with pytest.raises((TypeError, ValueError, UsageError), match=words) as refusal:
         KafkaMoments(**{"topics": "orders", "brokers": "localhost:1", **arguments})
     assert "--" not in str(refusal.value)
+
+
+def test_its_sketches_merge_as_they_stand_in_the_rows(kafka, topics):
+    rows, _ = rows_of(KafkaMoments(topics[0], kafka.brokers, window=60, keep_sketches=True))
+    report = MergeFn().apply([row["sketch"] for row in rows]).estimate()
+    assert (len(rows), report.f0, report.f1) == (4, 9, 602)
 
 
 def test_following_is_refused_where_no_window_would_close(kafka, topics):

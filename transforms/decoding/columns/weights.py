@@ -41,11 +41,13 @@ REASONS: dict[int, str] = {
     WeightFault.FRACTIONAL: "is a fraction",
     WeightFault.TOO_LARGE: "is beyond the limit of 2^53",
 }
-REMEDIES: dict[int, Message] = {
-    WeightFault.NEGATIVE: Message("{} allows negative weights", Setting("signed", True)),
+UNSIGNED_REMEDIES: dict[int, Message] = {
     WeightFault.FRACTIONAL: Message(
         "a sketch in {} takes only whole weights", Setting("estimators")
-    ),
+    )
+}
+REMEDIES = UNSIGNED_REMEDIES | {
+    WeightFault.NEGATIVE: Message("{} allows negative weights", Setting("signed", True))
 }
 
 

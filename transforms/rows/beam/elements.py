@@ -133,9 +133,9 @@ def _as_record(element: Any) -> dict[str, Any] | None:
     if frames.is_frame(element):
         return None
     raise TypeError(
-        "FrequencyMoments.Of takes dicts, rows with a Beam schema, Arrow batches and tables, and "
-        f"pandas and polars frames, not this {type(element).__name__}. Decode it first; or, if it "
-        "is a key or a batch of keys, use FrequencyMoments.Globally."
+        "MomentsFn and FrequencyMoments.Of take dicts, rows with a Beam schema, Arrow batches and "
+        f"tables, and pandas and polars frames, not this {type(element).__name__}. Decode it "
+        "first; or, if it is a key or a batch of keys, use ProfileFn or FrequencyMoments.Globally."
     )
 
 

@@ -63,6 +63,11 @@ class MomentsRow(NamedTuple):
     top: Sequence[BusyKey]
     sketch: Optional[bytes]
 
+    @property
+    def estimates(self) -> Sequence["NamedEstimate"]:
+        """The answers of the job's `estimators`. Only a job with some has this field."""
+        raise AttributeError("a row has `estimates` only if its job was given `estimators`")
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON: an infinite number is None, and the sketch is base64."""
         plain = _finite_or_none(self)

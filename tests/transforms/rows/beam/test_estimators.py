@@ -46,12 +46,14 @@ def test_without_estimators_the_row_has_no_such_field(estimators):
     (row,) = MomentsFn("user", estimators=estimators).apply(RECORDS)
     assert type(row) is MomentsRow
     assert "estimates" not in row.to_dict()
+    assert not hasattr(row, "estimates")
 
 
-def test_a_fractional_weight_is_bad_if_an_estimator_cannot_take_it():
+def test_a_fractional_weight_is_bad_if_an_estimator_cannot_take_it(caplog):
     fn = MomentsFn("user", weight="w", estimators={"n": transforms.MorrisFn()})
     (row,) = fn.apply([{"user": 1, "w": 2}, {"user": 1, "w": 0.5}])
     assert (row.f1, row.bad_weight) == (2, 1)
+    assert "estimators takes only whole weights" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -198,7 +198,7 @@ def test_to_dict_is_strict_json():
 
 @pytest.mark.parametrize("element", ["ann", ("fr", "ann"), pd.Series(["a"]), pl.LazyFrame()])
 def test_what_is_no_record_is_refused(element):
-    with pytest.raises(Exception, match=f"takes dicts.*not this {type(element).__name__}"):
+    with pytest.raises(Exception, match=f"take dicts.*not this {type(element).__name__}"):
         run_each({"": [element]}, FrequencyMoments.Of("user"))
 
 
