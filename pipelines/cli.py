@@ -26,6 +26,11 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
         "Rank a cluster's topics by their trouble, or with --fields find a good partition key.",
         "TOPIC",
     ),
+    "explain": (
+        "Find which records made the traffic of a topic or a file change.",
+        "TOPIC_OR_FILE",
+    ),
+    "lag": ("Say why consumer groups are behind, and what they are stuck on.", "GROUP"),
     "scan": (
         "Read topics (with -b) or files to their current end, and print the rows.",
         "TOPIC_OR_FILE",

@@ -45,7 +45,9 @@ def _option(
 
 
 _READ = "scan watch"
-_CLIENT = "scan watch survey changes dashboard rollup compare traffic"
+_DECODE = "scan watch survey explain lag"
+_FILES = "scan survey explain"
+_CLIENT = f"{_DECODE} changes dashboard rollup compare traffic"
 _WHAT, _TIME, _INPUT, _KAFKA = "What to count", "Windows and time", "Input", "Kafka"
 _CHANGES, _SURVEY = "Changes", "Survey"
 _OUTPUT, _RUN, _SIZE = "Output", "Running", "Guarantee"
@@ -61,11 +63,20 @@ class Options:
 
     field: tuple[str, ...] = _option(
         (),
-        f"{_READ} compare",
+        f"{_READ} explain lag compare",
         _WHAT,
         "F",
         "What to count, a row each: a column, a dotted path, tags[] for a list's elements, a+b for "
-        "a composite, @key (the default for topics), @value or @header.NAME.",
+        "a composite, @key (the default for topics), @value or @header.NAME. For explain, the "
+        "fields to try; by default all.",
+    )
+    where: tuple[str, ...] = _option(
+        (),
+        _DECODE,
+        _WHAT,
+        "CONDITION",
+        "Count only the records that meet this: type=purchase, type!=view, type= if missing, "
+        "@key~^bot- or path!~css$ for a regular expression, amount>100 (also >=, <, <=).",
     )
     by: str | None = _option(
         None, _READ, _WHAT, "F", "A row for each value of this field; also @partition or @topic."
@@ -75,7 +86,7 @@ class Options:
     )
     weight: str | None = _option(
         None,
-        _READ,
+        f"{_READ} explain",
         _WHAT,
         "F",
         "Sum this number instead of counting records; @size for their bytes.",
@@ -90,13 +101,21 @@ class Options:
     )
     missing: tuple[str, ...] = _option(
         (),
-        f"{_READ} survey",
+        _DECODE,
         _WHAT,
         "TEXT",
         "Also treat this value as missing. By default only null, absent and an empty cell are.",
     )
     estimator: tuple[str, ...] = _option(
         (), _READ, _WHAT, "NAME[:a=1,b=2]", "Also run this estimator. The plan command lists them."
+    )
+    repeats: bool = _option(
+        False,
+        _READ,
+        _WHAT,
+        "",
+        "Also count the records whose key had come before in the window: with an id as the key, "
+        "the duplicates.",
     )
     live_keys: bool = _option(
         False,
@@ -137,21 +156,21 @@ class Options:
     )
     time_field: str | None = _option(
         None,
-        _READ,
+        f"{_READ} explain",
         _TIME,
         "F",
         "The field that holds event time. For topics, by default the record's timestamp.",
     )
     time_format: str | None = _option(
         None,
-        _READ,
+        f"{_READ} explain",
         _TIME,
         "FORMAT",
         "How that field is written, such as %d/%m/%Y %H:%M or epoch-days, where it cannot be told.",
     )
     timezone: str | None = _option(
         None,
-        f"{_READ} rollup",
+        f"{_READ} survey explain rollup",
         _TIME,
         "ZONE",
         "The zone of calendar windows and of times that name none, such as Europe/Paris. By "
@@ -159,13 +178,26 @@ class Options:
     )
     from_: str | None = _option(
         None,
-        f"{_READ} survey",
+        f"{_READ} survey explain",
         _TIME,
         "WHEN",
-        "earliest, latest, a time, or an age such as 2h. By default latest for watch, earliest "
-        "for scan, and 1h for survey.",
+        "earliest, latest, a date and time, a time of day such as 10:20, or an age such as 2h. By "
+        "default latest for watch, earliest for scan, 1h for survey, and for explain the largest "
+        "step in the rate.",
     )
-    to: str | None = _option(None, _READ, _TIME, "WHEN", "Stop there: latest, a time or an age.")
+    to: str | None = _option(
+        None, f"{_READ} explain", _TIME, "WHEN", "Stop there: latest, a time or an age."
+    )
+    usual_from: str | None = _option(
+        None,
+        "explain",
+        _TIME,
+        "WHEN",
+        "The start of the usual span to compare with. By default it is as long as the other.",
+    )
+    usual_to: str | None = _option(
+        None, "explain", _TIME, "WHEN", "The end of the usual span. By default --from."
+    )
     grace: int = _option(
         5_000,
         _READ,
@@ -193,61 +225,61 @@ class Options:
 
     format: str = _option(
         "auto",
-        "scan survey",
+        _FILES,
         _INPUT,
         "NAME",
         "The files' format: csv, tsv, jsonl, parquet or avro.",
     )
     encoding: str | None = _option(
         None,
-        "scan survey",
+        _FILES,
         _INPUT,
         "NAME",
         "The files' encoding, such as cp1252, where it cannot be told.",
     )
     delimiter: str | None = _option(
-        None, "scan survey", _INPUT, "CHAR", "The separator between cells, where it cannot be told."
+        None, _FILES, _INPUT, "CHAR", "The separator between cells, where it cannot be told."
     )
     quote: str | None = _option(
         None,
-        "scan survey",
+        _FILES,
         _INPUT,
         "CHAR",
         "The character that quotes a cell, or none if quotes are ordinary text.",
     )
     columns: str | None = _option(
         None,
-        "scan survey",
+        _FILES,
         _INPUT,
         "a,b,c",
         "The names of the columns, for a file that has no header.",
     )
     decimal: str | None = _option(
-        None, "scan survey", _INPUT, "CHAR", "The decimal mark in weights, where it cannot be told."
+        None, _FILES, _INPUT, "CHAR", "The decimal mark in weights, where it cannot be told."
     )
     key_format: str = _option(
         "auto",
-        f"{_READ} survey",
+        _DECODE,
         _INPUT,
         "NAME",
         "The record keys' format: text, bytes, int, json, msgpack, avro or protobuf.",
     )
     value_format: str = _option(
         "auto",
-        f"{_READ} survey",
+        _DECODE,
         _INPUT,
         "NAME",
         "The record values' format, from the same choices.",
     )
     avro_schema: str | None = _option(
         None,
-        f"{_READ} survey",
+        _DECODE,
         _INPUT,
         "FILE",
         "The schema of Avro values that were written with no registry.",
     )
     schema_registry: str | None = _option(
-        None, f"{_READ} survey", _INPUT, "URL", "The Schema Registry, for Avro and Protobuf."
+        None, _DECODE, _INPUT, "URL", "The Schema Registry, for Avro and Protobuf."
     )
 
     all: bool = _option(
@@ -284,14 +316,14 @@ class Options:
     )
     json: bool = _option(
         False,
-        f"{_READ} demo survey changes rollup compare plan",
+        f"{_DECODE} demo changes rollup compare plan",
         _OUTPUT,
         "",
         "Print JSON Lines instead of a table.",
     )
     top: int = _option(
         10,
-        f"{_READ} survey rollup compare",
+        f"{_READ} survey lag rollup compare",
         _OUTPUT,
         "N",
         "How many of the hottest keys a row lists.",

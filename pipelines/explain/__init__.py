@@ -1,0 +1,1 @@
+"""The explain command: which records made the traffic change between two spans of time."""

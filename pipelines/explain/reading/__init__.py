@@ -1,0 +1,1 @@
+"""Reads the spans that explain compares, from files or from a topic."""

@@ -1,0 +1,1 @@
+"""The lag command: why a consumer group is behind."""
