@@ -1,7 +1,10 @@
 """Builds a decoded batch from any reader's columns. Only this decides whether a record counts."""
 
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +15,7 @@ from beam_moments.transforms.decoding import decoded
 from beam_moments.transforms.decoding.columns import repeats, weights
 from beam_moments.transforms.decoding.columns.ambiguity import AmbiguousValueError
 from beam_moments.transforms.decoding.columns.buffers import (
+    Floats,
     Integers,
     Mask,
     flags_of,
@@ -24,6 +28,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
 )
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text, describe_fault
+from beam_moments.transforms.decoding.conditions import Condition
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
 from beam_moments.transforms.decoding.paths import EACH, list_of
 from beam_moments.transforms.decoding.selection import Selection, parts_of
@@ -60,7 +65,10 @@ class Assembler:
     ) -> None:
         self._selection = selection
         self._warnings = warnings
-        self._numbers = numbers or weights.PlainNumbers()
+        # Each column shows for itself which decimal mark it has.
+        self._numbers: dict[str, weights.PlainNumbers] = defaultdict(
+            partial(deepcopy, numbers or weights.PlainNumbers())
+        )
         self._remedies = {
             "time": times.REMEDIES,
             "weight": weights.REMEDIES if offers_signed else weights.UNSIGNED_REMEDIES,
@@ -71,13 +79,22 @@ class Assembler:
 
     def __call__(self, records: Records) -> dict[str, pa.Array]:
         selection = self._selection
-        self._report_undecodable(records)
         batch: dict[str, pa.Array] = {}
-        weight_outcomes = None
+        verdicts = weight_outcomes = None
+        if selection.where:
+            verdicts = self._verdicts(records, selection.where)
+            batch[decoded.FILTERED_COLUMN] = flags_of(verdicts == decoded.FILTERED)
+            records = _without_faults(records, verdicts == decoded.FILTERED)
+        self._report_undecodable(records)
         if selection.weight is not None:
-            batch[decoded.WEIGHT_COLUMN], weight_outcomes = self._weights(records, selection.weight)
+            batch[decoded.WEIGHT_COLUMN], weight_outcomes = self._weights(
+                records, selection.weight, verdicts
+            )
         for index, expression in enumerate(selection.fields):
             keys, outcomes = self._keys(records, expression, weight_outcomes)
+            if verdicts is not None:
+                keys = keep_where(keys, verdicts == decoded.COUNTED)
+                outcomes = np.where(verdicts, verdicts, outcomes)
             batch[decoded.key_column(index)] = keys
             batch[decoded.outcome_column(index)] = pa.array(outcomes)
         if selection.by is not None:
@@ -85,8 +102,52 @@ class Assembler:
             parts = [self._text(column.values) for column in columns]
             batch[decoded.GROUP_COLUMN] = parts[0] if len(parts) == 1 else _joined(parts)
         if selection.time_field is not None:
-            batch.update(self._timestamps(records, selection.time_field))
+            batch.update(self._timestamps(records, selection.time_field, verdicts))
         return batch
+
+    def meeting(self, records: Records, conditions: Sequence[Condition]) -> Mask:
+        """Which records meet all these conditions. An undecodable field meets none."""
+        meets: Mask = self._verdicts(records, conditions) == decoded.COUNTED
+        return meets
+
+    def _verdicts(self, records: Records, conditions: Sequence[Condition]) -> NDArray[np.uint8]:
+        """COUNTED, FILTERED or UNDECODABLE for each record, by the conditions alone."""
+        verdicts = np.zeros(len(next(iter(records.columns.values())).values), np.uint8)
+        _mark_undecodable(
+            {each.field: records.columns[each.field] for each in conditions}, verdicts
+        )
+        for condition in conditions:
+            column = records.columns[condition.field]
+            if column.each:
+                texts = self._text(column.values.flatten())
+                values = list_array(list_offsets(column.values), texts)
+            else:
+                values = texts = self._text(column.values)
+            numbers = None
+            if condition.compares_numbers:
+                numbers = self._compared_numbers(records, condition.field, texts)
+            verdicts[~condition.holds(values, numbers) & ~_undecodable(column)] = decoded.FILTERED
+        return verdicts
+
+    def _compared_numbers(self, records: Records, name: str, texts: pa.Array) -> Floats:
+        column = records.columns[name]
+
+        def about(position: int, predicate: str) -> str:
+            row = int(owners(list_offsets(column.values))[position]) if column.each else position
+            value = quoted(texts[position].as_py())
+            return f"{records.place(row)}: the value {value} in {name!r} {predicate}"
+
+        try:
+            numbers = self._numbers[name].read(texts)
+        except AmbiguousValueError as error:
+            raise UsageError(about(error.row, str(error))) from None
+        kind = f"not a number {name}"
+        if self._warnings.is_new(kind):
+            unreadable = ~np.isfinite(numbers) & mask_of(texts.is_valid())
+            if unreadable.any():
+                predicate = "is not a number. Such values meet no condition with < or >."
+                self._warnings.warn(kind, about(int(unreadable.argmax()), predicate))
+        return numbers
 
     def _keys(
         self, records: Records, expression: str, weight_outcomes: NDArray[np.uint8] | None
@@ -146,24 +207,30 @@ class Assembler:
         parts = [texts[name] for name in parts_of(expression)]
         return parts[0] if len(parts) == 1 else _composite(parts, ~counted)
 
-    def _weights(self, records: Records, name: str) -> tuple[pa.Array, NDArray[np.uint8]]:
+    def _weights(
+        self, records: Records, name: str, verdicts: NDArray[np.uint8] | None
+    ) -> tuple[pa.Array, NDArray[np.uint8]]:
         column, selection = _single(records, name, "weight"), self._selection
         try:
             values, faults = weights.read_weights(
                 self._present(column.values),
-                self._numbers,
+                self._numbers[name],
                 selection.signed,
                 selection.whole_weights,
             )
         except AmbiguousValueError as error:
             raise UsageError(_about(records, name, error.row, "weight", str(error))) from None
         undecodable = _undecodable(column)
-        self._report(records, name, np.where(undecodable, 0, faults), "weight", weights.REASONS)
+        self._report(
+            records, name, _to_report(faults, undecodable, verdicts), "weight", weights.REASONS
+        )
         outcomes = np.where(faults, decoded.BAD_WEIGHT, decoded.COUNTED).astype(np.uint8)
         outcomes[undecodable] = decoded.UNDECODABLE
         return values, outcomes
 
-    def _timestamps(self, records: Records, name: str) -> dict[str, pa.Array]:
+    def _timestamps(
+        self, records: Records, name: str, verdicts: NDArray[np.uint8] | None
+    ) -> dict[str, pa.Array]:
         column = _single(records, name, "time")
         try:
             millis, faults = self._times.read(self._present(column.values))
@@ -171,7 +238,9 @@ class Assembler:
             raise UsageError(_about(records, name, error.row, "time", str(error))) from None
         undecodable = _undecodable(column)
         if bad := faults.any():
-            self._report(records, name, np.where(undecodable, 0, faults), "time", times.REASONS)
+            self._report(
+                records, name, _to_report(faults, undecodable, verdicts), "time", times.REASONS
+            )
         guessing = self._selection.time_format is None and self._warnings.is_new("ambiguous time")
         if guessing and (ambiguity := find_ambiguity(column.values, millis, faults == 0)):
             self._warnings.warn(
@@ -236,6 +305,23 @@ class Assembler:
                 if remedy := self._remedies[noun].get(fault):
                     message += f"; {remedy}"
                 self._warnings.warn(kind, f"{message}. Such records are counted as bad {noun}s.")
+
+
+def _without_faults(records: Records, rows: Mask) -> Records:
+    """Forgets that these rows have undecodable values, which stay null."""
+    columns = {
+        name: replace(column, faults={at: why for at, why in column.faults.items() if not rows[at]})
+        for name, column in records.columns.items()
+    }
+    return replace(records, columns=columns)
+
+
+def _to_report(
+    faults: NDArray[np.uint8], undecodable: Mask, verdicts: NDArray[np.uint8] | None
+) -> NDArray[np.uint8]:
+    """The faults of the records that would count but for them."""
+    excused = undecodable if verdicts is None else undecodable | (verdicts == decoded.FILTERED)
+    return np.where(excused, 0, faults)
 
 
 def _first_fault(named: tuple[str, Column]) -> int:

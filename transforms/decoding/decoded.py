@@ -8,6 +8,11 @@
 | `weight`            | int64, or float64          | with `weight`; finite, and 0 where bad      |
 | `timestamp`         | timestamp[ms, UTC]         | null for a bad time                         |
 | `undecodable`       | bool                       | with `time_field`: why the time is null     |
+| `filtered`          | bool                       | with `where`: a condition does not hold     |
+
+A record that fails a condition is FILTERED for every field, whatever else is wrong with it. It is
+kept for its time, which moves the watermark, and is dropped before anything is sketched. One that
+fails none, but has a condition's field undecodable, is UNDECODABLE for every field.
 
 For a path with `[]`, `key_column(i)` is a list of such keys. No list is empty or holds a null.
 In a composite with such a path, those parts are lists of one length, and each other part is held
@@ -24,11 +29,13 @@ COUNTED = 0
 MISSING = 1
 UNDECODABLE = 2
 BAD_WEIGHT = 3
+FILTERED = 4
 
 GROUP_COLUMN = "group"
 WEIGHT_COLUMN = "weight"
 TIMESTAMP_COLUMN = "timestamp"
 UNDECODABLE_COLUMN = "undecodable"
+FILTERED_COLUMN = "filtered"
 LOG_KEY_COLUMN = "log_key"
 OFFSET_COLUMN = "offset"
 SIZE_COLUMN = "size"

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from beam_moments.transforms.decoding.conditions import Condition
 from beam_moments.transforms.decoding.times.layouts import check_time_format
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
@@ -23,6 +24,8 @@ class Selection:
     missing: tuple[str, ...] = ()
     # Also take what tells each Kafka key's last record: see `decoded`.
     last_records: bool = False
+    # A record that fails any of these is left out.
+    where: tuple[Condition, ...] = ()
 
     def __post_init__(self) -> None:
         if "" in (*self.fields, self.by, self.weight, self.time_field):
@@ -40,6 +43,11 @@ class Selection:
     @property
     def names(self) -> tuple[str, ...]:
         """Everything that must be read from a record, once each, with composites taken apart."""
+        return tuple(dict.fromkeys([*self.counted_names, *(each.field for each in self.where)]))
+
+    @property
+    def counted_names(self) -> tuple[str, ...]:
+        """Those of `names` that are needed without the conditions."""
         parts = [part for expression in self.expressions for part in parts_of(expression)]
         others = [name for name in (self.weight, self.time_field) if name is not None]
         return tuple(dict.fromkeys(parts + others))
