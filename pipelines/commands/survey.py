@@ -1,16 +1,14 @@
 """survey: rank a cluster's topics by their trouble, or one source's fields as partition keys."""
 
-import shutil
-import sys
-import tempfile
+import logging
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pyarrow as pa
 
-from beam_moments.pipelines.files.paths import STANDARD_INPUT
 from beam_moments.pipelines.files.reading import expand_paths, read_files
+from beam_moments.pipelines.files.rereading import rereadable
 from beam_moments.pipelines.jobs.from_options import make_file_format
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
@@ -25,18 +23,22 @@ from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_li
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
+from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.errors import RunError, UsageError, writing_temporary_files
+from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
 from beam_moments.transforms.monitor.windowing import moment_of
+from beam_moments.transforms.text.names import shown_where
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
 _FROM = "1h"
 _FILE_PARTITIONS = 12
 _DECODED_AT_ONCE = 10_000
+
+_log = logging.getLogger(__name__)
 
 
 def run(options: Options) -> None:
@@ -55,7 +57,8 @@ def _survey_topics(options: Options) -> None:
             raise UsageError(f"{source} is a file: add --fields to rank its fields as keys")
     choice = TopicChoice(options.sources, not options.sources, options.exclude)
     since, formats = _since(options), _formats(options)
-    selection = Selection(("@key",), missing=options.missing)
+    selection = _selection(["@key"], options)
+    payloads = not {"value", "headers"}.isdisjoint(KafkaDecoder(selection, formats).columns)
     cluster = Cluster(options.kafka_access.client())
     topics = choice.among([*cluster.connect(), *choice.named])
     if not topics:
@@ -68,7 +71,8 @@ def _survey_topics(options: Options) -> None:
     compile_kernels()
     lines: list[TopicLine] = []
     records = 0
-    with Meter() as meter, closing(Sampler(cluster, since).samples(topics)) as samples:
+    sampler = Sampler(cluster, since, payloads=payloads)
+    with Meter() as meter, closing(sampler.samples(topics)) as samples:
         for sample in samples:
             lines.append(topic_line(sample, selection, formats, options.top))
             records += lines[-1].records
@@ -77,7 +81,7 @@ def _survey_topics(options: Options) -> None:
     if options.json:
         print_json(lines)
     else:
-        print_topics(lines, _span(options))
+        print_topics(lines, _span(options) + shown_where(options.where))
     if all(line.standing == UNREADABLE for line in lines):
         raise RunError("no topic could be read")
 
@@ -94,13 +98,16 @@ def _survey_fields(options: Options) -> None:
     topics = any(map(options.kafka_access.names_a_topic, sources))
     if not sources or any(map(is_pattern, sources)) or (topics and len(sources) > 1):
         raise UsageError("--fields judges one topic, or files: survey TOPIC_OR_FILE --fields")
+    parse_conditions(options.where)
     lines = _of_topic(options) if topics else _of_files(options)
+    if not lines and options.where:
+        raise RunError(f"no record of {' '.join(sources)} meets --where")
     if not lines:
         raise RunError(f"{' '.join(sources)} has no records with fields")
     if options.json:
         print_json(lines)
     else:
-        print_fields(lines, " ".join(sources))
+        print_fields(lines, " ".join(sources), options.where)
 
 
 def _of_topic(options: Options) -> list[FieldLine]:
@@ -120,7 +127,10 @@ def _of_topic(options: Options) -> list[FieldLine]:
         say("no fields were found in the values: check --value-format and --schema-registry")
     decode = KafkaDecoder(_selection(fields, options), formats)
     batches = map(decode, filter(len, records.to_batches(_DECODED_AT_ONCE)))
-    return field_lines(batches, fields, options.partitions or sample.partitions, options.top)
+    lines = field_lines(batches, fields, options.partitions or sample.partitions, options.top)
+    if options.where and (unseen := decode.unseen()):
+        _log.warning("%s", unseen)
+    return lines
 
 
 def _of_files(options: Options) -> list[FieldLine]:
@@ -128,24 +138,12 @@ def _of_files(options: Options) -> list[FieldLine]:
         raise UsageError("--from is for topics; files are judged whole")
     file_format, paths = make_file_format(options), expand_paths(options.sources)
     with ExitStack() as stack:
-        paths = [_rereadable(path, stack) for path in paths]
+        paths = [rereadable(path, stack) for path in paths]
         if not (fields := file_fields(paths, file_format)):
             return []
         batches = read_files(paths, _selection(fields, options), file_format)
         metered = _metered(stack.enter_context(closing(batches)), stack.enter_context(Meter()))
         return field_lines(metered, fields, options.partitions or _FILE_PARTITIONS, options.top)
-
-
-def _rereadable(path: str, stack: ExitStack) -> str:
-    """Files are read twice, to find the fields and to count them, so a pipe is copied first."""
-    if path != STANDARD_INPUT and Path(path).is_file():
-        return path
-    piped = nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else Path(path).open("rb")  # noqa: SIM115
-    with piped as pipe, writing_temporary_files():
-        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
-        with copy.open("wb") as file:
-            shutil.copyfileobj(pipe, file)
-    return str(copy)
 
 
 def _metered(batches: Iterable[pa.RecordBatch], meter: Meter) -> Iterator[pa.RecordBatch]:
@@ -157,7 +155,8 @@ def _metered(batches: Iterable[pa.RecordBatch], meter: Meter) -> Iterator[pa.Rec
 
 
 def _selection(fields: Sequence[str], options: Options) -> Selection:
-    return Selection(tuple(name.replace("+", r"\+") for name in fields), missing=options.missing)
+    names = tuple(name.replace("+", r"\+") for name in fields)
+    return Selection(names, missing=options.missing, where=parse_conditions(options.where))
 
 
 def _formats(options: Options) -> RecordFormats:
