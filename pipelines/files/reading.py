@@ -1,9 +1,11 @@
 """Reads the files of a scan into decoded batches, and checks that some file has each field."""
 
+import logging
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,9 +22,13 @@ from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.errors import RunError
 
-__all__ = ["check_files", "expand_paths", "read_file", "read_files"]
+__all__ = ["InputFile", "check_files", "expand_paths", "read_each", "read_file", "read_files"]
+
+Batch = TypeVar("Batch")
 
 _LISTED_FIELDS = 1000
+
+_log = logging.getLogger(__name__)
 
 
 def read_files(
@@ -32,22 +38,32 @@ def read_files(
     on_bytes: Callable[[int], None] | None = None,
     threads: int = 1,
 ) -> Generator[pa.RecordBatch, None, None]:
-    """Decoded batches, with a row for every record. It is an error if no file has some field.
+    """Decoded batches, with a row for every record. It is an error if no file has a counted field.
 
     `on_bytes` is called, from any thread, with each count of bytes read as stored. The
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
     reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads)
+    return read_each(paths, selection, reading, lambda file: file.decode(reading.warnings))
+
+
+def read_each(
+    paths: Sequence[str],
+    selection: Selection,
+    reading: ReadSettings,
+    read: Callable[["InputFile"], Iterator[Batch]],
+) -> Generator[Batch, None, None]:
+    """Yields what `read` takes from each file. It is an error if no file has some field."""
     findings = _Findings(paths, selection)
     for number, path in enumerate(paths):
         with open_source(path, _wanted(selection), reading) as (name, source):
-            file = _File(path, name, source, selection)
+            file = InputFile(path, name, source, selection)
             findings.note(file)
             # A mistyped column is refused now, and not after all the files have been read.
             doubtful = [each for each in file.lacking if each in findings.unseen]
             if doubtful and all(Path(each).is_file() for each in paths[number + 1 :]):
                 findings.search(paths[number + 1 :], doubtful, file_format)
-            yield from file.decode(reading.warnings)
+            yield from file.decode(reading.warnings, findings.warned)
             findings.note(file)
     findings.judge()
 
@@ -71,14 +87,14 @@ def read_file(
     """
     reading = ReadSettings(file_format, warnings or InputWarnings(), on_bytes)
     with open_source(path, _wanted(selection), reading) as (name, source):
-        yield from _File(path, name, source, selection).decode(reading.warnings)
+        yield from InputFile(path, name, source, selection).decode(reading.warnings)
 
 
 def _wanted(selection: Selection) -> list[str]:
     return list(dict.fromkeys([*selection.names, *selection.expressions]))
 
 
-class _File:
+class InputFile:
     """An open file, with the fields that its folders give it, and what it has shown so far."""
 
     def __init__(self, path: str, name: str, source: Source | None, selection: Selection) -> None:
@@ -109,14 +125,17 @@ class _File:
                 self.undecodable += min(len(column.faults) for column in columns.values())
                 yield replace(records, columns={**columns, **self._from_folders(columns)})
 
-    def decode(self, warnings: InputWarnings) -> Iterator[pa.RecordBatch]:
+    def decode(
+        self, warnings: InputWarnings, unseen: Sequence[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        """No file has the fields in `unseen`, and that has been said."""
         if self.source is None:
             warnings.warn("empty", f"{self.name} is empty.")
             return
-        if self.lacking:
+        if lacking := [name for name in self.lacking if name not in unseen]:
             warnings.warn(
-                f"lacks {self.lacking[0]}",
-                f"{self.name} has no column {self.lacking[0]!r}, so its records lack that field.",
+                f"lacks {lacking[0]}",
+                f"{self.name} has no column {lacking[0]!r}, so its records lack that field.",
             )
         assemble = Assembler(self.selection, warnings, one_writer=True, numbers=self.source.numbers)
         with closing(self.records()) as batches:
@@ -145,10 +164,12 @@ class _Findings:
         self._selection = selection
         self.unseen = list(selection.names)
         self._fields: dict[str, None] = {}
+        # The fields of conditions that no file has.
+        self.warned: list[str] = []
         self._name, self._remedy = "", ""
         self._any_lacking = self._any_read = self._any_decoded = False
 
-    def note(self, file: _File) -> None:
+    def note(self, file: InputFile) -> None:
         had = (set(file.selection.names) - set(file.seen.unseen)) | set(file.partitions)
         # A column named a+b stands for the composite, and so for its parts.
         had |= {
@@ -169,7 +190,7 @@ class _Findings:
         reading = ReadSettings(file_format, NoWarnings())
         for path in paths:
             with open_source(path, _wanted(self._selection), reading) as (name, source):
-                file = _File(path, name, source, self._selection)
+                file = InputFile(path, name, source, self._selection)
                 with closing(file.records()) as batches, suppress(StopIteration):
                     self.note(file)
                     while set(names) & set(self.unseen) - set(file.lacking):
@@ -183,8 +204,12 @@ class _Findings:
     def judge(self, among: Sequence[str] | None = None) -> None:
         unseen = [name for name in self.unseen if among is None or name in among]
         if unseen and (self._any_decoded or self._any_lacking):
-            raise no_such_fields(self._name, unseen, self._fields, self._remedy)
-        if unseen and self._any_read:
+            if needed := [name for name in unseen if name in self._selection.counted_names]:
+                raise no_such_fields(self._name, needed, self._fields, self._remedy)
+            self.warned += unseen
+            self.unseen = [name for name in self.unseen if name not in unseen]
+            _log.warning("%s", no_such_fields(self._name, unseen, self._fields))
+        elif unseen and self._any_read:
             raise RunError(
                 f"No line of {self._name} is a JSON object that can be read. Check --format."
             )

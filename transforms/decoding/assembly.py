@@ -47,6 +47,8 @@ class Records:
     columns: Mapping[str, Column]
     # Where a user can find a row: "edits.csv, line 7".
     place: Callable[[int], str]
+    # For JSON Lines: the lines of some rows, from which other fields can be read later.
+    lines: Callable[[Integers], pa.Array] | None = None
 
 
 class Assembler:
@@ -76,15 +78,15 @@ class Assembler:
         self._times = times.TimeReader(selection.time_format, selection.timezone, one_writer)
         missing = [text.encode(errors="surrogateescape") for text in selection.missing]
         self._missing = pa.array(missing, pa.binary())
+        self._looked_at: set[Condition] = set()
 
     def __call__(self, records: Records) -> dict[str, pa.Array]:
         selection = self._selection
         batch: dict[str, pa.Array] = {}
         verdicts = weight_outcomes = None
         if selection.where:
-            verdicts = self._verdicts(records, selection.where)
+            records, verdicts = self.filtered(records)
             batch[decoded.FILTERED_COLUMN] = flags_of(verdicts == decoded.FILTERED)
-            records = _without_faults(records, verdicts == decoded.FILTERED)
         self._report_undecodable(records)
         if selection.weight is not None:
             batch[decoded.WEIGHT_COLUMN], weight_outcomes = self._weights(
@@ -104,6 +106,13 @@ class Assembler:
         if selection.time_field is not None:
             batch.update(self._timestamps(records, selection.time_field, verdicts))
         return batch
+
+    def filtered(self, records: Records) -> tuple[Records, NDArray[np.uint8]]:
+        """Applies `where`. Returns the records, less the filtered ones' faults, and the verdicts."""
+        for condition in self._selection.where:
+            self._report_likely_mistake(records, condition)
+        verdicts = self._verdicts(records, self._selection.where)
+        return _without_faults(records, verdicts == decoded.FILTERED), verdicts
 
     def meeting(self, records: Records, conditions: Sequence[Condition]) -> Mask:
         """Which records meet all these conditions. An undecodable field meets none."""
@@ -128,6 +137,25 @@ class Assembler:
                 numbers = self._compared_numbers(records, condition.field, texts)
             verdicts[~condition.holds(values, numbers) & ~_undecodable(column)] = decoded.FILTERED
         return verdicts
+
+    def _report_likely_mistake(self, records: Records, condition: Condition) -> None:
+        """Looks at the first batch that has the condition's field."""
+        column, name = records.columns[condition.field], condition.field
+        values = column.values.flatten() if column.each else column.values
+        if condition in self._looked_at or values.null_count == len(values):
+            return
+        self._looked_at.add(condition)
+        if column.whole_lists and condition.value:
+            meant: Condition | None = replace(condition, field=name + EACH)
+            found = "holds lists, and each whole list is one value. To test their elements"
+        elif (near := condition.near_miss(as_text(values))) is not None:
+            meant = Condition.equals(name, near)
+            meant = meant and replace(meant, operator=condition.operator[:-1] + meant.operator)
+            found = f"has {quoted(near)}, which is not the text {condition.value!r}. To mean that"
+        else:
+            return
+        remedy = Setting("where", [str(meant)])
+        self._warnings.warn(f"where {condition}", f"{name!r} {found}, use {remedy}.")
 
     def _compared_numbers(self, records: Records, name: str, texts: pa.Array) -> Floats:
         column = records.columns[name]
