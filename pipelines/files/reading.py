@@ -44,16 +44,18 @@ def read_files(
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
     reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads)
-    return read_each(paths, selection, reading, lambda file: file.decode(reading.warnings))
+    return read_each(
+        paths, selection, reading, lambda file, unseen: file.decode(reading.warnings, unseen)
+    )
 
 
 def read_each(
     paths: Sequence[str],
     selection: Selection,
     reading: ReadSettings,
-    read: Callable[["InputFile"], Iterator[Batch]],
+    read: Callable[["InputFile", Sequence[str]], Iterator[Batch]],
 ) -> Generator[Batch, None, None]:
-    """Yields what `read` takes from each file. It is an error if no file has some field."""
+    """Yields what `read` takes from each file, given the fields known to be in none."""
     findings = _Findings(paths, selection)
     for number, path in enumerate(paths):
         with open_source(path, _wanted(selection), reading) as (name, source):
@@ -62,8 +64,8 @@ def read_each(
             # A mistyped column is refused now, and not after all the files have been read.
             doubtful = [each for each in file.lacking if each in findings.unseen]
             if doubtful and all(Path(each).is_file() for each in paths[number + 1 :]):
-                findings.search(paths[number + 1 :], doubtful, file_format)
-            yield from file.decode(reading.warnings, findings.warned)
+                findings.search(paths[number + 1 :], doubtful, reading.file_format)
+            yield from read(file, findings.warned)
             findings.note(file)
     findings.judge()
 
@@ -98,7 +100,7 @@ class InputFile:
     """An open file, with the fields that its folders give it, and what it has shown so far."""
 
     def __init__(self, path: str, name: str, source: Source | None, selection: Selection) -> None:
-        self.name = name
+        self.path, self.name = path, name
         self.source = source
         self.partitions = partition_values(path) if source else {}
         self.selection = with_literal_names(selection, source.columns if source else ())
@@ -115,10 +117,13 @@ class InputFile:
     def fields(self) -> list[str]:
         return [*(self.source.columns if self.source else ()), *self.seen.names, *self.partitions]
 
-    def records(self) -> Generator[Records, None, None]:
+    def records(self, more: Sequence[str] = ()) -> Generator[Records, None, None]:
+        """Yields the selection's fields and `more`, which the file need not have."""
         if self.source is None or not self.selection.fields:
             return
-        with closing(self.source.read(self.selection.names, self.seen)) as batches:
+        more = [name for name in dict.fromkeys(more) if name not in self.selection.names]
+        self.seen.unseen += more
+        with closing(self.source.read([*self.selection.names, *more], self.seen)) as batches:
             for records in batches:
                 columns = records.columns
                 self.read += len(next(iter(columns.values())).values)

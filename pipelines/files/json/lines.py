@@ -7,6 +7,7 @@ from functools import partial
 from itertools import chain
 
 import numpy as np
+import pyarrow as pa
 
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places
 from beam_moments.pipelines.files.json.documents import check_only_record
@@ -15,7 +16,7 @@ from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.spans import Scan
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Column, Records
-from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array
+from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array, bytes_of
 from beam_moments.transforms.decoding.columns.spans import BLANK, ODD, with_odd_rows
 from beam_moments.transforms.decoding.json.fields import JsonFields
 from beam_moments.transforms.decoding.json.scanner import JsonScanner
@@ -54,8 +55,24 @@ class JsonLines(Source):
                 for start in range(0, len(filled), BATCH_RECORDS):
                     rows = filled[start : start + BATCH_RECORDS]
                     columns = _columns(scan, scanner.paths, rows, fields)
-                    yield Records(columns, line_places(self._name, first_line + rows))
+                    places = line_places(self._name, first_line + rows)
+                    yield Records(columns, places, partial(_lines, scan, rows))
                 first_line += scan.block.lines
+
+
+class KeptLines:
+    """Reads fields from what `Records.lines` gave, just as they are read from the file."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._fields, self._scanner = JsonFields(names, FieldsSeen(())), JsonScanner(names)
+
+    def read(self, lines: pa.Array) -> dict[str, Column]:
+        scan, _ = _scan(self._scanner, Block.of(bytes_of(lines).tobytes()))
+        return _columns(scan, self._scanner.paths, np.arange(len(lines)), self._fields)
+
+
+def _lines(scan: Scan, rows: Integers, chosen: Integers) -> pa.Array:
+    return binary_array(scan.offsets, scan.block.text).take(rows[chosen])
 
 
 def _scan(scanner: JsonScanner, block: Block) -> tuple[Scan, list[str]]:
