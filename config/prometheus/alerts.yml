@@ -75,7 +75,7 @@ groups:
       - alert: BeamMomentsLateRecords
         expr: |
           sum without (outcome) (rate(beam_moments_records_total{outcome="late"}[10m]))
-          / sum without (outcome) (rate(beam_moments_records_total[10m])) > 0.01
+          / sum without (outcome) (rate(beam_moments_records_total{outcome!="filtered"}[10m])) > 0.01
         for: 5m
         labels:
           severity: warning
@@ -131,8 +131,9 @@ groups:
             The monitor of {{ $labels.source }} has lost its brokers, or has a backlog and reads nothing
 
       - alert: BeamMomentsNoWindows
+        # With --where, a window in which no record matches has no row.
         expr: |
-          time() - beam_moments_window_end_timestamp_seconds
+          time() - beam_moments_window_end_timestamp_seconds{where=""}
           > 2 * beam_moments_window_length_seconds + 300
         for: 1m
         labels:

@@ -46,7 +46,7 @@ class Journal:
     ) -> None:
         with self._database.transaction() as sql:
             for series, parts in detector.unsaved():
-                name = _encode(series)
+                name = _encode(series.stored())
                 if parts is None:
                     sql.execute("delete from learnt where series = ?", (name,))
                 for part, data in (parts or {}).items():
@@ -58,10 +58,10 @@ class Journal:
                         sql.execute("replace into learnt values (?, ?, ?)", (name, part, data))
             sql.executemany(
                 "replace into changes values (?, ?, ?)",
-                [(_encode(change.identity), told, _encode(change)) for change, told in changes],
+                [(_name(change), told, _stored(change)) for change, told in changes],
             )
             sql.executemany(
-                "delete from changes where identity = ?", [(_encode(c.identity),) for c in dropped]
+                "delete from changes where identity = ?", [(_name(c),) for c in dropped]
             )
             sql.executemany("insert into notices values (?, ?)", notices)
 
@@ -72,3 +72,11 @@ class Journal:
 
     def close(self) -> None:
         self._database.close()
+
+
+def _name(change: Change) -> bytes:
+    return _encode((change.series.stored(), *change.identity[1:]))
+
+
+def _stored(change: Change) -> bytes:
+    return _encode(msgspec.structs.replace(change, series=change.series.stored()))

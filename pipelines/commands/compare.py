@@ -83,7 +83,7 @@ def _is_open(found: Difference, name: str) -> bool:
 
 
 def _side(letter: str, side: Side) -> Iterator[str]:
-    series = SketchSeries(side.source, side.field, side.group)
+    series = SketchSeries(side.source, side.field, side.group, side.where)
     yield f"{letter}  {printable(str(series))}"
     facts = [span_text(side.window_start, side.window_end), f"{side.records:,} records"]
     if distinct := side.estimates.get("f0"):

@@ -55,4 +55,6 @@ def _row(store: SketchStore, rollup: Rollup, window_spec: Windows | None, option
         by=rollup.parts[0].row.by,
         weight=rollup.parts[0].row.weight,
         calendar=window_spec if isinstance(window_spec, Calendar) else None,
+        where=rollup.series.where,
+        repeats=any(part.with_repeats for part in rollup.parts),
     )

@@ -23,6 +23,7 @@ class ChartSeries(NamedTuple):
     # Empty unless the windows are a calendar's: day, week or month, and its zone.
     calendar: str = ""
     timezone: str = ""
+    where: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, row: Row) -> "ChartSeries":
@@ -30,19 +31,20 @@ class ChartSeries(NamedTuple):
 
     @classmethod
     def around(cls, series: Series) -> "ChartSeries":
-        source, field, group, length, calendar, timezone = series
-        return cls(source, field, length, group is not None, calendar, timezone)
+        source, field, group, length, calendar, timezone, where = series
+        return cls(source, field, length, group is not None, calendar, timezone, where)
 
     @property
     def name(self) -> str:
         """Returns the name of this series in the page's URL."""
-        return msgspec.json.encode(self if self.calendar else self[:4]).decode()
+        return msgspec.json.encode(self[: 7 if self.where else 6 if self.calendar else 4]).decode()
 
     def holds(self, series: Series) -> bool:
         return self == self.around(series)
 
     def series(self, group: str | None) -> Series:
-        return Series(self.source, self.field, group, self.length, self.calendar, self.timezone)
+        windows = self.length, self.calendar, self.timezone
+        return Series(self.source, self.field, group, *windows, self.where)
 
 
 class RowFigures(NamedTuple):

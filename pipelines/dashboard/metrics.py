@@ -136,6 +136,8 @@ def _add_window(samples: _Samples, history: RecentRows, groups: int, *, name_zon
     stream = history.stream
     window = {g: entry for g, entry in history.windows[start].items() if not entry.reading.partial}
     labels = {"source": stream.source, "field": stream.field}
+    if stream.where:
+        labels["where"] = " and ".join(stream.where)
     if stream.length:
         labels["window"] = stream.calendar or duration_text(stream.length)
         labels |= {"timezone": stream.timezone} if name_zone else {}
@@ -181,6 +183,7 @@ def _add_change(samples: _Samples, change: Change) -> None:
     labels = {
         "source": series.source,
         "field": series.field,
+        "where": " and ".join(series.where) or None,
         "window": series.calendar or duration_text(series.length),
         "group": series.group,
         "kind": change.kind,

@@ -61,6 +61,7 @@ def _traffic(board: Board, histories: list[RecentRows], change: Change | None) -
         "state": state if stream.length else "unjudged",
         "stream": stream.name,
         "field": stream.field,
+        "where": stream.where,
         "group": group,
         "quiet": quiet[:MAX_QUIET],
         "change": change and {"kind": change.kind, "text": change.text},

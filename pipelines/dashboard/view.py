@@ -21,6 +21,7 @@ from beam_moments.pipelines.dashboard.history import (
 )
 from beam_moments.pipelines.dashboard.overview import sources
 from beam_moments.pipelines.outputs.window_names import zone_offset
+from beam_moments.pipelines.stored.history import stream_field
 from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.rows.row import to_datetime, to_millis
 
@@ -126,8 +127,8 @@ def _reaching_back(board: Board, history: RecentRows, span: int) -> RecentRows:
     windows: dict[int, Window] = {}
     if stored := board.alerts.history:
         limit = min(720, max(12, _RANGE_ROWS // len(history.windows[newest])))
-        since = newest - span
-        for row in stored.rows(stream.source, stream.field, stream.length, since, newest, limit):
+        since, field = newest - span, stream_field(stream.field, stream.where)
+        for row in stored.rows(stream.source, field, stream.length, since, newest, limit):
             if ChartSeries.of(row) == stream:
                 entry = Entry.of(row)
                 windows.setdefault(entry.reading.start, {})[row.group] = entry

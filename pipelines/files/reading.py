@@ -213,7 +213,8 @@ class _Findings:
                 raise no_such_fields(self._name, needed, self._fields, self._remedy)
             self.warned += unseen
             self.unseen = [name for name in self.unseen if name not in unseen]
-            _log.warning("%s", no_such_fields(self._name, unseen, self._fields))
+            message = str(no_such_fields(self._name, unseen, self._fields))
+            _log.warning("%s", message.replace("\n", " ", 1))
         elif unseen and self._any_read:
             raise RunError(
                 f"No line of {self._name} is a JSON object that can be read. Check --format."

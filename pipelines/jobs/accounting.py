@@ -35,25 +35,39 @@ class RunAccounts:
                 undecodable=tally.undecodable + reader.undecodable,
                 bad_time=reader.bad_time,
                 late=reader.late,
+                filtered=reader.filtered,
             )
             for field, tally in self.fields.items()
         }
 
     def check_counted(self) -> None:
-        """Raises if no record was counted, unless all just lack the field: zeros would mislead."""
+        """Raises if no record was counted, unless all just lack the field or are filtered."""
         tallies = self.tallies().values()
-        if not any(t.counted for t in tallies) and any(t.read > t.missing for t in tallies):
+        if any(t.counted for t in tallies) or self._nothing_matched:
+            return
+        if any(t.read > t.missing + t.filtered for t in tallies):
             raise RunError("no record could be counted.\n" + "\n".join(self.closing_lines()))
+
+    @property
+    def _nothing_matched(self) -> bool:
+        tallies = self.tallies().values()
+        return all(t.filtered and t.read == t.filtered + t.undecodable for t in tallies)
 
     def closing_lines(self) -> list[str]:
         lines = []
+        outcomes = [name for name in OUTCOMES if name != "filtered" or self.reader.filtered]
         for field, tally in self.tallies().items():
-            parts = (f"{getattr(tally, name):,} {name.replace('_', ' ')}" for name in OUTCOMES)
+            parts = (f"{getattr(tally, name):,} {name.replace('_', ' ')}" for name in outcomes)
             label = f"{field}: " if len(self.fields) > 1 else ""
             lines.append(f"{label}{self.reader.read:,} read = {' + '.join(parts)}")
             if field == "@key" and tally.missing and not tally.counted:
                 lines.append("No record has a key. To count a part of the value, use --field NAME.")
-        if self.reader.tombstones and not self._live_keys:
+        if self.fields and self._nothing_matched:
+            which = "that can be decoded " * (self.reader.read > self.reader.filtered)
+            lines.append(
+                f"No record {which}meets --where. To see a field's values, count it with --field."
+            )
+        if self.reader.tombstones and not (self._live_keys or self.reader.filtered):
             lines.append(
                 f"Tombstones: {self.reader.tombstones:,}. Deleted keys count here like any other; "
                 "--live-keys counts those that are alive."

@@ -38,6 +38,8 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
         confidence=options.confidence,
         max_groups=options.max_groups,
         keep_sketches=options.keep_sketches,
+        where=options.where,
+        repeats=options.repeats,
         source=str(each) if each else ",".join(dict.fromkeys(options.sources)),
         signed=options.signed,
         missing=options.missing,
@@ -132,6 +134,7 @@ def state_fingerprint(options: Options, job: Job, topics: Topics) -> dict[str, s
         # Topics that are read as separate sources may come and go.
         "the topics": "each on its own" if topics.each else job.row_builder.source,
         "--field": list(selection.fields),
+        "--where": list(job.row_builder.where),
         "--by": selection.by,
         "--weight": selection.weight,
         "--signed": selection.signed and "on",

@@ -9,16 +9,16 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.outputs.window_names import window_label, window_length
-from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey
+from beam_moments.transforms.rows.row import REPEATS, Row, RowEstimate, RowTopKey
 from beam_moments.transforms.text.durations import duration_text
-from beam_moments.transforms.text.names import padded, shown
+from beam_moments.transforms.text.names import padded, shown, shown_where
 from beam_moments.transforms.text.numbers import number_text
 
 WIDTH = 100
 _LABEL = 27
 _HEADINGS = {"f0": "distinct F0", "f2": "skew F2", "f3": "F3"}
 _LIVE = ("live_keys", "live_bytes", "tombstones")
-_BUILT_IN = {"f1", "f_inf", "entropy", "effective_keys", *_HEADINGS, *_LIVE}
+_BUILT_IN = {"f1", "f_inf", "entropy", "effective_keys", REPEATS, *_HEADINGS, *_LIVE}
 # A UUID or a SHA-1 fits whole.
 _KEY = 44
 _LEAST_HOTTEST = 3
@@ -59,7 +59,7 @@ class TerminalTable:
     def _header(self, row: Row) -> list[tuple[str, str]]:
         per, times = _windows(row)
         total = self._total(row)
-        title = row.source, per, row.confidence, total
+        title = row.source, row.conditions, per, row.confidence, total
         self._since_header += 1
         if title == self._title and (
             self._since_header < _REPEAT_HEADER or not self._console.is_terminal
@@ -69,6 +69,7 @@ class TerminalTable:
         note = f"± spans the {100 * row.confidence:g}% interval; without it, exact."
         what = f"{shown(row.field, 40)} in " if len(self._fields) == 1 else ""
         title_line = f"{what}{shown(row.source, WIDTH - cell_len(what + per) - 1)}{per}."
+        filters = [f"Only records{shown_where(row.conditions)}."] if row.where else []
         fits = cell_len(title_line) + len(note) < WIDTH
         caption = [f"{title_line} {note}"] if fits else [title_line, note]
         signed = "f0" not in row.estimates
@@ -77,7 +78,7 @@ class TerminalTable:
             f"{text:>12}{'':5}" for name, text in _HEADINGS.items() if name in row.estimates
         )
         return [
-            *((line, "dim") for line in caption),
+            *((line, "dim") for line in caption + filters),
             (heading + ("" if signed else "entropy bits"), "bold"),
         ]
 
@@ -124,7 +125,7 @@ def _lines(row: Row, labels: list[str]) -> list[tuple[str, str]]:
         line += (
             "" if entropy.exact else f" ±{math.ceil(100 * min(_spread(entropy), 9.99)) / 100:.2f}"
         )
-    details = _live(row) + _hottest(row)
+    details = _live(row) + _repeats(row) + _hottest(row)
     details += [
         f"{shown(name, 56)} = {_with_bounds(e)}"
         for name, e in estimates.items()
@@ -175,6 +176,14 @@ def _live(row: Row) -> list[str]:
         for name in _LIVE
         if name in row.estimates
     ]
+
+
+def _repeats(row: Row) -> list[str]:
+    if (repeats := row.estimates.get(REPEATS)) is None:
+        return []
+    share = f", {repeats.value / (row.estimates['f1'].value or 1):.2%}" if repeats.value else ""
+    text = number_text(repeats.value) if repeats.lower == repeats.upper else _with_bounds(repeats)
+    return [f"repeats: {text}{share}"]
 
 
 def _bytes_text(size: float | None) -> str:

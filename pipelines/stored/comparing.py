@@ -10,12 +10,13 @@ from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
 from beam_moments.transforms.sketches import CountSketch, Estimate, Profile
+from beam_moments.transforms.text.names import shown_where
 
 SCHEMA = 1
 _LISTED = 8
 
 
-class Side(msgspec.Struct, frozen=True):
+class Side(msgspec.Struct, frozen=True, omit_defaults=True):
     source: str
     field: str
     group: str | None
@@ -25,6 +26,7 @@ class Side(msgspec.Struct, frozen=True):
     rows: int
     records: int
     estimates: dict[str, RowEstimate]
+    where: tuple[str, ...] = ()
 
 
 class Moved(msgspec.Struct, frozen=True):
@@ -58,7 +60,7 @@ def read_side(
 
     def wanted() -> Iterator[tuple[str, Row]]:
         for place, row in rows:
-            seen[SketchSeries(row.source, row.field, row.group)] = None
+            seen[SketchSeries.of(row)] = None
             if field in (None, row.field) and row.group in (group, OVERFLOW_GROUP):
                 yield place, row
 
@@ -73,7 +75,8 @@ def read_side(
     else:
         estimates = {"f1": total.net_weight}
     side = Side(
-        *series,
+        *series[:3],
+        where=series.where,
         window_start=parts[0].row.window_start,
         window_end=parts[-1].row.window_end,
         partial=any(part.row.partial for part in parts) or crowded_out(series, parts, overflow),
@@ -107,8 +110,9 @@ def _choose(
         raise UsageError(f"{name} {problem}. Choose with --group from {_listed(groups)}.")
     if len(matching) > 1:
         raise UsageError(
-            f"{name} holds rows of several sources, which may share records: "
-            f"{_listed(s.source for s in matching)}. Put the rows of one in a file of its own."
+            f"{name} holds rows of several sources or filters, which may share records: "
+            f"{_listed(s.source + shown_where(s.where) for s in matching)}. "
+            "Put the rows of one in a file of its own."
         )
     return matching[0]
 

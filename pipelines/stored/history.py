@@ -77,8 +77,13 @@ class Database:
             self._connection.close()
 
 
+def stream_field(field: str, where: Sequence[str]) -> str:
+    """Returns the field as the index has it: with a filter, its conditions follow."""
+    return "\0".join([field, *where])
+
+
 class History:
-    """Stores rows by stream: a source, a field and a `Series.length`. Times are epoch ms."""
+    """Stores rows by stream: a source, a `stream_field` and a `Series.length`. Times are in ms."""
 
     def __init__(
         self, folder: str, max_bytes: int = MAX_BYTES, whole_windows: int = WHOLE_WINDOWS
@@ -96,7 +101,8 @@ class History:
                 if row.window_start is None:
                     continue
                 start, length = to_millis(row.window_start), Series.of(row).length or 1
-                if (name := (row.source, row.field, length)) not in streams:
+                name = row.source, stream_field(row.field, row.conditions), length
+                if name not in streams:
                     sql.execute("insert or ignore into streams values (null, ?, ?, ?)", name)
                     (streams[name],) = sql.execute(f"select {_STREAM}", name).fetchone()
                 newest[streams[name]] = start, length
@@ -119,7 +125,7 @@ class History:
                 )
             sql.executemany(
                 f"update rows set life = {_LONGEST_LIFE} where stream = {_STREAM} and start = ?",
-                [(series.source, series.field, series.length, at) for series, at in notable],
+                [(s.source, stream_field(s.field, s.where), s.length, at) for s, at in notable],
             )
             for stream, (start, length) in newest.items():
                 if start - self._thinned.setdefault(stream, start) >= _THIN_EVERY * length:

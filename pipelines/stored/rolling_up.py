@@ -44,19 +44,19 @@ def plan_rollups(store: SketchStore, window_spec: Windows | None, now: datetime)
     reach = _reach(store)
 
     rollups, crowded = [], 0
-    unsure: dict[tuple[str, str], None] = {}
+    unsure: dict[SketchSeries, None] = {}
     for (series, (start, end)), parts in found.items():
         partial = any(part.row.partial for part in parts)
         overflow = found.get((series._replace(group=OVERFLOW_GROUP), (start, end)), [])
         if crowded_out(series, parts, overflow):
             partial, crowded = True, crowded + 1
         if start and end:
-            first, last = reach[series[:2]]
+            first, last = reach[series.stream]
             # Only the window in progress can still be waiting for rows.
             horizon = to_millis(last) if start <= now < end else AFTER_ALL
             partial |= Coverage(horizon=horizon).is_partial((to_millis(start), to_millis(end)))
             if not partial and (start < first or last < end):
-                unsure[series[:2]] = None
+                unsure[series.stream] = None
         rollups.append(Rollup(series, start, end, parts, partial))
 
     if crowded:
@@ -72,7 +72,7 @@ def plan_rollups(store: SketchStore, window_spec: Windows | None, now: datetime)
             "have had no records.",
             span_text(*span),
         )
-    return sorted(rollups, key=lambda r: (r.start or now, *r.series[:2], r.series.group or ""))
+    return sorted(rollups, key=lambda r: (r.start or now, r.series.stream, r.series.group or ""))
 
 
 def _target(part: StoredSketch, window_spec: Windows | None) -> Span:
@@ -113,12 +113,12 @@ def _misfit(row: Row, window_spec: Windows, length: int) -> str:
     return f"does not fit in one of {duration_text(window_spec.size)}, {cannot} Use {remedy}."
 
 
-def _reach(store: SketchStore) -> dict[tuple[str, str], tuple[datetime, datetime]]:
+def _reach(store: SketchStore) -> dict[SketchSeries, tuple[datetime, datetime]]:
     """Returns each source and field's first start and last end, over all of its groups."""
-    reach: dict[tuple[str, str], tuple[datetime, datetime]] = {}
+    reach: dict[SketchSeries, tuple[datetime, datetime]] = {}
     for series, parts in store.series.items():
         for row in (part.row for part in parts):
             if row.window_start and row.window_end:
-                first, last = reach.get(series[:2], (row.window_start, row.window_end))
-                reach[series[:2]] = min(first, row.window_start), max(last, row.window_end)
+                first, last = reach.get(series.stream, (row.window_start, row.window_end))
+                reach[series.stream] = min(first, row.window_start), max(last, row.window_end)
     return reach

@@ -17,8 +17,9 @@ import msgspec
 
 from beam_moments.transforms.errors import RunError, writing_temporary_files
 from beam_moments.transforms.rows.conversion import was_moments_row
-from beam_moments.transforms.rows.row import MOMENTS, Identity, Row
+from beam_moments.transforms.rows.row import MOMENTS, REPEATS, Identity, Row
 from beam_moments.transforms.rows.row_sketch import RowSketch
+from beam_moments.transforms.text.names import shown_where
 
 _log = logging.getLogger(__name__)
 
@@ -27,10 +28,20 @@ class SketchSeries(NamedTuple):
     source: str
     field: str
     group: str | None
+    where: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, row: Row) -> "SketchSeries":
+        return cls(row.source, row.field, row.group, row.conditions)
+
+    @property
+    def stream(self) -> "SketchSeries":
+        """What its groups have in common."""
+        return self._replace(group=None)
 
     def __str__(self) -> str:
         group = "" if self.group is None else f", group {self.group[:80]!r}"
-        return f"{self.source}, field {self.field}{group}"
+        return f"{self.source}{shown_where(self.where)}, field {self.field}{group}"
 
 
 class StoredSketch(NamedTuple):
@@ -39,6 +50,8 @@ class StoredSketch(NamedTuple):
     row: Row
     offset: int
     size: int
+    # The row has the estimate `repeats`, which its Profile gives.
+    with_repeats: bool
 
 
 class SketchStore:
@@ -52,9 +65,8 @@ class SketchStore:
         disputed = []
         for place, row in rows:
             if row.sketch is not None:
-                _check_made_alike(
-                    *makers.setdefault(row.identity[:3], (place, row.by, row.weight)), place, row
-                )
+                maker = makers.setdefault(SketchSeries.of(row), (place, row.by, row.weight))
+                _check_made_alike(*maker, place, row)
             if earlier := kept.get(row.identity):
                 self.repeats += 1
                 if not row.replaces(earlier.row):
@@ -71,8 +83,8 @@ class SketchStore:
                 *disputed[0],
             )
         self.series: dict[SketchSeries, list[StoredSketch]] = {}
-        for identity, shelved in kept.items():
-            self.series.setdefault(SketchSeries(*identity[:3]), []).append(shelved)
+        for shelved in kept.values():
+            self.series.setdefault(SketchSeries.of(shelved.row), []).append(shelved)
 
     @property
     def timezone(self) -> str | None:
@@ -104,14 +116,15 @@ class SketchStore:
         outline = msgspec.structs.replace(
             row, estimates={}, top=[], sketch=sketch, estimator_sketches=None
         )
-        return StoredSketch(place, outline, offset, len(data))
+        with_repeats = REPEATS in row.estimates.keys() - (row.estimator_sketches or {}).keys()
+        return StoredSketch(place, outline, offset, len(data), with_repeats)
 
     def _load(self, part: StoredSketch) -> RowSketch:
         data = os.pread(self._file.fileno(), part.size, part.offset)
         try:
             row = msgspec.json.decode(data, type=Row)
             if not row.estimator_sketches:
-                self.dropped_estimators |= row.estimates.keys() - MOMENTS
+                self.dropped_estimators |= row.estimates.keys() - {*MOMENTS, REPEATS}
             return RowSketch.from_row(row)
         except ValueError as error:
             raise RunError(f"{part.place}: {error}.") from None

@@ -12,7 +12,7 @@ from rich.text import Text
 from beam_moments.pipelines.survey.fields import FieldLine
 from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.pipelines.survey.topics import HEALTHY, IDLE, TROUBLED, UNREADABLE, TopicLine
-from beam_moments.transforms.text.names import fitted, padded, printable, shown
+from beam_moments.transforms.text.names import fitted, padded, printable, shown, shown_where
 from beam_moments.transforms.text.numbers import number_text
 
 _STANDINGS = {
@@ -62,7 +62,7 @@ def print_topics(lines: Sequence[TopicLine], span: str) -> None:
     _print(f"{counted(len(lines), 'topic')}, {span}: {tally}.", headings, entries, legend)
 
 
-def print_fields(lines: Sequence[FieldLine], source: str) -> None:
+def print_fields(lines: Sequence[FieldLine], source: str, where: Sequence[str] = ()) -> None:
     entries = []
     for line in lines:
         share, key = _hottest(line, line.estimates["f1"].value or 0)
@@ -70,7 +70,7 @@ def print_fields(lines: Sequence[FieldLine], source: str) -> None:
         figures = [load, _distinct(line), percent(line.missing), share]
         entries.append(_Entry(line.field, figures, key, line.cautions, "dim"))
     title = (
-        f"{counted(lines[0].records, 'record')} of {shown(source, 60)}, "
+        f"{counted(lines[0].records, 'record')} of {shown(source, 60)}{shown_where(where)}, "
         f"keyed by each field over {counted(lines[0].partitions, 'partition')}."
     )
     legend = (

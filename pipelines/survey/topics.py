@@ -1,5 +1,7 @@
 """The survey's line for one topic, and the order of the lines."""
 
+import logging
+from dataclasses import replace
 from datetime import datetime
 
 import msgspec
@@ -9,7 +11,7 @@ import pyarrow.compute as pc
 from beam_moments.pipelines.survey.counting import count_rows
 from beam_moments.pipelines.survey.findings import Finding, SampledTraffic
 from beam_moments.pipelines.survey.sampling import Sample, Unreadable
-from beam_moments.transforms.decoding.decoded import key_column
+from beam_moments.transforms.decoding.decoded import FILTERED_COLUMN, key_column
 from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
@@ -20,6 +22,8 @@ from beam_moments.transforms.sketches.hashing.key_text import key_text
 
 # The classes of topic, the worst first.
 TROUBLED, UNREADABLE, HEALTHY, IDLE = range(4)
+
+_log = logging.getLogger(__name__)
 
 
 class Busiest(msgspec.Struct, frozen=True):
@@ -77,7 +81,7 @@ class _TopicWarnings(InputWarnings):
 def topic_line(
     sample: Sample | Unreadable, selection: Selection, formats: RecordFormats, top: int
 ) -> TopicLine:
-    """Returns the survey's line for a sampled topic. `selection` picks each record's key."""
+    """Returns the survey's line for a sampled topic. `selection` picks records and their keys."""
     line = TopicLine(topic=sample.topic, partitions=sample.partitions)
     if isinstance(sample, Unreadable):
         return _with_finding(line, "unreadable", sample.reason)
@@ -98,14 +102,25 @@ def topic_line(
     warnings, batch = _TopicWarnings(), records.combine_chunks().to_batches()[0]
     try:
         named = batch.append_column("topic", pa.repeat(sample.topic, len(batch)))
-        decoded = KafkaDecoder(selection, formats, warnings)(named)
+        decoder = KafkaDecoder(selection, formats, warnings)
+        decoded = decoder(named)
     except RunError as error:
         return _with_finding(line, "unreadable", str(error))
+    if selection.where:
+        if unseen := decoder.unseen():
+            _log.warning("topic %r: %s", sample.topic, unseen)
+        wanted = pc.invert(decoded[FILTERED_COLUMN])
+        if not wanted.true_count:
+            text = f"no record of {len(records):,} meets --where"
+            return _with_finding(line, "idle", ". ".join([text, *warnings.messages]))
+        records, decoded = records.filter(wanted), decoded.filter(wanted)
+        sample = replace(sample, records=records)
     [row] = count_rows([decoded], selection.fields, top)
     traffic = SampledTraffic(sample, decoded[key_column(0)], key_text)
     loads, findings = traffic.loads, traffic.findings()
     if bad := row.skipped.undecodable:
-        reason = f"{bad:,} of {row.records:,} keys cannot be decoded. {warnings.messages[-1]}"
+        what = "records" if selection.where else "keys"
+        reason = f"{bad:,} of {row.records:,} {what} cannot be decoded. {warnings.messages[-1]}"
         findings = [Finding("unreadable", reason)]
     return msgspec.structs.replace(
         line,

@@ -14,7 +14,7 @@ _USUAL_DAYS = {"day": 1, "week": 7, "month": 30}
 
 
 class Series(NamedTuple):
-    """Identifies the rows of one source, field, group and kind of window."""
+    """Identifies the rows of one source, field, group, filter and kind of window."""
 
     source: str
     field: str
@@ -24,16 +24,22 @@ class Series(NamedTuple):
     # For calendar windows: day, week or month, and the time zone. Otherwise empty.
     calendar: str = ""
     timezone: str = ""
+    where: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, row: Row) -> "Series":
+        name, where = (row.source, row.field, row.group), row.conditions
         if row.window_start is None or row.window_end is None:
-            return cls(row.source, row.field, row.group, 0)
+            return cls(*name, 0, where=where)
         if row.window in _USUAL_DAYS:
             length = _USUAL_DAYS[row.window] * 86_400_000
-            return cls(row.source, row.field, row.group, length, row.window, row.timezone or "UTC")
+            return cls(*name, length, row.window, row.timezone or "UTC", where)
         length = to_millis(row.window_end) - to_millis(row.window_start)
-        return cls(row.source, row.field, row.group, length)
+        return cls(*name, length, where=where)
+
+    def stored(self) -> Any:
+        """Returns it as state holds it, with `where` only if there is a filter."""
+        return self if self.where else self[:-1]
 
 
 class Change(msgspec.Struct, frozen=True, kw_only=True):
@@ -62,4 +68,6 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
         """Returns the public form, ready for JSON."""
         plain: dict[str, Any] = msgspec.to_builtins(self)
         source, field, group = plain.pop("series")[:3]
+        if self.series.where:
+            plain["where"] = list(self.series.where)
         return {"schema": _SCHEMA, "source": source, "field": field, "group": group, **plain}

@@ -1,7 +1,7 @@
 """The detector as a Beam transform: rows in, changes out.
 
-Rows are keyed by source, field and window length, and not by group, because a group is silent only
-for as long as the other groups go on.
+Rows are keyed by source, field, filter and window length, and not by group, because a group is
+silent only for as long as the other groups go on.
 """
 
 import logging
@@ -121,7 +121,7 @@ def _keyed(row: Row) -> Iterator[tuple[str, bytes]]:
     _count(windowless_rows=not series.length, partial_rows=row.partial)
     if series.length:
         key = series.source, series.field, series.length, series.calendar, series.timezone
-        yield msgspec.json.encode(key).decode(), row.to_json()
+        yield msgspec.json.encode(key + series.where).decode(), row.to_json()
 
 
 def _replay(stream: tuple[str, Iterable[bytes]], sensitivity: str) -> list[Change]:

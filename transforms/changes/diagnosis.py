@@ -16,7 +16,7 @@ from beam_moments.transforms.changes.measures import (
     to_count,
     to_share,
 )
-from beam_moments.transforms.text.names import shown
+from beam_moments.transforms.text.names import shown, shown_where
 from beam_moments.transforms.text.numbers import number_text
 
 _WIDTH = 80
@@ -114,7 +114,7 @@ def describe_silence(series: Series, usual: float) -> str:
 
 
 def _place(series: Series) -> str:
-    source = shown(series.source, _WIDTH)
+    source = shown(series.source, _WIDTH) + shown_where(series.where)
     return source if series.group is None else f"{source} ({shown(series.group, _WIDTH)})"
 
 

@@ -75,7 +75,8 @@ class RowStream(msgspec.Struct, dict=True):
         return msgspec.msgpack.decode(memoryview(stored)[1:], type=cls)
 
     def to_bytes(self) -> bytes:
-        whole = msgspec.structs.replace(self, learnt=self.learnt or self.detector.snapshot())
+        learnt = self.learnt or self.detector.snapshot()
+        whole = msgspec.structs.replace(self, learnt=[(s.stored(), parts) for s, parts in learnt])
         return bytes([_VERSION]) + msgspec.msgpack.encode(whole)
 
     def open(self, sensitivity: str, arrived: Iterable[bytes]) -> None:

@@ -108,7 +108,7 @@ class Assembler:
         return batch
 
     def filtered(self, records: Records) -> tuple[Records, NDArray[np.uint8]]:
-        """Applies `where`. Returns the records, less the filtered ones' faults, and the verdicts."""
+        """Applies `where`. Returns the records less the filtered ones' faults, and the verdicts."""
         for condition in self._selection.where:
             self._report_likely_mistake(records, condition)
         verdicts = self._verdicts(records, self._selection.where)

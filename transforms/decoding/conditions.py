@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
@@ -33,7 +34,9 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
 _FOREIGN = {"===": "=", "==": "=", "!==": "!=", "=~": "~", "!=~": "!~", "<>": "!="}
 _REVERSED = {"=>": ">=", "=<": "<="}
 _QUOTED = re.compile(r"""(["']).*\1""", re.DOTALL)
+_JOINED = re.compile(rf"\s(and|or|&&|\|\|)\s+[^\s=]+\s*({_OPERATOR.pattern})", re.IGNORECASE)
 _NOT_UNICODE = re.compile("[\ud800-\udfff]")
+_SPELLINGS_TRIED = 1000
 
 
 @dataclass(frozen=True, order=True)
@@ -104,6 +107,14 @@ class Condition:
             found = np.bincount(owners(list_offsets(values))[found], minlength=len(values)) > 0
         return ~found if self.operator.startswith("!") != asks_missing else found
 
+    def near_miss(self, texts: pa.Array) -> bytes | None:
+        """If no text equals the value, returns one that does but for case, spaces or zeros."""
+        if self.operator in ("=", "!=") and self.value and not self._finds(texts, None).any():
+            wanted = _loosely(self.value)
+            others: list[bytes] = pc.unique(texts.drop_null())[:_SPELLINGS_TRIED].to_pylist()
+            return next((t for t in others if _loosely(t.decode(errors="replace")) == wanted), None)
+        return None
+
     def _finds(self, texts: pa.Array, numbers: Floats | None) -> Mask:
         if self.compares_numbers:
             return self._in_order(texts, PlainNumbers().read(texts) if numbers is None else numbers)
@@ -134,6 +145,8 @@ class Condition:
             rest = (sign + value).removeprefix(typed)
             if rest != sign + value and (typed in _FOREIGN or _NUMBER.fullmatch(rest)):
                 meant = meant or f"has no operator {typed}. Write {field}{ours}{rest}"
+        if not sign.endswith("~") and _JOINED.search(value):
+            meant = "has several conditions in one. Give each by itself, and all must hold"
         if _QUOTED.fullmatch(value):
             meant = f"has quotes around its value. Write {field}{sign}{value[1:-1]}"
         if meant and self.compares_numbers:
@@ -149,10 +162,25 @@ class Condition:
         return _pattern_fault(value) if sign.endswith("~") else None
 
 
+def parse_conditions(where: str | Iterable[str] | None) -> tuple[Condition, ...]:
+    """Returns the conditions once each and in one order, since only the set has a meaning."""
+    if where is None:
+        return ()
+    texts = list(where) if isinstance(where, list | tuple | set | frozenset) else [where]
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError(f'where takes conditions as text, such as ["type=purchase"], not {where!r}')
+    return tuple(map(Condition.parse, sorted(set(map(str, texts)))))
+
+
 def literal_pattern(value: bytes) -> str:
     """Returns a printable pattern that matches these bytes, which need not be UTF-8."""
     text = re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", value.decode(errors="surrogateescape"))
     return "".join(map(_visible, text))
+
+
+def _loosely(text: str) -> str | Decimal:
+    text = text.strip().casefold()
+    return Decimal(text) if _NUMBER.fullmatch(text) else text
 
 
 def _visible(character: str) -> str:

@@ -4,18 +4,28 @@ import copy
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 from operator import length_hint
 from typing import Any, Self
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 from apache_beam.metrics import Metrics
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_moments.transforms.decoding.assembly import Records
-from beam_moments.transforms.decoding.columns.buffers import list_array, list_offsets
+from beam_moments.transforms.decoding.assembly import Assembler, Records
+from beam_moments.transforms.decoding.columns.buffers import (
+    Mask,
+    keep_where,
+    list_array,
+    list_offsets,
+)
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text, describe_fault
+from beam_moments.transforms.decoding.conditions import parse_conditions
+from beam_moments.transforms.decoding.decoded import FILTERED, UNDECODABLE
 from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.paths import list_of
@@ -60,14 +70,17 @@ class DecodeFields(beam.PTransform):
     dict with the same names, and keeps its timestamp and windows. It is a `(key, value)` pair of
     Beam's ReadFromKafka, a value as bytes or text, or a row with a `value` or a `payload`.
 
-    Each record keeps its row. A field that it lacks is null. So is one that cannot be decoded,
-    which is also listed in the column `@undecodable`, for FrequencyMoments.Of to count. The Beam
-    counter `undecodable`, in the namespace `beam_moments`, counts such records.
+    Each record that `where` does not leave out keeps its row. A field that it lacks is null. So is
+    one that cannot be decoded, which is also listed in the column `@undecodable`, for
+    FrequencyMoments.Of to count. The Beam counters `undecodable` and `filtered`, in the namespace
+    `beam_moments`, count such records.
 
     Args:
         names: As on the command line: `customer.id`, `tags[]`, `@key`, `@partition` and so on.
             A composite, `a+b`, gives a column for each part.
         fields: The same as a list, for Beam YAML, which passes only keywords.
+        where: Conditions that a record must all meet, such as `type=purchase`. If one cannot be
+            tested, because its field cannot be decoded, all the record's fields are undecodable.
         key_format: auto, text, bytes, int, json, msgpack, avro or protobuf.
         value_format: One of the same.
         schema_registry: Its URL. `${NAME}` is read from each worker's environment.
@@ -78,13 +91,15 @@ class DecodeFields(beam.PTransform):
         self,
         *names: str,
         fields: Sequence[str] = (),
+        where: str | Sequence[str] = (),
         key_format: str = "auto",
         value_format: str = "auto",
         schema_registry: str | None = None,
         avro_schema: str | None = None,
     ) -> None:
         super().__init__()
-        self._selection = Selection(field_names("DecodeFields", [*names, *as_tuple(fields)]))
+        wanted = field_names("DecodeFields", [*names, *as_tuple(fields)])
+        self._selection = Selection(wanted, where=parse_conditions(where))
         self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
         # Built only to validate the settings now, rather than on a worker.
         KafkaDecoder(self._selection, self._formats)
@@ -100,14 +115,15 @@ class DecodeFields(beam.PTransform):
         return twin
 
     def default_label(self) -> str:
-        return f"DecodeFields({', '.join(self._selection.fields)})"
+        where = f", where={self._selection.where_text}" if self._selection.where else ""
+        return f"DecodeFields({', '.join(self._selection.fields)}{where})"
 
     def display_data(self) -> dict[str, str]:
         return {
             "fields": ", ".join(self._selection.fields),
             "key_format": self._formats.key_format,
             "value_format": self._formats.value_format,
-        }
+        } | ({"where": self._selection.where_text} if self._selection.where else {})
 
     def expand(self, records: beam.PCollection) -> Any:
         only_batches = records.element_type in _ARROW
@@ -129,6 +145,7 @@ class _Decode(beam.DoFn):
     def setup(self) -> None:
         self._warnings = InputWarnings()
         self._decoder = KafkaDecoder(self._selection, self._formats, self._warnings)
+        self._assembler = Assembler(self._selection, self._warnings, one_writer=False)
 
     def process(self, element: Any) -> Iterable[Any]:
         present = element.schema.names
@@ -138,7 +155,7 @@ class _Decode(beam.DoFn):
                 f"input lacks. Pass columns={[*present, *lacking]} to ReadKafkaBatches."
             )
         for batch in element.to_batches() if isinstance(element, pa.Table) else [element]:
-            fields, rejected = self._decode(batch)
+            fields, _, rejected = self._decode(batch)
             yield fields
             if rejected:
                 errors = pa.array(rejected.values(), pa.string())
@@ -150,11 +167,18 @@ class _Decode(beam.DoFn):
             self._warnings.warn("unseen", message)
         return ()
 
-    def _decode(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, dict[int, str]]:
-        """Returns the fields, and the rows for the second output, each with its cause."""
-        records = self._read(batch)
-        fields = {name: _plain(name, column) for name, column in records.columns.items()}
-        fields[UNDECODABLE_FIELDS] = _undecodable_fields(records.columns, batch.num_rows)
+    def _decode(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Mask, dict[int, str]]:
+        """Returns the fields, the rows that were kept, and the rejected rows with their causes."""
+        records, kept = self._read(batch), np.ones(batch.num_rows, bool)
+        columns = records.columns
+        if self._selection.where:
+            records, verdicts = self._assembler.filtered(records)
+            kept, names = verdicts != FILTERED, self._selection.counted_names
+            Metrics.counter(METRICS_NAMESPACE, "filtered").inc(int(np.count_nonzero(~kept)))
+            untested = verdicts == UNDECODABLE
+            columns = {name: _spoiled(records.columns[name], untested) for name in names}
+        fields = {name: _plain(name, column) for name, column in columns.items()}
+        fields[UNDECODABLE_FIELDS] = _undecodable_fields(columns, batch.num_rows)
         faults = {
             row: describe_fault(name, why)
             for name, column in records.columns.items()
@@ -165,7 +189,8 @@ class _Decode(beam.DoFn):
             first = f"{records.place(rows[0])}: {faults[rows[0]]}"
             self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
         rejected = {row: faults[row] for row in rows} if self._rejects else {}
-        return pa.RecordBatch.from_pydict(fields), rejected
+        whole = pa.RecordBatch.from_pydict(fields)
+        return whole if kept.all() else whole.filter(kept), kept, rejected
 
     def _read(self, batch: pa.RecordBatch) -> Records:
         deadline = time.monotonic() + _REGISTRY_PATIENCE_SECONDS
@@ -215,11 +240,16 @@ class _DecodeAny(_Decode):
     def _decode_waiting(self) -> Iterator[Any]:
         waiting, places = self._waiting, self._places
         self.start_bundle()
-        fields, rejected = self._decode(to_batch(waiting, self._decoder.columns))
-        yield from map(WindowedValue.with_value, places, fields.to_pylist())
+        fields, kept, rejected = self._decode(to_batch(waiting, self._decoder.columns))
+        yield from map(WindowedValue.with_value, compress(places, kept), fields.to_pylist())
         for row, error in rejected.items():
             reject = places[row].with_value(waiting[row] | {"error": error})
             yield beam.pvalue.TaggedOutput(_REJECTS, reject)
+
+
+def _spoiled(column: Column, rows: Mask) -> Column:
+    faults = dict.fromkeys(np.flatnonzero(rows).tolist(), "") | dict(column.faults)
+    return replace(column, values=keep_where(column.values, ~rows), faults=faults)
 
 
 def _plain(name: str, column: Column) -> pa.Array:

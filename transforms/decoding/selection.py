@@ -41,6 +41,10 @@ class Selection:
         return self.fields if self.by is None else (*self.fields, self.by)
 
     @property
+    def where_text(self) -> str:
+        return " and ".join(map(str, self.where))
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Everything that must be read from a record, once each, with composites taken apart."""
         return tuple(dict.fromkeys([*self.counted_names, *(each.field for each in self.where)]))

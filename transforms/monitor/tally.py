@@ -18,6 +18,7 @@ class Tally:
     bad_weight: int = 0
     bad_time: int = 0
     late: int = 0
+    filtered: int = 0
 
     @property
     def read(self) -> int:

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.rows.row import REPEATS
 from beam_moments.transforms.rows.row_builder import RowBuilder
 from beam_moments.transforms.rows.window_sketches import ProfileShape, SketchConfig
 from beam_moments.transforms.sketches import Profile
@@ -42,6 +44,8 @@ class Job:
         confidence: float,
         max_groups: int,
         keep_sketches: bool,
+        where: str | Sequence[str] = (),
+        repeats: bool = False,
         source: str = "",
         signed: bool = False,
         missing: Sequence[str] = (),
@@ -59,7 +63,15 @@ class Job:
             _check_signed(weight, profile, estimators)
         if live_keys and by:
             _check_live_groups(by)
-        fields = tuple(dict.fromkeys(fields))
+        if repeats is not False:
+            _check_repeats(repeats, weight, estimators)
+        fields, conditions = tuple(dict.fromkeys(fields)), parse_conditions(where)
+        if live_keys and conditions:
+            template = (
+                "{} cannot go with {}: a key would seem alive if its last record or its tombstone "
+                "were left out. Leave out one of them."
+            )
+            raise SettingsError(Message(template, _LIVE_KEYS, Setting("where")))
         selection = Selection(
             fields=fields,
             by=by,
@@ -71,6 +83,7 @@ class Job:
             timezone=timezone,
             missing=tuple(missing),
             last_records=live_keys,
+            where=conditions,
         )
         if not timing.needs_time:
             selection = replace(selection, time_field=None, time_format=None)
@@ -80,7 +93,10 @@ class Job:
             timing,
             SketchConfig(len(fields), signed, named, groups, profile, live_keys),
             RowBuilder(
-                source, fields, by, weight, timing.window_spec, confidence, empty.top, keep_sketches
+                *(source, fields, by, weight, timing.window_spec, confidence, empty.top),
+                keep_sketches=keep_sketches,
+                where=tuple(map(str, conditions)),
+                repeats=repeats,
             ),
         )
 
@@ -101,6 +117,17 @@ def _check_signed(
             )
             able = those_that_delete(lambda sketch: sketch.kind)
             raise SettingsError(Message(template, name, _SIGNED, able))
+
+
+def _check_repeats(repeats: object, weight: str | None, estimators: Mapping[str, object]) -> None:
+    asked = Setting("repeats", True)
+    if repeats is not True:
+        raise TypeError(f"repeats must be True or False, not {repeats!r}")
+    if weight:
+        template = "{} counts records, so it takes no {}: leave one out"
+        raise SettingsError(Message(template, asked, Setting("weight")))
+    if REPEATS in estimators:
+        raise SettingsError(Message("with {}, no estimator may be named {!r}", asked, REPEATS))
 
 
 def _check_live_groups(by: str) -> None:

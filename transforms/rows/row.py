@@ -9,12 +9,15 @@ MISSING_GROUP = "(missing)"
 OVERFLOW_GROUP = "(other)"
 # The estimates that a Profile gives a row.
 MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
+# One more, if it is asked for.
+REPEATS = "repeats"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 
 Number = int | float
-Identity = tuple[str, str, str | None, datetime | None, datetime | None]
+# Source, field, group, the window's start and end, and then each condition.
+Identity = tuple[str, str, str | None, datetime | None, datetime | None, *tuple[str, ...]]
 
 
 class RowEstimate(msgspec.Struct, frozen=True):
@@ -68,10 +71,17 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     timezone: str | None = None
     # Unless they are the default ones.
     profile: ProfileSizes | None = None
+    # The conditions that its records meet, if there are any.
+    where: list[str] | None = None
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self.where))) if self.where else ()
 
     @property
     def identity(self) -> Identity:
-        return self.source, self.field, self.group, self.window_start, self.window_end
+        window = self.window_start, self.window_end
+        return self.source, self.field, self.group, *window, *self.conditions
 
     def replaces(self, earlier: "Row") -> bool:
         """Whether it supersedes a row of its identity. A partial row never beats a complete one."""

@@ -22,6 +22,8 @@ class RowBuilder:
     confidence: float
     top: int
     keep_sketches: bool
+    where: tuple[str, ...] = ()
+    repeats: bool = False
     # Shared by the copies that `replace` makes for each topic.
     _warned: set[str] = dataclasses.field(default_factory=set, compare=False, repr=False)
 
@@ -53,6 +55,8 @@ class RowBuilder:
                     by=self.by,
                     weight=self.weight,
                     calendar=calendar,
+                    where=self.where,
+                    repeats=self.repeats,
                 )
 
 

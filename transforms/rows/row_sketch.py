@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from beam_moments.transforms.rows.row import (
     MOMENTS,
+    REPEATS,
     SCHEMA,
     Number,
     ProfileSizes,
@@ -160,6 +161,8 @@ class RowSketch:
         by: str | None = None,
         weight: str | None = None,
         calendar: Calendar | None = None,
+        where: tuple[str, ...] = (),
+        repeats: bool = False,
     ) -> Row:
         sketch, hottest, profile = self.sketch, [], None
         if isinstance(sketch, Profile):
@@ -168,6 +171,8 @@ class RowSketch:
                 profile = sizes
             report = sketch.estimate(confidence)
             estimates = {name: getattr(report, name) for name in MOMENTS}
+            if repeats:
+                estimates[REPEATS] = sketch.repeats(confidence)
             hottest = [RowTopKey(k.key, k.count, k.lower, k.upper) for k in report.top]
         else:
             estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
@@ -197,6 +202,7 @@ class RowSketch:
             window=calendar.unit if calendar else None,
             timezone=calendar.zone_name if calendar else None,
             profile=profile,
+            where=list(where) if where else None,
         )
 
 

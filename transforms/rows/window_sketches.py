@@ -15,6 +15,7 @@ from beam_moments.transforms.decoding.columns.buffers import mask_of
 from beam_moments.transforms.decoding.columns.repeats import listed_keys, lists_in
 from beam_moments.transforms.decoding.decoded import (
     COUNTED,
+    FILTERED_COLUMN,
     GROUP_COLUMN,
     LOG_KEY_COLUMN,
     OFFSET_COLUMN,
@@ -264,9 +265,16 @@ def count_apart(
     sketch_config: SketchConfig,
 ) -> None:
     """Counts a decoded batch in several windows. Each takes as many records as its size says."""
+    names = batch.schema.names
+    if FILTERED_COLUMN in names:
+        wanted = ~mask_of(batch.column(FILTERED_COLUMN))
+        left = np.bincount(np.repeat(np.arange(len(windows)), sizes)[wanted])
+        windows = [windows[at] for at in np.flatnonzero(left).tolist()]
+        sizes, batch = left[left > 0].tolist(), batch.filter(wanted)
     for window, size in zip(windows, sizes, strict=True):
         window._unmeasured += size
-    names = batch.schema.names
+    if not windows:
+        return
     weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
     codes = np.repeat(np.arange(len(windows)), sizes) if len(windows) > 1 else None
     if GROUP_COLUMN in names:

@@ -8,6 +8,7 @@ import json
 import re
 import unicodedata
 import zlib
+from collections.abc import Sequence
 
 from rich.cells import cell_len
 
@@ -62,6 +63,11 @@ def shown(text: str, width: int) -> str:
     head = _within(_spelled(text[:width]), room // 3)
     tail = _within(_spelled(text[-width:])[::-1], room - cell_len(head))[::-1]
     return f"{head}…{tail}{tag}"
+
+
+def shown_where(conditions: Sequence[str], width: int = 80) -> str:
+    """Returns what follows a source's name if its records are filtered."""
+    return f" where {shown(' and '.join(conditions), width)}" if conditions else ""
 
 
 def padded(text: str, width: int) -> str:

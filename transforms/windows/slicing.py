@@ -5,7 +5,7 @@ Times are milliseconds since the epoch, in the batch's `timestamp` column.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from typing import TypeVar
 
@@ -132,6 +132,8 @@ class PollResult:
     bad_time: int = 0
     # Without a time, because the record that should hold it could not be decoded.
     undecodable: int = 0
+    # Left out by a condition, whatever their time.
+    filtered: int = 0
     # Not among those read: outside the run's time range, and offsets deleted before their turn.
     outside: int = 0
     lost: int = 0
@@ -143,7 +145,7 @@ class PollResult:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
-POLL_COUNTS = ("read", "late", "bad_time", "undecodable", "outside", "lost", "tombstones")
+POLL_COUNTS = tuple(each.name for each in fields(PollResult)[1:])
 
 
 def times_of(batch: pa.RecordBatch) -> Times:
@@ -176,8 +178,16 @@ def split_by_window(
     record arrived, or None if no record can be late. An `uncut` batch carries no information on
     lateness or gaps.
     """
+    wanted = None
+    if "filtered" in batch.schema.names:
+        wanted = ~batch.column("filtered").to_numpy(zero_copy_only=False)
+        batch = batch.drop_columns("filtered")
     if not timing.needs_time:
-        return PollResult([WindowedBatch(batch, gaps=gaps)], read=batch.num_rows)
+        if wanted is None:
+            return PollResult([WindowedBatch(batch, gaps=gaps)], read=batch.num_rows)
+        kept = batch.filter(wanted)
+        whole = [WindowedBatch(kept, gaps=gaps)] if len(kept) else []
+        return PollResult(whole, read=len(batch), filtered=len(batch) - len(kept))
     times, readable = readable_times(batch, timing.window_spec, latest)
     marks = watermarks(times, readable) if watermarks else None
     keep = readable
@@ -186,6 +196,9 @@ def split_by_window(
 
     polled = PollResult(outside=int(np.count_nonzero(readable)) - int(np.count_nonzero(keep)))
     polled.read = batch.num_rows - polled.outside
+    if wanted is not None:
+        polled.filtered = int(np.count_nonzero(~wanted & (keep | ~readable)))
+        keep, readable = keep & wanted, readable | ~wanted
     if not keep.all():
         if "undecodable" in batch.schema.names:
             polled.undecodable = batch.column("undecodable").true_count

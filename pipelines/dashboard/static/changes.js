@@ -2,7 +2,7 @@
 
 import { badge, byId, el, fill } from "./dom.js";
 import { groupName, number, percent, quietText, windowAt, windowSpan, zoneOf } from "./format.js";
-import { key, visible } from "./names.js";
+import { filtered, key, visible } from "./names.js";
 
 // A change that is over stays in the headline for this many windows.
 const RECENT_WINDOWS = 10;
@@ -40,13 +40,13 @@ function background({ kind, value, usual }) {
 function dominance(view) {
   const { key: hot, estimates: { f1, f_inf } } = view.points.at(-1);
   const share = f_inf?.[0] / f1?.[0];
-  const whole = view.group == null ? visible(view.streams[view.stream].source, 40) : groupName(view, view.group);
+  const whole = view.group == null ? filtered(view.streams[view.stream], 40) : groupName(view, view.group);
   return hot != null && share >= DOMINANT_SHARE && [" In the latest window ", key(hot, 60), ` holds ${percent(share)} of ${whole}.`];
 }
 
 function place(view, episode) {
-  const { source, field } = view.streams[episode.stream];
-  const stream = view.streams.length > 1 ? ` in ${visible(source, 40)}, field ${visible(field, 40)}` : "";
+  const own = view.streams[episode.stream];
+  const stream = view.streams.length > 1 ? ` in ${filtered(own, 40)}, field ${visible(own.field, 40)}` : "";
   return stream + (episode.group == null ? "" : `${stream ? "," : " in"} ${groupName(view, episode.group)}`);
 }
 
@@ -92,7 +92,7 @@ export function showChanges(view) {
     el("div", {}, el("p", { className: "when" }, when), el("h1", {}, title), el("p", { className: "more" }, more, view.streams[view.stream].length > 0 && dominance(view))),
     episode && el("button", { type: "button", name: choiceOf(view, episode) }, "Show this window"),
   );
-  const source = visible(view.streams[view.stream].source, 40);
+  const source = filtered(view.streams[view.stream], 40);
   document.title = `${tone === "ongoing" ? `${NAMES[episode.kind]} · ` : ""}${source} · beam-moments`;
 }
 

@@ -10,6 +10,7 @@ const OUTCOMES = {
   undecodable: "Undecodable",
   bad_weight: "Bad weight",
   bad_time: "Bad time",
+  filtered: "Filtered",
 };
 
 export function showHealth(view, pulse, connected) {
@@ -35,7 +36,8 @@ function warnings(view, { now, status, trouble, notices, unreadable }) {
   const length = view?.streams[view.stream]?.length;
   const quiet = length && now - view.end;
   if (!trouble && quiet > 2 * length + 60_000) {
-    const cause = status?.lag ? `the reader is ${number(status.lag)} offsets behind` : "nothing newer has arrived";
+    const none = view.streams[view.stream].where.length ? "no newer record has met the conditions" : "nothing newer has arrived";
+    const cause = status?.lag ? `the reader is ${number(status.lag)} offsets behind` : none;
     found.push(`The latest window ended ${age(quiet)} ago: ${cause}.`);
   }
   return found;
@@ -49,8 +51,8 @@ function showAccounting(view, status) {
   const counts = status ? ((stream ? tallies.get(stream.field) : [...tallies.values()][0]) ?? {}) : view.skipped;
   fill(byId("accounting-note"), status ? "Since the monitor started" : "In the chosen window. Rows do not carry lag or late records.");
   const figures = Object.entries(OUTCOMES)
-    .filter(([outcome]) => status || outcome !== "counted")
-    .map(([outcome, title]) => figure(title, counts[outcome], outcome !== "counted" && outcome !== "missing"));
+    .filter(([outcome]) => (outcome === "filtered" ? counts.filtered > 0 : status || outcome !== "counted"))
+    .map(([outcome, title]) => figure(title, counts[outcome], !["counted", "missing", "filtered"].includes(outcome)));
   fill(byId("tally"), figure("Lag, offsets", status?.lag), figures, status && figure("Lost", status.lost, true));
 }
 

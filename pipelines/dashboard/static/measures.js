@@ -50,6 +50,7 @@ export const ESTIMATE_NAMES = new Map([
   ["f_inf", "Hottest key (F∞)"],
   ["entropy", "Entropy (bits)"],
   ["effective_keys", "Equally busy keys"],
+  ["repeats", "Repeats"],
   ["live_keys", "Live keys"],
   ["live_bytes", "Live bytes"],
   ["tombstones", "Tombstones"],

@@ -36,4 +36,8 @@ export function visible(text, limit = 200) {
   return `${letters.slice(0, head).join("")}…${letters.slice(head - room).join("")}${tag(text)}`;
 }
 
+// A source's name, and the conditions that its records meet.
+export const filtered = ({ source, where }, limit) =>
+  visible(source, limit) + (where?.length ? ` where ${visible(where.join(" and "), 80)}` : "");
+
 export const key = (text, limit = 80) => el("code", { className: "key", title: visible(text, 1000) }, visible(text, limit));

@@ -3,7 +3,7 @@
 import { NAMES } from "./changes.js";
 import { badge, byId, el, fill, table } from "./dom.js";
 import { age, groupName, length, number, percent, quietText } from "./format.js";
-import { key, visible } from "./names.js";
+import { filtered, key, visible } from "./names.js";
 
 const STATES = {
   held: "■ Held up",
@@ -25,11 +25,11 @@ export function bars(values) {
 }
 
 function line(view, each, now) {
-  const { source, state, stream, change, distinct, share } = each;
+  const { state, stream, change, distinct, share } = each;
   const title = STATES[state] ?? (state === "ongoing" ? `▲ ${NAMES[change.kind]}` : `${NAMES[change.kind]}, over`);
   const stale = each.end && now - each.end > 2 * each.length + 60_000 && `Last window ${age(now - each.end)} ago`;
   const why = each.trouble ?? change?.text ?? (state === "quiet" ? quietText(view, each.quiet) : stale);
-  const name = visible(source, 60);
+  const name = filtered(each, 60);
   const whole = each.group == null ? "" : ` of ${groupName(view, each.group)}`;
   return el(
     "tr",

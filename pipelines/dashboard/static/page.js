@@ -7,7 +7,7 @@ import { groupWord, length, zoneOf } from "./format.js";
 import { showHealth } from "./health.js";
 import { showHeat } from "./heat.js";
 import { measuresFor } from "./measures.js";
-import { visible } from "./names.js";
+import { filtered, visible } from "./names.js";
 import { showOverview } from "./overview.js";
 import { showGroups, showWindow } from "./tables.js";
 
@@ -88,9 +88,9 @@ function showStreams() {
   const current = view.streams[view.stream];
   byId("subject").hidden = view.streams.length > 1;
   byId("streams").hidden = view.streams.length === 1;
-  fill(byId("subject"), el("b", {}, visible(current.source)), " · field ", el("b", {}, visible(current.field)), ` · ${windows(current)}`);
+  fill(byId("subject"), el("b", {}, filtered(current)), " · field ", el("b", {}, visible(current.field)), ` · ${windows(current)}`);
   fill(byId("streams"), view.streams.map((stream) =>
-    el("option", { value: stream.name }, `${visible(stream.source, 40)} · ${visible(stream.field, 40)} · ${windows(stream)}`),
+    el("option", { value: stream.name }, `${filtered(stream, 40)} · ${visible(stream.field, 40)} · ${windows(stream)}`),
   ));
   fill(byId("zone"), current.calendar ? `Dates are those of ${zoneOf(current)}.` : "Times are UTC.");
   byId("streams").value = current.name;

@@ -71,7 +71,7 @@ class SpreadsheetNumbers(PlainNumbers):
             if proof.any():
                 self._convention.observe(mark)
                 if self._convention.contradicted:
-                    raise _ask_mark(proof, "has another decimal mark than earlier weights")
+                    raise _ask_mark(proof, "has another decimal mark than earlier ones")
         either = matches(text, _EITHER_MARK)
         chosen = None
         if either.any():

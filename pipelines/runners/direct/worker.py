@@ -125,7 +125,7 @@ class Worker:
                 ]
                 accounts[name].add_poll(polled)
                 yield from ((name, windowed) for windowed in polled.windowed_batches)
-                sketching |= bool(polled.windowed_batches)
+                sketching |= bool(polled.windowed_batches or polled.filtered)
                 ends = (windowed.ends[0] for windowed in polled.windowed_batches if windowed.ends)
                 self._due[name] = min([self._due.get(name, AFTER_ALL), *ends])
                 closing |= reader.sources[name].reached >= self._due[name]

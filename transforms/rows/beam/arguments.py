@@ -21,8 +21,10 @@ class RowArguments:
         self,
         *names: str,
         fields: Sequence[str] = (),
+        where: str | Sequence[str] = (),
         by: str | None = None,
         weight: str | None = None,
+        repeats: bool = False,
         estimators: Estimators | None = None,
         sample: int = 8192,
         heavy: int = 4096,
@@ -38,8 +40,11 @@ class RowArguments:
             names: The fields to count: names, paths such as `customer.id` or `tags[]`, or
                 composites such as `user+page`.
             fields: The same as a list, for Beam YAML, which passes only keywords.
+            where: Conditions that a record must all meet to count, such as `type=purchase`,
+                `path!~css$` or `amount>100`.
             by: The field whose values each get rows of their own.
             weight: The field that says how much each record counts.
+            repeats: Add `repeats` to `estimates`: the records whose key had come before.
             estimators: More estimators for each row's `estimates`, by name, as in
                 `{"half": StableFn(p=0.5)}`. They use the row's `weight` and `confidence`.
             sample: Up to this many distinct keys, every answer is exact.
@@ -61,22 +66,27 @@ class RowArguments:
             confidence=confidence,
             max_groups=max_groups,
             keep_sketches=keep_sketches,
+            where=where,
+            repeats=repeats,
         )
         self._selection, self._sketch_config = job.selection, job.sketch_config
         self._builder = job.row_builder
 
     @property
     def _row_type(self) -> type[MomentsRow]:
-        return MomentsRowWithEstimates if self._sketch_config.estimators else MomentsRow
+        has_more = self._sketch_config.estimators or self._builder.repeats
+        return MomentsRowWithEstimates if has_more else MomentsRow
 
     def default_label(self) -> str:
         by = f", by={self._selection.by}" if self._selection.by else ""
-        return f"{self._NAME}({', '.join(self._selection.fields)}{by})"
+        where = f", where={self._selection.where_text}" if self._selection.where else ""
+        return f"{self._NAME}({', '.join(self._selection.fields)}{by}{where})"
 
     def display_data(self) -> dict[str, Any]:
         selection, (sample, heavy, seed) = self._selection, self._sketch_config.profile
         shown = {
             "fields": ", ".join(selection.fields),
+            "where": selection.where_text or None,
             "by": selection.by,
             "weight": selection.weight,
             "estimators": ", ".join(dict(self._sketch_config.estimators)) or None,

@@ -9,6 +9,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from apache_beam.metrics import Metrics
 
 from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Assembler, Records
@@ -17,10 +18,12 @@ from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.columns.values import as_container
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
+from beam_moments.transforms.decoding.decoded import FILTERED_COLUMN
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen
 from beam_moments.transforms.decoding.paths import EACH, FieldsSeen, list_of, record_columns, steps
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam import frames
+from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 _BATCH_RECORDS = 65_536
 _ARROW = (pa.RecordBatch, pa.Table)
@@ -118,6 +121,8 @@ class ElementDecoder:
                     )
                 columns[path] = _with_faults(column, name, spoiled)
         decoded = self._assemble(Records(columns, lambda _: "A record"))
+        if FILTERED_COLUMN in decoded:
+            Metrics.counter(METRICS_NAMESPACE, "filtered").inc(decoded[FILTERED_COLUMN].true_count)
         return pa.RecordBatch.from_pydict(decoded)
 
 

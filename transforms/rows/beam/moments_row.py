@@ -65,8 +65,10 @@ class MomentsRow(NamedTuple):
 
     @property
     def estimates(self) -> Sequence["NamedEstimate"]:
-        """The answers of the job's `estimators`. Only a job with some has this field."""
-        raise AttributeError("a row has `estimates` only if its job was given `estimators`")
+        """The answers of the job's `repeats` and `estimators`. Other jobs lack this field."""
+        raise AttributeError(
+            "a row has `estimates` only if its job was given `estimators` or `repeats`"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON: an infinite number is None, and the sketch is base64."""

@@ -35,7 +35,7 @@ from beam_moments.transforms.sketches.profile.limits import (
     within,
 )
 from beam_moments.transforms.sketches.profile.moment_sums import KeySums, OfCounts
-from beam_moments.transforms.sketches.profile.report import Report, TopKey
+from beam_moments.transforms.sketches.profile.report import FRACTIONAL_REPEATS, Report, TopKey
 
 # An allowance for rounding in sums of floats.
 _SUM_ROUNDING = 1e-12
@@ -110,6 +110,27 @@ class EstimatedAnswers:
             return results[places]
 
         return widened(self._sums.estimate(of_each, confidence), self._rounding)
+
+    def repeats(self, confidence: float) -> Estimate:
+        """Estimates Σ (f − 1) as s·F1 + Σ (f − 1 − s·f), where s is the sample's share of repeats.
+
+        The sampled terms are then small both when few records repeat and when most do.
+        """
+        summary, f1 = self._summary, self._f1
+        if not summary.total.whole_counts:
+            raise ValueError(FRACTIONAL_REPEATS)
+
+        def extra(counts: Floats) -> Floats:
+            return np.maximum(counts - 1, 0)
+
+        share = min(max(self._sums.sampled_mean(extra) or 0.0, 0.0), 1.0)
+        rest = self._sums.estimate(lambda f: extra(f) - share * f, confidence, dip=1.0)
+        seen = max(float(extra(f).sum()) for f in (self._counts.lower, summary.sample.counts))
+        summed = rising(lambda part: part + share * f1, rest)
+        most = f1 - len(summary.sample.hashes) - 1
+        # The truth is a whole number, so rounding the bounds outwards loses nothing.
+        found = within(summed, seen, most)
+        return Estimate(round(found.value), math.floor(found.lower), math.ceil(found.upper))
 
     def count_index(self) -> CountIndex:
         """Returns the tightest bounds on every key, around the values that `top` lists.

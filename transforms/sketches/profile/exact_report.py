@@ -14,7 +14,7 @@ from beam_moments.transforms.sketches.hashing.labels import label_text
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 from beam_moments.transforms.sketches.profile.digest import Total
 from beam_moments.transforms.sketches.profile.key_counts import CountIndex, Counts
-from beam_moments.transforms.sketches.profile.report import Report, TopKey
+from beam_moments.transforms.sketches.profile.report import FRACTIONAL_REPEATS, Report, TopKey
 
 # Higher powers are taken in floating point: their digits would run into millions.
 _MAX_INTEGER_ORDER = 1024
@@ -82,6 +82,11 @@ class _Histogram:
     def sum_over_keys(self, g: Callable[[float], float], confidence: float) -> Estimate:
         pairs = zip(self._values, self._repeats, strict=True)
         return _exactly(sum(g(count) * keys for count, keys in pairs))
+
+    def repeats(self, confidence: float) -> Estimate:
+        if any(count % 1 for count in self._values):
+            raise ValueError(FRACTIONAL_REPEATS)
+        return _exactly(self._f1 - self._keys)
 
     def _floats(self) -> Floats:
         return self._arrays[0]

@@ -6,6 +6,8 @@ from typing import Any
 
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
 
+FRACTIONAL_REPEATS = "repeats are records, so a Profile with fractional weights has none to count"
+
 
 @dataclass(frozen=True, init=False)
 class TopKey:

@@ -161,6 +161,14 @@ class Profile(Sketch[Report]):
         check_zero_at_zero(g)
         return self._answers().sum_over_keys(lambda count: g(count) if count else 0, confidence)
 
+    def repeats(self, confidence: float = 0.95) -> Estimate:
+        """The records whose key had come before: F1 − F0, but far more precise when they are few.
+
+        A whole weight stands for that many records. Fractional counts raise a ValueError.
+        """
+        check_confidence(confidence)
+        return self._answers().repeats(confidence)
+
     @overload
     def count(self, key: list[Any] | Keys | _Column) -> Any: ...
     @overload
