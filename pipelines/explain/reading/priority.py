@@ -1,0 +1,79 @@
+"""A weighted sample of bounded size, whatever the order and the batches in which records come.
+
+A record's priority is its weight over a uniform number, and those of highest priority are kept.
+Each then had a chance of min(1, weight / threshold), where the threshold is the highest priority
+left out, and weight / chance sums without bias over any subset. Duffield, Lund and Thorup,
+"Priority sampling for estimation of arbitrary subset sums" (2007).
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_moments.transforms.decoding.columns.buffers import Floats, Integers, list_offsets
+
+# Rows are dropped once there are this many times too many, since dropping copies the others.
+_SLACK = 1.5
+
+
+def priorities(weights: Floats, parts: Integers, positions: Integers) -> Floats:
+    """Draws each from its record's place alone, by SplitMix64, so that two runs agree."""
+    mixed = ((parts << 48) + positions + 1).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    uniform: Floats = ((mixed >> np.uint64(11)).view(np.int64) + 1) / 2**53
+    return np.abs(weights) / uniform
+
+
+class PrioritySample:
+    """Holds rows that have a `priority`. One that is not above `threshold` need not be added."""
+
+    def __init__(self, most_rows: int, most_bytes: int) -> None:
+        self.threshold = 0.0
+        self._most_rows, self._most_bytes = most_rows, most_bytes
+        self._tables: list[pa.Table] = []
+        self._rows = self._bytes = 0
+
+    def add(self, rows: dict[str, pa.Array]) -> None:
+        """Columns that some batches lack are null there."""
+        sizes = sum(map(_sizes, rows.values()))
+        self._tables.append(pa.table({**rows, "bytes": sizes}))
+        self._rows, self._bytes = self._rows + len(self._tables[-1]), self._bytes + np.sum(sizes)
+        if self._rows > _SLACK * self._most_rows or self._bytes > _SLACK * self._most_bytes:
+            self.rows()
+
+    def rows(self, most_rows: int | None = None) -> pa.Table | None:
+        """Returns the sample, first making it smaller for good if `most_rows` says so."""
+        if not self._tables:
+            return None
+        self._most_rows = min(self._most_rows, most_rows or self._most_rows)
+        table = pa.concat_tables(self._tables, promote_options="default")
+        self._tables.clear()
+        if self._rows > self._most_rows or self._bytes > self._most_bytes:
+            ranks, sizes = table["priority"].to_numpy(), table["bytes"].to_numpy()
+            order = np.argsort(-ranks)
+            fitting = int(np.searchsorted(np.cumsum(sizes[order]), self._most_bytes, "right"))
+            if (count := max(min(fitting, self._most_rows), 1)) < len(order):
+                self.threshold = float(ranks[order[count]])
+                kept = ranks > self.threshold
+                table = table.filter(kept)
+                self._rows, self._bytes = len(table), sizes[kept].sum()
+        self._tables.append(table.combine_chunks())
+        return self._tables[0]
+
+    def chances(self, weights: Floats) -> Floats:
+        sizes = np.abs(weights)
+        return sizes / np.maximum(sizes, self.threshold)
+
+
+def _sizes(values: pa.Array) -> Integers | int:
+    """About how many bytes each row takes."""
+    if pa.types.is_list(values.type):
+        inner = np.broadcast_to(_sizes(elements := values.flatten()), len(elements))
+        return 4 + np.diff(np.append(0, np.cumsum(inner))[list_offsets(values)])
+    if pa.types.is_struct(values.type):
+        return sum(map(_sizes, values.flatten()))
+    if values.type in (pa.binary(), pa.string()):
+        lengths: Integers = pc.binary_length(values).fill_null(0).to_numpy().astype(np.int64)
+        return 4 + lengths
+    return 8
