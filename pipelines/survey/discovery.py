@@ -9,7 +9,7 @@ from dataclasses import replace
 from decimal import Decimal
 from itertools import chain, islice
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.json.lines import JsonLines
+from beam_moments.pipelines.files.json.new_paths import NewPaths
 from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import partition_values
 from beam_moments.pipelines.files.source import ReadSettings
@@ -30,6 +31,7 @@ from beam_moments.transforms.decoding.record_formats import RecordFormats
 
 MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 1000
+_ALL_DECODED, _ONE_DECODED_IN = 5000, 50
 # Deeper objects and lists count as values.
 _MAX_DEPTH = 8
 # Objects that are keyed by ids have names without end, so only the commonest are remembered.
@@ -40,54 +42,73 @@ _JSON_START = re.compile(r"\0\s*[\[{]")
 _NO_FIELD = "no record has this field"
 
 
+class _Share(NamedTuple):
+    records: int
+    decoded: int
+
+
 class FieldCounts:
-    """Counts the records in which each path ends at a value, and not at an object or a list."""
+    """Counts the records in which each path ends at a value, and not at an object or a list.
+
+    Of many records it finds every path, and estimates the counts.
+    """
 
     def __init__(self) -> None:
         # In order of appearance. A path that was only ever null has 0.
         self.records: Counter[str] = Counter()
         # The values at all paths, with every element of a list.
         self.values = 0
+        self._offered: Counter[str] = Counter()
+        self._new_paths: dict[str, NewPaths] = defaultdict(NewPaths)
 
     def note_lines(self, lines: pa.Array) -> None:
-        self._note(JsonRecords().decode(lines)[0], WHOLE, len(lines))
+        rows = self._worth_decoding("value", lines)
+        found = JsonRecords().decode(lines.take(rows))[0]
+        self._note(found, WHOLE, _Share(len(lines), len(rows)))
 
     def note_texts(self, texts: pa.Array, path: str) -> None:
         """Notes a column of texts, or of lists of them. A text may hold JSON."""
-        records = len(texts) - texts.null_count
+        share = _Share(*[len(texts) - texts.null_count] * 2)
         texts = texts.flatten() if pa.types.is_list(texts.type) else texts
         nested = texts.filter(pc.match_substring_regex(texts, r"^\s*[\[{]"))
-        self._add(path, len(texts) - texts.null_count - len(nested), records)
-        self._note(nested.to_pylist(), path, records)
+        self._add(path, len(texts) - texts.null_count - len(nested), share)
+        self._note(nested.to_pylist(), path, share)
 
-    def note_kafka(self, batch: pa.RecordBatch, readers: "WholePayloads") -> None:
-        """Notes the keys, values and headers that a batch has. `@value` is one without fields."""
-        for side in (name for name in ("key", "value") if name in batch.schema.names):
-            decoded = list(map(opened, readers.read(side, batch)))
-            nested = [each for each in decoded if type(each) in (dict, list)]
-            self._add(f"@{side}", len(batch) - batch[side].null_count - len(nested), len(batch))
-            self._note(nested, "@key" if side == "key" else WHOLE, len(batch))
-        if "headers" in batch.schema.names:
-            for each in batch["headers"].flatten().field("key").value_counts().to_pylist():
-                if each["values"]:
-                    self._add(f"@header.{each['values']}", each["counts"], len(batch))
+    def note_payloads(self, side: str, batch: pa.RecordBatch, readers: "WholePayloads") -> None:
+        """Notes the keys or the values, under `@key` or `@value`. See `short_name`."""
+        some = batch.select([side, "topic"]).take(self._worth_decoding(side, batch[side]))
+        decoded, share = map(opened, readers.read(side, some)), _Share(len(batch), len(some))
+        nested = [each for each in decoded if type(each) in (dict, list)]
+        self._add(f"@{side}", len(some) - some[side].null_count - len(nested), share)
+        self._note(nested, f"@{side}", share)
 
-    def _note(self, values: list[Any], path: str, records: int, depth: int = 0) -> None:
+    def note_headers(self, headers: pa.Array) -> None:
+        share = _Share(len(headers), len(headers))
+        for each in headers.flatten().field("key").value_counts().to_pylist():
+            if each["values"]:
+                self._add(f"@header.{each['values']}", each["counts"], share)
+
+    def _worth_decoding(self, side: str, records: pa.Array) -> Integers:
+        """Returns the rows that may show a new path, and a few that show how common paths are."""
+        self._offered[side] += len(records)
+        if self._offered[side] <= _ALL_DECODED:
+            return np.arange(len(records))
+        new = np.flatnonzero(self._new_paths[side].among(records))
+        return np.union1d(new, _some(len(records), len(records) // _ONE_DECODED_IN + 1))
+
+    def _note(self, values: list[Any], path: str, share: _Share, depth: int = 0) -> None:
         """Works on all the values of a path at once, since most paths hold one type."""
         kinds = set(map(type, values))
         if not kinds <= _HOLD_NO_JSON and not (kinds <= {str, NoneType} and _are_plain(values)):
             values = list(map(opened, values))
             kinds = set(map(type, values))
-        objects, lists = (
-            [each for each in values if type(each) is kind]
-            if kind in kinds and depth < _MAX_DEPTH
-            else []
-            for kind in (dict, list)
-        )
+        opens = kinds if depth < _MAX_DEPTH else ()
+        objects = [each for each in values if type(each) is dict] if dict in opens else []
+        lists = [each for each in values if type(each) is list] if list in opens else []
         nulls = values.count(None) if NoneType in kinds else 0
-        self._add(path, len(values) - len(objects) - len(lists) - nulls, records)
+        self._add(path, len(values) - len(objects) - len(lists) - nulls, share)
         if lists:
-            self._note([*chain.from_iterable(lists)], path + EACH, records, depth + 1)
+            self._note([*chain.from_iterable(lists)], path + EACH, share, depth + 1)
         by_name = defaultdict(list)
         for each in objects:
             for name, value in each.items():
@@ -98,12 +119,12 @@ class FieldCounts:
         for name in names:
             if path or name != "":
                 inner = f"{path}.{name}" if path else str(name)
-                self._note(by_name[name], inner, records, depth + 1)
+                self._note(by_name[name], inner, share, depth + 1)
 
-    def _add(self, path: str, values: int, records: int) -> None:
+    def _add(self, path: str, values: int, share: _Share) -> None:
         if path != WHOLE:
-            self.records[path] += min(values, records)
-            self.values += values
+            self.records[path] += min(values, share.decoded) * share.records // (share.decoded or 1)
+            self.values += values * share.records // (share.decoded or 1)
         if len(self.records) > 2 * _NAMES:
             self.records = Counter(dict(self.records.most_common(_NAMES)))
 
@@ -155,7 +176,7 @@ def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
                         values = records.columns[name].values
                         rows = _some(len(values), _LOOKS // _BATCHES)
                         if records.lines:
-                            counts.note_lines(records.lines(rows))
+                            counts.note_lines(records.lines(rows).field("text"))
                         else:
                             counts.note_texts(values.take(rows), WHOLE)
             names += [*source.columns, *counts.records, *partition_values(path)]
@@ -163,10 +184,17 @@ def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
 
 
 def topic_fields(records: pa.RecordBatch, formats: RecordFormats) -> list[str]:
-    counts = FieldCounts()
-    counts.note_kafka(records.take(_some(len(records), _LOOKS)), WholePayloads(formats))
-    counts.note_kafka(records.select(["headers"]), WholePayloads(RecordFormats()))
-    return ["@key", *_candidates(name for name in counts.records if name not in ("@key", "@value"))]
+    counts, readers = FieldCounts(), WholePayloads(formats)
+    for side in ("key", "value"):
+        counts.note_payloads(side, records.take(_some(len(records), _LOOKS)), readers)
+    counts.note_headers(records["headers"])
+    names = (short_name(name) for name in counts.records if name not in ("@key", "@value"))
+    return ["@key", *_candidates(names)]
+
+
+def short_name(name: str) -> str:
+    """Drops `@value` from the name of a value's field, unless the rest would mean another thing."""
+    return re.sub(r"^@value(\.(?!@(key|value|header|partition|topic)\b|$)|(?=\[))", "", name)
 
 
 def _some(count: int, most: int) -> Integers:

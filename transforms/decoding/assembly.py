@@ -47,7 +47,7 @@ class Records:
     columns: Mapping[str, Column]
     # Where a user can find a row: "edits.csv, line 7".
     place: Callable[[int], str]
-    # For JSON Lines: the lines of some rows, from which other fields can be read later.
+    # For JSON Lines: the `text` and `number` of some rows' lines, to read more fields from later.
     lines: Callable[[Integers], pa.Array] | None = None
 
 

@@ -4,6 +4,7 @@ Of JSON Lines a sample keeps the lines, and of other files the columns' texts, o
 record's. A field that only those reveal, such as one in a JSON cell, is read from the file again.
 """
 
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -20,7 +21,7 @@ from beam_moments.pipelines.explain.reading import fields
 from beam_moments.pipelines.explain.reading.judging import Causes, Judged, Pass
 from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces
 from beam_moments.pipelines.explain.sample import Floats, Sample, Span
-from beam_moments.pipelines.files.columns import loosely, with_literal_names
+from beam_moments.pipelines.files.columns import line_places, loosely, with_literal_names
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.json.lines import JsonLines, KeptLines
 from beam_moments.pipelines.files.opening import open_source
@@ -104,13 +105,10 @@ class FileReader:
         if unseen := [name for name in self._named if texts[name].null_count == len(table)]:
             wanted = replace(self._needed, fields=fields.as_fields(unseen), where=())
             check_files(self._paths, wanted, self._format)
-        places, renamed = table["place"] if len(table) else [], self._warnings.renamed
-        sample = sampler.finish(
-            table,
-            texts,
-            lambda row: renamed(places[row].as_py().decode(errors="surrogateescape")),
-            self._warnings,
+        place = partial(
+            self._place, table.select(["part", "number", "place"] if len(table) else [])
         )
+        sample = sampler.finish(table, texts, place, self._warnings)
         return replace(sample, first=run.first, last=run.last)
 
     def count(self, spans: Sequence[Span], causes: Causes) -> Floats:
@@ -132,7 +130,9 @@ class FileReader:
             if file.source is None or lacking:
                 why = f"has no column {lacking[0]!r}" if lacking else "is empty"
                 self._warnings.warn(why, f"{file.name} {why}.")
-            assemble = run.assembler(one_writer=True, numbers=file.source and file.source.numbers)
+            if file.source is None:
+                return
+            assemble = run.assembler(one_writer=True, numbers=file.source.numbers)
             number, before = numbers[file.path], run.read
             with closing(file.records(more(number, file))) as batches:
                 for records in batches:
@@ -163,10 +163,20 @@ class FileReader:
         return names
 
     def _contents(self, records: Records, names: list[str], rows: Integers) -> dict[str, pa.Array]:
-        places = [records.place(row).encode(errors="surrogateescape") for row in rows.tolist()]
-        contents = {_FIELD + it: self._texts.of(it, records.columns[it], rows) for it in names}
-        lines = records.lines(rows) if records.lines else pa.nulls(len(rows), pa.binary())
-        return {"place": pa.array(places, pa.binary()), "line": lines, **contents}
+        kept = {_FIELD + it: self._texts.of(it, records.columns[it], rows) for it in names}
+        lines = numbers = places = pa.nulls(len(rows))
+        if records.lines:
+            lines, numbers = records.lines(rows).flatten()
+        else:
+            places = pa.array([os.fsencode(records.place(row)) for row in rows.tolist()])
+        return {"line": lines.cast(pa.binary()), "number": numbers, "place": places, **kept}
+
+    def _place(self, rows: pa.Table, row: int) -> str:
+        part, number, place = (column[row].as_py() for column in rows.columns)
+        text = (
+            os.fsdecode(place) if place else line_places(self._paths[part], np.array([number]))(0)
+        )
+        return self._warnings.renamed(text)
 
     def _discover(self, rows: pa.Table) -> FieldCounts:
         counts = FieldCounts()

@@ -38,7 +38,8 @@ class PrioritySample:
         """Columns that some batches lack are null there."""
         sizes = sum(map(_sizes, rows.values()))
         self._tables.append(pa.table({**rows, "bytes": sizes}))
-        self._rows, self._bytes = self._rows + len(self._tables[-1]), self._bytes + np.sum(sizes)
+        self._rows += len(self._tables[-1])
+        self._bytes += int(np.sum(sizes))
         if self._rows > _SLACK * self._most_rows or self._bytes > _SLACK * self._most_bytes:
             self.rows()
 

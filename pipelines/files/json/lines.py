@@ -56,12 +56,12 @@ class JsonLines(Source):
                     rows = filled[start : start + BATCH_RECORDS]
                     columns = _columns(scan, scanner.paths, rows, fields)
                     places = line_places(self._name, first_line + rows)
-                    yield Records(columns, places, partial(_lines, scan, rows))
+                    yield Records(columns, places, partial(_lines, scan, first_line, rows))
                 first_line += scan.block.lines
 
 
 class KeptLines:
-    """Reads fields from what `Records.lines` gave, just as they are read from the file."""
+    """Reads fields from the texts of `Records.lines`, just as they are read from the file."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._fields, self._scanner = JsonFields(names, FieldsSeen(())), JsonScanner(names)
@@ -71,8 +71,9 @@ class KeptLines:
         return _columns(scan, self._scanner.paths, np.arange(len(lines)), self._fields)
 
 
-def _lines(scan: Scan, rows: Integers, chosen: Integers) -> pa.Array:
-    return binary_array(scan.offsets, scan.block.text).take(rows[chosen])
+def _lines(scan: Scan, first_line: int, rows: Integers, chosen: Integers) -> pa.Array:
+    texts = binary_array(scan.offsets, scan.block.text).take(rows[chosen])
+    return pa.StructArray.from_arrays([texts, first_line + rows[chosen]], ["text", "number"])
 
 
 def _scan(scanner: JsonScanner, block: Block) -> tuple[Scan, list[str]]:
