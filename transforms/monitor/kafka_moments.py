@@ -56,7 +56,7 @@ class KafkaMoments(beam.PTransform):
         time_field: The field that gives each record's time, in place of Kafka's timestamp.
         time_format: How that field is written, if it is not recognised.
         timezone: The zone of times that name none, and of calendar windows.
-        start: Also a time as text, or an age such as "1h".
+        start: Also a time as text, a time of day such as "10:20", or an age such as "1h".
         end: The same, or "latest" to follow the topics only up to their current end.
         signed: Let weights be negative. Rows then have only f1 and f2.
         missing: Values that stand for no value, such as "N/A".
@@ -148,11 +148,10 @@ class KafkaMoments(beam.PTransform):
             time_format=time_format,
             timezone=timezone,
         )
-        timing = make_timing(_windows(window, every, timezone), start, end, timezone)
-        self._job = self._live_job = job(timing=timing)
-        if window is None:
-            minutes = make_windows(LIVE_WINDOW, None, timezone)
-            self._live_job = job(timing=replace(timing, window_spec=minutes))
+        windows = _windows(window, every, timezone)
+        self._job = job(timing=make_timing(windows, start, end, timezone))
+        windows = windows or make_windows(LIVE_WINDOW, None, timezone)
+        self._live_job = job(timing=make_timing(windows, start or "latest", end, timezone))
         # What the decoder refuses is better refused now than on a worker.
         self._topics.read_spec(self._live_job)
 

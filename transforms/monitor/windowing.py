@@ -4,6 +4,7 @@ import logging
 from datetime import UTC
 
 from beam_moments.transforms.decoding.times.reading import parse_moment
+from beam_moments.transforms.decoding.times.time_of_day import time_of_day
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.kafka.client.clock import now_millis
@@ -59,7 +60,9 @@ def make_timing(
     if (end or "").lower() == "earliest":
         template = "{} would read nothing: give latest, a time or an age"
         raise SettingsError(Message(template, Setting("end", "earliest")))
-    since, until = moment_of(start, timezone, BEFORE_ALL), moment_of(end, timezone, AFTER_ALL)
+    since = moment_of(start, timezone, BEFORE_ALL)
+    begins = now_millis() if (start or "").lower() == "latest" else since
+    until = moment_of(end, timezone, AFTER_ALL, after=None if begins == BEFORE_ALL else begins)
     if since >= until:
         raise SettingsError(
             Message("{} is not before {}", Setting("start", start), Setting("end", end))
@@ -67,10 +70,24 @@ def make_timing(
     return Timing(windows, since, until)
 
 
-def moment_of(text: str | None, timezone: str | None, unbounded: int) -> int:
-    """Returns the epoch milliseconds of a time or an age; `unbounded` for earliest and latest."""
+def moment_of(
+    text: str | None,
+    timezone: str | None,
+    unbounded: int,
+    *,
+    after: int | None = None,
+    up_to: int | None = None,
+) -> int:
+    """Returns the epoch milliseconds of a time or an age; `unbounded` for earliest and latest.
+
+    A time of day is the first one `after` a moment, or else the last `up_to` one, by default now.
+    """
     if text is None or text.lower() in ("earliest", "latest"):
         return unbounded
+    near = next(each for each in (after, up_to, now_millis()) if each is not None)
+    moment = time_of_day(text, find_zone(timezone), near, after=after is not None)
+    if moment is not None:
+        return moment
     try:
         age = duration(text) if not text.isdigit() else None
     except ValueError:

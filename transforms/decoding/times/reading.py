@@ -214,7 +214,9 @@ def parse_moment(text: str, timezone: str | None) -> int:
     if text.isdigit() and text != "0" and len(text) < _SHORTEST_EPOCH_DIGITS:
         faults[0] = TimeFault.UNREADABLE
     if faults[0] != TimeFault.NONE:
-        raise UsageError(f"{text!r} {REASONS[faults[0]]}. Write it like 2024-01-31T09:30:00+01:00.")
+        raise UsageError(
+            f"{text!r} {REASONS[faults[0]]}. Write it like 09:30 or 2024-01-31T09:30:00+01:00."
+        )
     return int(millis[0])
 
 
