@@ -9,10 +9,9 @@ import pyarrow as pa
 
 from beam_moments.pipelines.files.reading import expand_paths, read_files
 from beam_moments.pipelines.files.rereading import rereadable
-from beam_moments.pipelines.jobs.from_options import make_file_format
+from beam_moments.pipelines.jobs.from_options import make_file_format, make_record_formats
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
-from beam_moments.pipelines.settings.text_files import read_avro_schema
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
@@ -25,7 +24,6 @@ from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
-from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka.client.cluster import Cluster
@@ -56,7 +54,7 @@ def _survey_topics(options: Options) -> None:
         if not options.kafka_access.names_a_topic(source) and Path(source).exists():
             raise UsageError(f"{source} is a file: add --fields to rank its fields as keys")
     choice = TopicChoice(options.sources, not options.sources, options.exclude)
-    since, formats = _since(options), _formats(options)
+    since, formats = _since(options), make_record_formats(options)
     selection = _selection(["@key"], options)
     payloads = not {"value", "headers"}.isdisjoint(KafkaDecoder(selection, formats).columns)
     cluster = Cluster(options.kafka_access.client())
@@ -111,7 +109,7 @@ def _survey_fields(options: Options) -> None:
 
 
 def _of_topic(options: Options) -> list[FieldLine]:
-    [topic], since, formats = options.sources, _since(options), _formats(options)
+    [topic], since, formats = options.sources, _since(options), make_record_formats(options)
     cluster = Cluster(options.kafka_access.client())
     cluster.require([topic])
     [sample] = Sampler(cluster, since, payloads=True).samples([topic])
@@ -157,11 +155,6 @@ def _metered(batches: Iterable[pa.RecordBatch], meter: Meter) -> Iterator[pa.Rec
 def _selection(fields: Sequence[str], options: Options) -> Selection:
     names = tuple(name.replace("+", r"\+") for name in fields)
     return Selection(names, missing=options.missing, where=parse_conditions(options.where))
-
-
-def _formats(options: Options) -> RecordFormats:
-    schema = read_avro_schema(options.avro_schema) if options.avro_schema else None
-    return RecordFormats(options.key_format, options.value_format, options.schema_registry, schema)
 
 
 def _since(options: Options) -> int:

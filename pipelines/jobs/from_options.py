@@ -24,7 +24,8 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
     if options.live_keys and not topics:
         raise UsageError("--live-keys is about a topic's records: name a topic, with -b BROKERS")
     windows = make_windows(options.window, options.every, options.timezone)
-    timing = make_timing(windows, options.from_, options.to, options.timezone)
+    start = options.from_ or ("latest" if live else None)
+    timing = make_timing(windows, start, options.to, options.timezone)
     if timing.needs_time and not (topics or options.time_field):
         raise UsageError("--window, --from and --to need the records' time: add --time-field FIELD")
     each = topic_choice(options) if topics else None
@@ -58,11 +59,13 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
     return job
 
 
-def make_topics(options: Options, *, live: bool) -> Topics:
+def make_record_formats(options: Options) -> RecordFormats:
     schema = read_avro_schema(options.avro_schema) if options.avro_schema else None
-    formats = RecordFormats(
-        options.key_format, options.value_format, options.schema_registry, schema
-    )
+    return RecordFormats(options.key_format, options.value_format, options.schema_registry, schema)
+
+
+def make_topics(options: Options, *, live: bool) -> Topics:
+    formats = make_record_formats(options)
     return Topics(
         tuple(dict.fromkeys(options.sources)),
         options.kafka_access.client(),

@@ -1,0 +1,1 @@
+"""How often explain names the right cause, and how often one that is not there."""

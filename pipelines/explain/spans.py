@@ -1,0 +1,178 @@
+"""Settles the two spans that are compared, from what was asked and what the records cover."""
+
+import logging
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+
+from beam_moments.pipelines.explain.sample import Reader, Sample, Span
+from beam_moments.pipelines.explain.step import largest_step
+from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.rows.row import to_datetime
+from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
+
+_SEARCHED = 3_600_000
+# With fewer sampled records than this in a span, it is read again by itself.
+_ENOUGH = 15_000
+# So many mean gaps without a record are no accident.
+_QUIET_GAPS = 10
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Question:
+    """The times that the user gave, in epoch milliseconds."""
+
+    source: str
+    start: int | None = None
+    end: int | None = None
+    usual_start: int | None = None
+    usual_end: int | None = None
+    # The present, for a topic. A file ends with its records.
+    now: int | None = None
+    is_filtered: bool = False
+    zone: tzinfo = UTC
+
+    def when(self, time: int) -> str:
+        """Returns the time as the options take it."""
+        moment = to_datetime(time).astimezone(self.zone).replace(tzinfo=None)
+        precision = "milliseconds" if time % 1000 else "seconds" if moment.second else "minutes"
+        return moment.isoformat(" ", precision)
+
+    def during(self, span: Span) -> str:
+        if span.start == BEFORE_ALL:
+            return "at all" if span.end == AFTER_ALL else f"before {self.when(span.end)}"
+        end = "on" if span.end == AFTER_ALL else f"to {self.when(span.end)}"
+        return f"from {self.when(span.start)} {end}"
+
+
+def read_spans(reader: Reader, question: Question) -> tuple[Span, Span, Sample]:
+    """Returns the usual span, the span to explain, and a sample with records of both."""
+    end = min(each for each in (question.end, question.now, AFTER_ALL) if each is not None)
+    if question.start is None:
+        usual, span, sample = _around_step(reader, question, end)
+    else:
+        usual, span, sample = _as_asked(reader, question, Span(question.start, end))
+    was_wider = question.start is None or end == AFTER_ALL
+    if was_wider and (_is_thin(sample, usual) or _is_thin(sample, span)):
+        sample = reader.sample([usual, span])
+    _require_records(question, sample, span, "--from or --to")
+    _require_records(question, sample, usual, "--usual-from or --usual-to")
+    return usual, span, sample
+
+
+def _is_thin(sample: Sample, span: Span) -> bool:
+    chances = sample.chances[span.holds(sample.times)]
+    return len(chances) < _ENOUGH and bool(
+        ((chances if len(chances) else sample.chances) < 1).any()
+    )
+
+
+def _as_asked(reader: Reader, question: Question, span: Span) -> tuple[Span, Span, Sample]:
+    if span.start >= span.end:
+        limit = "--to" if span.end == question.end else "the present"
+        raise UsageError(f"--from is not before {limit}, {question.when(span.end)}")
+    usual = _usual_for(question, span)
+    if span.end == AFTER_ALL and usual.start >= span.start:
+        raise UsageError("the usual span is after --from, so say where the other ends: add --to")
+    sample = reader.sample([usual, span])
+    if (deleted := sample.deleted_before) is not None and deleted > min(span.start, usual.end - 1):
+        raise RunError(
+            f"the records of {question.source} from before {question.when(deleted)} have been "
+            "deleted, as by retention. Choose later spans: the usual one may also come after the "
+            "other, with --usual-from and --usual-to."
+        )
+    _require_records(question, sample, span, "--from or --to")
+    span = _to_last_record(question, sample, span)
+    usual = _usual_for(question, span)
+    _require_records(question, sample, usual, "--usual-from or --usual-to")
+    return _from_first_record(question, sample, usual, warn=True), span, sample
+
+
+def _usual_for(question: Question, span: Span) -> Span:
+    end = span.start if question.usual_end is None else question.usual_end
+    if question.usual_start is None:
+        usual = Span(BEFORE_ALL if span.end == AFTER_ALL else end - (span.end - span.start), end)
+    else:
+        usual = Span(question.usual_start, end)
+    if usual.start >= usual.end:
+        limit = "--usual-to" if question.usual_end is not None else "--from: add --usual-to"
+        raise UsageError(f"--usual-from is not before {limit}")
+    if usual.start < span.end and span.start < usual.end:
+        raise UsageError(
+            f"the usual span, {question.during(usual)}, overlaps the one to explain, "
+            f"{question.during(span)}. Change --usual-from, --usual-to or --to."
+        )
+    return usual if question.now is None else Span(usual.start, min(usual.end, question.now))
+
+
+def _around_step(reader: Reader, question: Question, end: int) -> tuple[Span, Span, Sample]:
+    if question.usual_start is not None or question.usual_end is not None:
+        raise UsageError("--usual-from and --usual-to need the span to explain: add --from")
+    whole = Span(BEFORE_ALL if question.now is None else end - _SEARCHED, end)
+    sample = reader.sample([whole])
+    _require_records(question, sample, whole, "--from and --to")
+    whole = _from_first_record(question, sample, _to_last_record(question, sample, whole))
+    times = sample.times[whole.holds(sample.times)]
+    if len(times) == 0 or times[0] == times[-1]:
+        raise RunError(
+            f"the records of {question.source} all have one time, {question.when(whole.start)}, "
+            "so there is no step to find. Check --time-field."
+        )
+    span = largest_step(sample, whole)
+    # The largest of many bursts was picked, so it must be compared with more than its neighbour.
+    length = max(span.end - span.start, (whole.end - whole.start) // 4)
+    return Span(max(span.start - length, whole.start), span.start), span, sample
+
+
+def _to_last_record(question: Question, sample: Sample, span: Span) -> Span:
+    """A file's span ends with its records. A topic's silence is part of its traffic."""
+    gap = _mean_gap(sample, span)
+    if sample.last is None or span.end - sample.last <= _QUIET_GAPS * gap:
+        return span
+    last = question.when(sample.last)
+    if question.now is not None:
+        if span.end - sample.last > (sample.last - sample.times[span.holds(sample.times)][0]) / 10:
+            _log.warning(
+                "%s has no record after %s. To leave the silence out, add --to.",
+                question.source,
+                last,
+            )
+        return span
+    if span.end != AFTER_ALL:
+        _log.warning("the records end at %s, so the span ends there", last)
+    return Span(span.start, sample.last + gap)
+
+
+def _from_first_record(question: Question, sample: Sample, span: Span, warn: bool = False) -> Span:
+    """Time that the records do not cover would lower the usual rate."""
+    first, reason = sample.deleted_before, "older ones have been deleted"
+    if first is None or first <= span.start:
+        first, reason = sample.first, "there are no older ones"
+        if first is None or first - span.start <= _QUIET_GAPS * _mean_gap(sample, span):
+            return span
+    if warn and first - span.start > (span.end - span.start) / 10:
+        _log.warning("the usual records start only at %s: %s", question.when(first), reason)
+    return Span(first, span.end)
+
+
+def _mean_gap(sample: Sample, span: Span) -> int:
+    """Between the distinct times of the span, or of the sample if the span has just one."""
+    times = np.unique(sample.times[span.holds(sample.times)])
+    times = times if len(times) > 1 else np.unique(sample.times)
+    return max(int(times[-1] - times[0]) // max(len(times) - 1, 1), 1)
+
+
+def _require_records(question: Question, sample: Sample, span: Span, options: str) -> None:
+    if span.holds(sample.times).any():
+        return
+    if sample.first is None or sample.last is None:
+        raise RunError(f"{question.source} has no records")
+    which, remedy = (" that meet --where", "--where, ") if question.is_filtered else ("", "")
+    raise RunError(
+        f"{question.source} has no records{which} {question.during(span)}. Its records run from "
+        f"{question.when(sample.first)} to {question.when(sample.last)} ({question.zone}): "
+        f"change {remedy}{options}."
+    )

@@ -1,0 +1,97 @@
+"""Finds when the traffic changed, for a user who does not say."""
+
+import numpy as np
+
+from beam_moments.pipelines.explain.candidates import Candidates
+from beam_moments.pipelines.explain.contrast import Contrast
+from beam_moments.pipelines.explain.sample import Floats, Sample, Span
+from beam_moments.pipelines.explain.timeline import SLICES, Timeline
+from beam_moments.transforms.decoding.columns.buffers import Integers
+
+_ROUND_MILLIS = (1, 10, 100, 1000, 10_000, 60_000, 600_000, 3_600_000, 86_400_000)
+_MOST_BINS = 600
+# The share of the time that must come before a step, to show what is usual.
+_LEAD = 0.05
+# A step that lasts to the end is preferred if it has this part of the best gain.
+_LASTING = 0.7
+# A step in the rate has at least this factor, and this gain in units of one record.
+_LEAST_FACTOR, _LEAST_GAIN = 1.25, 40
+
+
+def largest_step(sample: Sample, whole: Span) -> Span:
+    """Returns the stretch whose rate differs most from the rest. It may last to the end.
+
+    If the rate is steady, it is the rate of the records whose share differs most.
+    """
+    inside = whole.holds(sample.times)
+    times, weights = sample.times[inside], (sample.weights / sample.chances)[inside]
+    span, is_clear = _stretch(times, weights, whole)
+    if not is_clear and (rows := _most_shifted(sample, whole)) is not None:
+        own, is_clear = _stretch(times[rows], weights[rows], whole)
+        return own if is_clear else span
+    return span
+
+
+def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]:
+    """Fits two Poisson rates on a coarse grid, and then moves each edge on a fine one."""
+    running = np.concatenate([[0], np.cumsum(weights)])
+    length = whole.end - whole.start
+    # Bins narrower than the times' own resolution would be empty and full by turns.
+    tick = max(int(np.gcd.reduce(np.diff(times))), 1) if times[0] < times[-1] else 1
+
+    def grid(start: int, end: int) -> tuple[Integers, int]:
+        least = max((end - start) / _MOST_BINS, tick)
+        width = next((each for each in _ROUND_MILLIS if each >= least), int(least))
+        width = -(-width // tick) * tick
+        start, end = max(start, whole.start), min(end, whole.end)
+        return np.arange(start + (times[0] % tick - start) % width, end, width), width
+
+    def gains(starts: Integers, ends: Integers) -> Floats:
+        inside = running[np.searchsorted(times, ends)] - running[np.searchsorted(times, starts)]
+        share = np.clip((ends - starts) / length, 1e-12, 1 - 1e-12)
+        fit = _fit(inside, running[-1] * share) + _fit(
+            running[-1] - inside, running[-1] * (1 - share)
+        )
+        is_valid = (starts < ends) & (starts >= whole.start + _LEAD * length)
+        return np.where(is_valid, 2 * fit, -1)
+
+    def best(starts: Integers, ends: Integers) -> tuple[Span, float]:
+        found = gains(starts[:, None], ends[None, :])
+        at, to = np.unravel_index(found.argmax(), found.shape)
+        return Span(int(starts[at]), int(ends[to])), float(found[at, to])
+
+    edges, width = grid(whole.start, whole.end)
+    span, gain = best(np.append(edges, whole.end - 1), np.append(edges, whole.end))
+    lasting, lasting_gain = best(np.append(edges, whole.end - 1), np.array([whole.end]))
+    if lasting_gain >= _LASTING * gain:
+        span, gain = lasting, lasting_gain
+    starts, ends = (np.append(grid(at - width, at + width)[0], at) for at in (span.start, span.end))
+    finer, finer_gain = best(starts, ends)
+    unit = float(weights @ weights / running[-1])
+    # Round times are kept unless the records speak against them.
+    span = finer if finer_gain > gain + 10 * unit else span
+    inside, share = weights[span.holds(times)].sum(), (span.end - span.start) / length
+    low, high = sorted([inside * (1 - share), (running[-1] - inside) * share])
+    return span, bool(gain >= _LEAST_GAIN * unit and high >= _LEAST_FACTOR * low)
+
+
+def _fit(seen: Floats, expected: Floats) -> Floats:
+    fit: Floats = seen * np.log(np.maximum(seen, 1e-100) / expected)
+    return fit
+
+
+def _most_shifted(sample: Sample, whole: Span) -> Integers | None:
+    """Returns the records of the condition whose share differs most before and after some time."""
+    middle = (whole.start + whole.end) // 2
+    halves = Span(whole.start, middle), Span(middle, whole.end)
+    if not all(half.holds(sample.times).any() for half in halves):
+        return None
+    timeline = Timeline.of(sample, *halves)
+    candidates, rows = Candidates(sample, timeline), np.arange(len(timeline.rows))
+    totals = np.bincount(timeline.slices, timeline.weights, 2 * SLICES).astype(np.float64)
+    weights = candidates.weigh(rows)
+    gains = np.zeros(len(weights))
+    for split in range(1, 2 * SLICES):
+        before = np.arange(2 * SLICES) < split
+        gains = np.maximum(gains, Contrast(before, ~before, totals, timeline.seconds).gain(weights))
+    return rows[candidates.meets(rows, [int(gains.argmax())])] if gains.any() else None
