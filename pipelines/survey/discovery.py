@@ -21,7 +21,7 @@ from beam_moments.pipelines.files.json.new_paths import NewPaths
 from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import partition_values
 from beam_moments.pipelines.files.source import ReadSettings
-from beam_moments.transforms.decoding.columns.buffers import Integers, mask_of
+from beam_moments.transforms.decoding.columns.buffers import Integers
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, PayloadReader
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.input_warnings import NoWarnings
@@ -31,13 +31,16 @@ from beam_moments.transforms.decoding.record_formats import RecordFormats
 
 MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 1000
-_ALL_DECODED, _ONE_DECODED_IN = 5000, 50
+# So many bytes are all decoded, which spares a small input the compiling of a kernel.
+_ALL_DECODED, _ONE_DECODED_IN = 2**21, 50
 # Deeper objects and lists count as values.
 _MAX_DEPTH = 8
 # Objects that are keyed by ids have names without end, so only the commonest are remembered.
 _NAMES_AN_OBJECT, _NAMES = 1000, 10_000
 _HOLD_NO_JSON = {dict, list, NoneType, int, float, bool, Decimal}
 _JSON_START = re.compile(r"\0\s*[\[{]")
+# After any schema's id and byte-order mark: an object, a list, or a string that may hold one.
+_MAY_BE_JSON = r'(?s)^(\x00.{4})?(\xef\xbb\xbf)?\s*[{\["]'
 # JSON Lines are scanned quickly only if some field is wanted.
 _NO_FIELD = "no record has this field"
 
@@ -90,7 +93,7 @@ class FieldCounts:
 
     def _worth_decoding(self, side: str, records: pa.Array) -> Integers:
         """Returns the rows that may show a new path, and a few that show how common paths are."""
-        self._offered[side] += len(records)
+        self._offered[side] += records.nbytes
         if self._offered[side] <= _ALL_DECODED:
             return np.arange(len(records))
         new = np.flatnonzero(self._new_paths[side].among(records))
@@ -134,7 +137,7 @@ class WholePayloads:
 
     def __init__(self, formats: RecordFormats) -> None:
         registry = Registry(formats.schema_registry) if formats.schema_registry else None
-        self._readers: dict[str, list[PayloadReader]] = {"key": [], "value": []}
+        self._readers: dict[str, dict[str, PayloadReader]] = {"key": {}, "value": {}}
         for side, readers in self._readers.items():
             names = [formats.format_of(side)]
             # With auto, a whole key or value is its bytes.
@@ -143,18 +146,18 @@ class WholePayloads:
                 names = ["avro"] if formats.schema_of(side) else [*by_schema, "json"]
             for name in (name for name in names if name not in UNSTRUCTURED):
                 own = replace(formats, **{f"{side}_format": name})
-                readers.append(
-                    PayloadReader(side, own, [WHOLE], FieldsSeen(()), registry, NoWarnings())
+                readers[name] = PayloadReader(
+                    side, own, [WHOLE], FieldsSeen(()), registry, NoWarnings()
                 )
 
     def read(self, side: str, batch: pa.RecordBatch) -> list[Any]:
         """Returns those that can be decoded, in any order."""
         payloads, topics, found = batch[side], batch["topic"], []
-        if side == "key" and self._readers[side]:
-            # Most keys are plain text, and failing to decode one is slow.
-            plain = mask_of(pc.match_substring_regex(payloads, r"^[!#-Z^-z][ -~]*$"))
-            payloads, topics = payloads.filter(~plain), topics.filter(~plain)
-        for reader in self._readers[side]:
+        for name, reader in self._readers[side].items():
+            if name == "json":
+                # Failing to decode is slow, and most keys are plain text.
+                likely = pc.match_substring_regex(payloads, _MAY_BE_JSON)
+                payloads, topics = payloads.filter(likely), topics.filter(likely)
             values, faults = reader.values(payloads, topics)
             found += [each for row, each in enumerate(values[WHOLE]) if row not in faults]
             failed = np.array(sorted(faults), np.int64)

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from beam_moments.pipelines.explain.reading import fields
 from beam_moments.pipelines.explain.reading.judging import Causes, Judged, Pass
-from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces
+from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces, without_contents
 from beam_moments.pipelines.explain.sample import Floats, Sample, Span
 from beam_moments.pipelines.files.columns import line_places, loosely, with_literal_names
 from beam_moments.pipelines.files.format import FileFormat
@@ -101,7 +101,7 @@ class FileReader:
         counts, rows = self._discover(sampler.rows()), len(sampler.rows())
         names = list(self._named) or fields.choose_fields(counts, self._is_measure, self._warnings)
         table = sampler.take(max(len(names), counts.values / max(rows, 1)))
-        texts = self._decode(table, names)
+        texts, table = self._decode(table, names), without_contents(table)
         if unseen := [name for name in self._named if texts[name].null_count == len(table)]:
             wanted = replace(self._needed, fields=fields.as_fields(unseen), where=())
             check_files(self._paths, wanted, self._format)

@@ -78,6 +78,7 @@ class TopicLog:
         with Meter() as meter:
             for span, starts, stops in stretches:
                 at = {p: max(at[p], starts[p]) for p in at}
+                stops = {p: min(max(stops[p], at[p] + LATE_OFFSETS), self._ends[p]) for p in at}
                 while wanted := {p: stop for p, stop in stops.items() if stop > at[p]}:
                     latest: dict[Partition, int] = {}
                     for batch in self._fetch(spec, at, wanted):
@@ -111,8 +112,9 @@ class TopicLog:
                     starts[p] = min(at, stops[p]) if at >= 0 else stops[p]
         if span.end < LAST_TIME:
             for p, at in self._cluster.offsets_at(stops, span.end + LATE_MILLIS).items():
-                if at >= 0:
-                    stops[p] = min(at + LATE_OFFSETS, stops[p])
+                # Where little is left, it is read too, and no late record can be missed.
+                if at >= 0 and (stop := at + LATE_OFFSETS) - starts[p] < stops[p] - stop:
+                    stops[p] = stop
         return starts, stops
 
     def _fetch(self, spec: ReadSpec, starts: Offsets, stops: Offsets) -> Iterator[pa.RecordBatch]:

@@ -14,6 +14,8 @@ from beam_moments.transforms.decoding.columns.buffers import Floats, Integers, l
 
 # Rows are dropped once there are this many times too many, since dropping copies the others.
 _SLACK = 1.5
+# Small tables are joined up to this size, since each has an overhead for every column.
+_MOST_TABLES, _TABLE_BYTES = 200, 2 * 2**20
 
 
 def priorities(weights: Floats, parts: Integers, positions: Integers) -> Floats:
@@ -40,31 +42,45 @@ class PrioritySample:
         self._tables.append(pa.table({**rows, "bytes": sizes}))
         self._rows += len(self._tables[-1])
         self._bytes += int(np.sum(sizes))
-        if self._rows > _SLACK * self._most_rows or self._bytes > _SLACK * self._most_bytes:
-            self.rows()
+        fullness = max(self._rows / self._most_rows, self._bytes / self._most_bytes)
+        if fullness > _SLACK or len(self._tables) > _MOST_TABLES:
+            self._trim()
 
     def rows(self, most_rows: int | None = None) -> pa.Table | None:
         """Returns the sample, first making it smaller for good if `most_rows` says so."""
-        if not self._tables:
-            return None
         self._most_rows = min(self._most_rows, most_rows or self._most_rows)
-        table = pa.concat_tables(self._tables, promote_options="default")
-        self._tables.clear()
         if self._rows > self._most_rows or self._bytes > self._most_bytes:
-            ranks, sizes = table["priority"].to_numpy(), table["bytes"].to_numpy()
-            order = np.argsort(-ranks)
-            fitting = int(np.searchsorted(np.cumsum(sizes[order]), self._most_bytes, "right"))
-            if (count := max(min(fitting, self._most_rows), 1)) < len(order):
-                self.threshold = float(ranks[order[count]])
-                kept = ranks > self.threshold
-                table = table.filter(kept)
-                self._rows, self._bytes = len(table), sizes[kept].sum()
-        self._tables.append(table.combine_chunks())
-        return self._tables[0]
+            self._trim()
+        return _joined(self._tables) if self._tables else None
 
     def chances(self, weights: Floats) -> Floats:
         sizes = np.abs(weights)
         return sizes / np.maximum(sizes, self.threshold)
+
+    def _trim(self) -> None:
+        ranks, sizes = (
+            np.concatenate([table[name].to_numpy() for table in self._tables])
+            for name in ("priority", "bytes")
+        )
+        order = np.argsort(-ranks)
+        fitting = int(np.searchsorted(np.cumsum(sizes[order]), self._most_bytes, "right"))
+        if (count := max(min(fitting, self._most_rows), 1)) < len(order):
+            self.threshold = float(ranks[order[count]])
+        kept = ranks > self.threshold
+        self._rows, self._bytes = int(kept.sum()), int(sizes[kept].sum())
+        # A table at a time, so that the sample is never held twice.
+        old, self._tables, waiting, size = self._tables[::-1], [], [], 0
+        while old:
+            table = old.pop()
+            waiting.append(table.filter(table["priority"].to_numpy() > self.threshold))
+            size += waiting[-1]["bytes"].to_numpy().sum()
+            if size > _TABLE_BYTES or not old:
+                self._tables.append(_joined(waiting).combine_chunks())
+                waiting, size = [], 0
+
+
+def _joined(tables: list[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="default")
 
 
 def _sizes(values: pa.Array) -> Integers | int:

@@ -1,6 +1,6 @@
 """Samples each span, keeping records as they were read, and makes a Sample of them at the end."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from beam_moments.transforms.decoding.input_warnings import InputWarnings
 MOST_RECORDS = 100_000
 MOST_VALUES = 4_000_000
 # Shared among the spans.
-MOST_BYTES = 160 * 2**20
+MOST_BYTES = 128 * 2**20
 # Decoded records take many times their size, so few are decoded at once.
 _PIECE_BYTES = 2 * 2**20
 
@@ -61,6 +61,7 @@ class Sampler:
         """Gives up the rows, with fewer of them if each will have `width` values."""
         rows = self.rows(max(int(MOST_VALUES / max(width, 1)), 1))
         self._samples.clear()
+        pa.default_memory_pool().release_unused()
         return rows
 
     def finish(
@@ -75,11 +76,22 @@ class Sampler:
         times, weights, chances = (
             rows[it].to_numpy()[order] for it in ("time", "weight", "chance")
         )
-        fields: Mapping[str, pa.Array] = {
-            name: texts.pop(name).combine_chunks().take(order) for name in list(texts)
-        }
+        fields = {}
+        for name in list(texts):
+            # Arrow would keep what was freed for a while, and a field may be most of the sample.
+            pa.default_memory_pool().release_unused()
+            fields[name] = texts.pop(name).combine_chunks()
+            pa.default_memory_pool().release_unused()
+            fields[name] = fields[name].take(order)
         fields = without_undecodable(fields, [span.holds(times) for span in self._spans], warnings)
+        pa.default_memory_pool().release_unused()
         return Sample(times, weights, chances, fields, lambda at: place(int(order[at])), None, None)
+
+
+def without_contents(rows: pa.Table) -> pa.Table:
+    """Keeps what `finish` needs, and the places, so that the memory of the rest can be freed."""
+    small = (*_NO_ROWS.column_names, "number", "place")
+    return rows.select([name for name in rows.column_names if name in small])
 
 
 def pieces(rows: pa.Table) -> Iterator[pa.RecordBatch]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from beam_moments.pipelines.explain.reading import fields
 from beam_moments.pipelines.explain.reading.judging import Causes, Judged, Pass
 from beam_moments.pipelines.explain.reading.offsets import TopicLog
-from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces
+from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces, without_contents
 from beam_moments.pipelines.explain.sample import Floats, Sample, Span
 from beam_moments.pipelines.survey.discovery import FieldCounts, WholePayloads, short_name
 from beam_moments.transforms.decoding.columns.buffers import Integers
@@ -69,7 +69,7 @@ class TopicReader:
             counts = _patiently(partial(self._discover, sampler.rows()))
         names = self._named or fields.choose_fields(counts, self._is_measure, self._warnings)
         table = sampler.take(max(len(names), counts.values / max(rows, 1)))
-        texts = _patiently(partial(self._decode, table, names))
+        texts, table = _patiently(partial(self._decode, table, names)), without_contents(table)
         partitions, positions = table["part"], table["position"]
         sample = sampler.finish(
             table,
