@@ -143,6 +143,8 @@ tests:
       - {series: 'beam_moments_window_length_seconds{source="orders",window="1m"}', values: 60x20}
       - {series: 'beam_moments_window_end_timestamp_seconds{source="orders",window="1h"}', values: 0x20}
       - {series: 'beam_moments_window_length_seconds{source="orders",window="1h"}', values: 3600x20}
+      - {series: 'beam_moments_window_end_timestamp_seconds{source="orders",window="1m",where="type=refund"}', values: 0x20}
+      - {series: 'beam_moments_window_length_seconds{source="orders",window="1m",where="type=refund"}', values: 60x20}
     alert_rule_test:
       - {eval_time: 11m, alertname: BeamMomentsNoWindows}
       - eval_time: 15m

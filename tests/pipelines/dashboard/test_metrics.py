@@ -23,7 +23,7 @@ from tests.pipelines.dashboard.sample_rows import (
 )
 
 STATUS = Status(
-    "orders", {"user": Tally(60, 5, 4, 3, 2, 1)}, 7, 40, 100.0, 200.0, (), {"orders": {0: 7}}
+    "orders", {"user": Tally(60, 5, 4, 3, 2, 1, 9)}, 7, 40, 100.0, 200.0, (), {"orders": {0: 7}}
 )
 
 
@@ -60,6 +60,7 @@ def test_the_counters_account_for_every_record():
         "bad_weight": 3,
         "bad_time": 2,
         "late": 1,
+        "filtered": 9,
     }
     assert (found["lag_offsets"][0].value, found["lost_offsets_total"][0].value) == (7, 40)
 

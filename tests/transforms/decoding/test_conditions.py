@@ -15,6 +15,7 @@ from beam_moments.transforms.errors import SettingsError
 AWKWARD = [
     *(None, b"", b" ", b"a", b" a", b"a ", b"a\n", b"a\0", b"\0", b"a.c", b"abc", b"\x1b[2J"),
     *(b"=a", b"==a", b"~a", b">5", b"<5", b"<none>", b'"a"', b"'a'", b"a=b", b"\\", b"(", b"^a$"),
+    b"a or b=c",
     *(b"\xff", "ÿ".encode(), b"\xc3", b"\xa9", "é".encode(), b"\xc3\xa9\xff", b"\xed\xb3\xbf"),
     *("\u202e".encode(), "😀".encode(), rb"\x{dcff}", b"\xff\0\xfe"),
 ]
@@ -111,6 +112,7 @@ def test_matches_keeps_the_meaning_of_its_pattern():
         ("n> 5", "Write n>5."),
         ("type='x'", "Write type=x, or type~^'x'$ if"),
         ('type~"x"', r'Write type~x, or type~\"x" if'),
+        ("type!=a AND n>5", "Give each by itself"),
         ("n>1,5", "1.5, with no comma"),
         ("n>abc", "needs a number"),
         ("n>", "needs a number"),

@@ -76,6 +76,11 @@ CASES = {
         "confidence": 0.9,
         "readers": 3,
     },
+    "--window 1m --where country!=de --where change>0 --repeats": {
+        "window": 60,
+        "where": ["change>0", "country!=de"],
+        "repeats": True,
+    },
     "--window 1m --every 20s --keep-sketches": {
         "window": SlidingWindows(60, 20),
         "keep_sketches": True,
