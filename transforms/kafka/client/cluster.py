@@ -69,7 +69,7 @@ class Cluster:
         def remember(error: Any) -> None:
             (all_down if error.code() == KafkaError._ALL_BROKERS_DOWN else errors)[:] = [error]
 
-        self._admin = client.admin(remember)
+        self.admin = client.admin(remember)
 
     def connect(self, topic: str | None = None) -> list[str]:
         """Returns the names of all topics, or asks only about one. Raises with the cause."""
@@ -78,7 +78,7 @@ class Cluster:
             try:
                 return sorted(self._metadata(topic, timeout).topics)
             except KafkaException:
-                self._admin.poll(0)
+                self.admin.poll(0)
             waited = self.clock.ticks() - began
             limit = CONNECT_SECONDS if self._all_down else REQUEST_SECONDS
             if waited >= limit or (self._errors and self._errors[0].code() in _HOPELESS):
@@ -109,7 +109,7 @@ class Cluster:
         if topic in self.connect() or not self._has_controller:
             return
         try:
-            _await(self._admin.create_topics([NewTopic(topic, partitions)])[topic])
+            _await(self.admin.create_topics([NewTopic(topic, partitions)])[topic])
         except KafkaException as error:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise self._failure(f"create topic {topic!r}", error.args[0]) from None
@@ -126,7 +126,7 @@ class Cluster:
         # librdkafka's embedded cluster has no controller, without which the client will not ask.
         if self._has_controller:
             names = TopicCollection(list(topics))
-            asked = self._admin.describe_topics(names, request_timeout=REQUEST_SECONDS)
+            asked = self.admin.describe_topics(names, request_timeout=REQUEST_SECONDS)
         found: dict[str, Topic | None] = {}
         forbidden = set()
         for name in topics:
@@ -166,7 +166,7 @@ class Cluster:
         found: dict[str, dict[str, str]] = {topic: {} for topic in topics}
         if topics and self._has_controller is not False:
             resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
-            asked = self._admin.describe_configs(resources, request_timeout=REQUEST_SECONDS)
+            asked = self.admin.describe_configs(resources, request_timeout=REQUEST_SECONDS)
             for resource, answer in asked.items():
                 with suppress(KafkaException):
                     entries = _await(answer).items()
@@ -175,11 +175,11 @@ class Cluster:
 
     def trouble(self) -> str:
         """The last connection error, in librdkafka's words."""
-        self._admin.poll(0)
+        self.admin.poll(0)
         return self.client.without_secrets(self._errors[0].str()) if self._errors else "no answer"
 
     def _metadata(self, topic: str | None, timeout: float) -> Any:
-        metadata = self._admin.list_topics(topic, timeout=timeout)
+        metadata = self.admin.list_topics(topic, timeout=timeout)
         self.id = metadata.cluster_id
         self._has_controller = metadata.controller_id in metadata.brokers
         return metadata
@@ -199,7 +199,7 @@ class Cluster:
         if not specs:
             return {}
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        asked = self._admin.list_offsets(
+        asked = self.admin.list_offsets(
             specs, isolation_level=level, request_timeout=REQUEST_SECONDS
         )
         # They are answered together, so one wait serves for all.
