@@ -127,10 +127,10 @@ def measure(broker: Broker, records: int, rounds: int) -> Iterator[Result]:
             "a JSON Lines file": ([path], ["--time-field", "t"]),
             "a topic": ([topic, "-b", broker.brokers], []),
         }
-        spans = {"with `--from`": ["--from", step, "--to", end], "finding the step": []}
+        spans = {"with `--from`": ["--from", step], "finding the step": []}
         for name, (source, timing) in sources.items():
             scan = [*cli.COMMAND, "scan", *source, "--field", "user", "--json"]
-            explain = [*cli.COMMAND, "explain", *source, *timing, "--json"]
+            explain = [*cli.COMMAND, "explain", *source, *timing, "--to", end, "--json"]
             # Unmeasured: this fills the cache of compiled kernels.
             timed(scan), timed(explain)
             scans, runs = [], {case: [] for case in spans}
