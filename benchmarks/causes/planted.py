@@ -58,7 +58,7 @@ def _common(traffic, chance, least, most, but=()):
     return found[chance.integers(len(found))]
 
 
-def _added(traffic, chance, share, fixed):
+def added(traffic, chance, share, fixed):
     """Adds copies of the later records, spread over their span, with some fields set."""
     after = np.flatnonzero(traffic.is_after)
     rows = chance.choice(after, int(share * len(after)))
@@ -71,7 +71,7 @@ def _added(traffic, chance, share, fixed):
 
 def one_value(traffic, chance):
     name, value = _common(traffic, chance, 0.005, 0.2)
-    return _added(traffic, chance, chance.uniform(0.3, 2), {name: value}), [[f"{name}={value}"]]
+    return added(traffic, chance, chance.uniform(0.3, 2), {name: value}), [[f"{name}={value}"]]
 
 
 def pair(traffic, chance):
@@ -83,7 +83,7 @@ def pair(traffic, chance):
         if (a & b).sum() < 0.5 * min(a.sum(), b.sum()):
             break
     cause = sorted(f"{name}={value}" for name, value in fixed.items())
-    return _added(traffic, chance, chance.uniform(0.3, 2), fixed), [cause]
+    return added(traffic, chance, chance.uniform(0.3, 2), fixed), [cause]
 
 
 def drop(traffic, chance):
@@ -97,7 +97,7 @@ def flood(traffic, chance):
     names = sorted(name for name, each in traffic.fields.items() if len(set(each)) > 50)
     name = names[chance.integers(len(names))]
     keys = {name: lambda size: named("bot-{}", chance.integers(0, 100_000, size))}
-    return _added(traffic, chance, chance.uniform(0.3, 2), keys), [[rf"{name}~^bot-\d+$"]]
+    return added(traffic, chance, chance.uniform(0.3, 2), keys), [[rf"{name}~^bot-\d+$"]]
 
 
 def missing(traffic, chance):
@@ -112,7 +112,7 @@ def two_at_once(traffic, chance):
     first = _common(traffic, chance, 0.005, 0.1)
     second = _common(traffic, chance, 0.005, 0.1, but=first[:1])
     one, other = (
-        _added(traffic, chance, chance.uniform(0.5, 1), dict([each])) for each in (first, second)
+        added(traffic, chance, chance.uniform(0.5, 1), dict([each])) for each in (first, second)
     )
     size = len(traffic.times)
     one.times = np.concatenate([one.times, other.times[size:]])

@@ -18,7 +18,7 @@ _MOST_TRIES = 3
 _OF_CHANGE, _OF_EARLIER, _LEAST_SHIFT = 0.15, 0.3, 0.01
 # A condition is needless if the records that it leaves out have this part of the cause's change:
 # by the logarithm of their factor, or by weight.
-_LIKE_FACTOR, _LIKE_WEIGHT = 0.3, 0.15
+_LIKE_FACTOR, _LIKE_WEIGHT = 0.35, 0.15
 
 
 @dataclass

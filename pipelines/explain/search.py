@@ -13,8 +13,8 @@ from beam_moments.transforms.decoding.columns.buffers import Integers
 Cause = tuple[int, ...]
 
 _MOST_CONDITIONS, _BEAM = 3, 10
-# A further condition must add a tenth to the gain, and more than chance would.
-_LENGTH_FACTOR, _CHANCE_GAIN = 0.9, 6
+# A further condition must add a few percent to the gain, and more than chance would.
+_LENGTH_FACTOR, _CHANCE_GAIN = 0.96, 6
 _PATTERN_FACTOR = 0.95
 # A pattern describes new values: by itself, its share must have risen by this factor.
 _NEW = 3

@@ -11,7 +11,7 @@ import numpy as np
 from beam_moments.pipelines.explain.contrast import Contrast
 from beam_moments.pipelines.explain.sample import Floats
 from beam_moments.pipelines.explain.search import Cause, Search
-from beam_moments.pipelines.explain.timeline import IS_USUAL, QUARTERS, SLICES
+from beam_moments.pipelines.explain.timeline import QUARTERS, SLICES
 
 # Independent records reach this gain in under one of a million tries.
 _LEAST_GAIN = 25
@@ -21,19 +21,23 @@ _LASTING_T, _LASTING_GAIN, _LEAST_SLICES = 5, 2, 4
 # Any other change must be about as clear as the usual's clearest, and much larger. If bursts have
 # a Pareto tail of this index, the largest of the span passes against these odds.
 _BURST_GAIN, _TAIL, _ODDS, _LEAST_MULTIPLE = 0.8, 1.5, 13, 2
+# Whoever asks is often a little late. The part of a change that shows it to have begun.
+_BEGUN = 0.25
 
 
 def is_unusual(search: Search, contrast: Contrast, cause: Cause) -> bool:
     weights, merit = search.weights(cause), search.merit(cause, contrast)
     if merit < _LEAST_GAIN * search.unit:
         return False
-    slices = np.arange(len(IS_USUAL))
+    contrast = _before_onset(contrast, weights)
+    usual, slices = contrast.before, np.arange(len(contrast.before))
     quarters = [
-        _largest_change(search, replace(contrast, before=IS_USUAL & ~part, after=part))
+        _largest_change(search, replace(contrast, before=usual & ~part, after=usual & part))
         for part in slices * QUARTERS // SLICES == np.arange(QUARTERS)[:, None]
     ]
-    late = IS_USUAL & (slices >= SLICES // 2)
-    halves = _largest_change(search, replace(contrast, before=IS_USUAL & ~late, after=late))
+    late = usual & (slices >= usual.sum() // 2)
+    halves = _largest_change(search, replace(contrast, before=usual & ~late, after=late))
+    merit = max(merit, search.merit(cause, contrast))
     usual_merit = max(merit for merit, _ in [*quarters, halves])
     if merit >= _LASTING_GAIN * usual_merit and _lasts(contrast, weights):
         return True
@@ -41,6 +45,15 @@ def is_unusual(search: Search, contrast: Contrast, cause: Cause) -> bool:
     multiple = max((_ODDS * seconds / usual_seconds) ** (1 / _TAIL), _LEAST_MULTIPLE)
     is_larger = contrast.excess(weights) >= multiple * max(excess for _, excess in quarters)
     return bool(is_larger and merit >= _BURST_GAIN * usual_merit)
+
+
+def _before_onset(contrast: Contrast, weights: Floats) -> Contrast:
+    """Leaves out the last quarter of the usual span if the change had begun in it."""
+    last = contrast.before & (np.arange(len(weights)) >= SLICES - SLICES // QUARTERS)
+    earlier = replace(contrast, before=contrast.before & ~last)
+    onset = replace(earlier, after=last)
+    has_begun = onset.has_records and onset.shift(weights) / (earlier.shift(weights) or 1) >= _BEGUN
+    return earlier if has_begun else contrast
 
 
 def _largest_change(search: Search, contrast: Contrast) -> tuple[float, float]:
