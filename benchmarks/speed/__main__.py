@@ -7,11 +7,21 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks.speed import from_files, from_kafka, in_beam, in_memory, live, many_windows, scaling
+from benchmarks.speed import (
+    explain,
+    from_files,
+    from_kafka,
+    in_beam,
+    in_memory,
+    lag,
+    live,
+    many_windows,
+    scaling,
+)
 from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
-USUAL_PARTS = ("memory", "beam", "scaling", "files", "windows", "kafka", "live")
+USUAL_PARTS = ("memory", "beam", "scaling", "files", "windows", "kafka", "live", "explain", "lag")
 # These take minutes more.
 SLOW_PARTS = ("flink", "long")
 
@@ -42,7 +52,7 @@ def main() -> None:
         show("Many windows", many_windows.measure(options.rounds))
     if "long" in parts:
         show("Long runs", many_windows.measure_long())
-    if parts & {"kafka", "flink", "live"}:
+    if parts & {"kafka", "flink", "live", "explain", "lag"}:
         with tempfile.TemporaryDirectory() as folder:
             broker = Broker(Path(folder))
             with broker.server:
@@ -53,6 +63,10 @@ def main() -> None:
                     show("From Kafka", results)
                 if "live" in parts:
                     show("Live", live.measure(broker))
+                if "explain" in parts:
+                    show("Explain", explain.measure(broker, options.records, options.rounds))
+                if "lag" in parts:
+                    show("Lag", lag.measure(broker, options.rounds))
 
 
 main()

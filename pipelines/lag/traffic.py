@@ -138,17 +138,16 @@ class Traffic:
         )
         count, took = self._totals[-1] * covered, np.ptp(times) / 1000
         amounts = self._totals[:-1] + self._gone
-        kept = _before_onset(amounts / seconds)
-        usual, fastest = (
-            amounts[:kept].sum() / seconds[:kept].sum(),
-            (amounts / seconds)[:kept].max(),
-        )
+        rates = amounts / seconds
+        kept = _before_onset(rates)
+        # One long pause would pull the mean far down.
+        usual = max(amounts[:kept].sum() / seconds[:kept].sum(), np.median(rates[:kept]))
         # Where records come in bursts, the pause after the backlog's burst is part of its time.
         pauses, own = np.zeros(len(seconds) + 2), np.diff(records.sections) == 0
         np.maximum.at(pauses, windows[1:][own], np.diff(records.times)[own] / 1000)
         lower = count / max(took + np.median(pauses[:kept]), 1)
         lower *= 1 - _Z / math.sqrt(self._read[self._at :].sum())
-        if usual and lower >= max(_SURGE_FACTOR * usual, _PEAK_FACTOR * fastest):
+        if usual and lower >= max(_SURGE_FACTOR * usual, _PEAK_FACTOR * rates[:kept].max()):
             came = f"at {self._about}{_rate(count / took)}" if took >= 1 else "within a second"
             yield Finding("surge", f"the backlog came {came}; usually {_rate(usual)}")
 

@@ -77,8 +77,9 @@ def test_records_that_compaction_took_may_be_those_of_any_key(compacted, kinds):
     assert [finding.kind for finding in summary.findings] == kinds
 
 
-def test_a_surge_is_given_with_both_rates(keys):
+def test_a_surge_is_given_with_both_rates_despite_an_earlier_pause(keys):
     seconds = np.where(np.arange(COUNT) < START, 1 / 20, 1 / 100).cumsum()
+    seconds[6500:] += 86_400
     assert texts(backlog(keys, START, seconds=seconds)) == [
         "the backlog came at 100 records a second; usually 20 records a second"
     ]
