@@ -314,3 +314,11 @@ def test_markup_in_a_record_key_reaches_the_page_of_a_watch_as_text(tab, kafka):
         expect(tab.locator("#top .key")).to_have_text([MARKUP, "ann"], timeout=120_000)
         expect(tally(tab, "Counted")).to_have_text("3")
         assert (tab.errors, tab.locator("img").count()) == ([], 1)
+
+
+def test_a_filter_is_named_and_a_window_without_a_match_is_no_outage(page, board):
+    board.add([row(where=["type=buy"])])
+    board.set_status(Status("orders", {"user": Tally(5, filtered=7)}, 0, heard_at=time.time()))
+    expect(page.locator("#subject")).to_contain_text("orders where type=buy")
+    expect(tally(page, "Filtered")).to_have_text("7")
+    expect(page.locator("#notice")).to_contain_text("no newer record has met the conditions")

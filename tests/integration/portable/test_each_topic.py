@@ -3,7 +3,7 @@
 import pytest
 
 from tests import cli
-from tests.exact_rows import millis, moments, values
+from tests.exact_rows import millis, moments, tally, values
 from tests.integration.servers.fetching import prism_binary
 from tests.topics import MINUTE, YESTERDAY, T
 
@@ -15,12 +15,16 @@ def test_each_matched_topic_has_its_own_rows(broker, request, runner, command):
     for topic in {topic for topic, _ in sent}:
         broker.topic(1, name=topic)
     for (topic, time), keys in sent.items():
-        broker.send_keys(topic, keys, time)
+        broker.send_keys(topic, [*keys, "bot-1"], time)
+    for topic in {topic for topic, _ in sent}:
+        broker.send_keys(topic, ["bot-2"], YESTERDAY + 2 * MINUTE)
     beam_args = ["--", f"--prism_location={prism_binary()}"]
     if runner == "flink":
         beam_args = request.getfixturevalue("flink").beam_args()
     options = [
         "--json",
+        "--where",
+        "@key!~^bot-",
         "--window",
         "1m",
         "--from",
@@ -36,5 +40,7 @@ def test_each_matched_topic_has_its_own_rows(broker, request, runner, command):
     assert {(row["source"], millis(row["window_start"])): values(row) for row in rows} == {
         window: moments(keys) for window, keys in sent.items()
     }
+    assert all(row["where"] == ["@key!~^bot-"] for row in rows)
+    assert tally(done.stderr)["filtered"] == 6
     assert "matched now (2 of them)" in done.stderr
     assert "the slowest holds up all" in done.stderr
