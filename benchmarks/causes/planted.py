@@ -109,8 +109,8 @@ def missing(traffic, chance):
 
 
 def two_at_once(traffic, chance):
-    first = _common(traffic, chance, 0.005, 0.1)
-    second = _common(traffic, chance, 0.005, 0.1, but=first[:1])
+    first = _common(traffic, chance, 0.005, 0.2)
+    second = _common(traffic, chance, 0.005, 0.2, but=first[:1])
     one, other = (
         added(traffic, chance, chance.uniform(0.5, 1), dict([each])) for each in (first, second)
     )

@@ -61,15 +61,19 @@ def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]
         return Span(int(starts[at]), int(ends[to])), float(found[at, to])
 
     edges, width = grid(whole.start, whole.end)
-    span, gain = best(np.append(edges, whole.end - 1), np.append(edges, whole.end))
-    lasting, lasting_gain = best(np.append(edges, whole.end - 1), np.array([whole.end]))
+    span, gain = best(np.append(edges, times[-1]), np.append(edges, whole.end))
+    lasting, lasting_gain = best(np.append(edges, times[-1]), np.array([whole.end]))
     if lasting_gain >= _LASTING * gain:
         span, gain = lasting, lasting_gain
-    starts, ends = (np.append(grid(at - width, at + width)[0], at) for at in (span.start, span.end))
-    finer, finer_gain = best(starts, ends)
     unit = float(weights @ weights / running[-1])
-    # Round times are kept unless the records speak against them.
-    span = finer if finer_gain > gain + 10 * unit else span
+    for side in (0, 1):
+        tried = [np.array([span.start]), np.array([span.end])]
+        [at] = tried[side]
+        tried[side] = np.append(grid(at - width, at + width)[0], at)
+        finer, finer_gain = best(*tried)
+        # A round time is kept unless the records speak against it.
+        if finer_gain > gain + 10 * unit:
+            span, gain = finer, finer_gain
     inside, share = weights[span.holds(times)].sum(), (span.end - span.start) / length
     low, high = sorted([inside * (1 - share), (running[-1] - inside) * share])
     return span, bool(gain >= _LEAST_GAIN * unit and high >= _LEAST_FACTOR * low)

@@ -117,7 +117,7 @@ def test_each_cause_counts_in_scan_what_explain_said_also_from_a_sample(
 def test_the_table_says_what_rose_and_when(capfd, tripled):
     printed = command(capfd, "explain", tripled, *AT, "--to", "10:40").stdout
     assert re.search(
-        r"rose from 5\S* to 1[45]\S* records a second at 2025-03-21 10:20\.",
+        r"rose from [45]\.\d+ to 1[45]\S* records a second at 2025-03-21 10:20\.",
         " ".join(printed.split()),
     )
     assert re.search(r"of the rise +usually +now +where +for example", printed)

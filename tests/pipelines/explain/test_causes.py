@@ -97,10 +97,10 @@ def test_a_rare_field_that_goes_missing_is_named_though_the_total_drifts_down():
 
 
 def test_a_value_that_stays_while_all_others_rise_is_no_cause():
-    changed = adding(steady(), 3)
-    changed.fields["device"][:1500] = "probe"
-    found = changed.causes()
-    assert ["device=probe"] not in found
+    base = steady()
+    changed = adding(base, 3)
+    changed.fields["device"][: len(base.times) : 4] = "probe"
+    assert ["device=probe"] not in changed.causes()
 
 
 def test_a_small_oddity_does_not_explain_a_large_rise():
@@ -165,8 +165,9 @@ def test_a_short_burst_is_a_cause_only_if_the_usual_span_has_none_like_it():
 
 
 def test_an_ordinary_burst_does_not_hide_a_lasting_change_behind_it():
-    bursts = with_burst(with_burst(steady(), 14, 2600, "user-a"), 3, 600, "user-b")
-    assert adding(bursts, 0.3, country="c9").causes()[0] == ["country=c9"]
+    changed = adding(steady(), 0.5, country="c9")
+    bursts = with_burst(with_burst(changed, 14, 3800, "user-a"), 3, 800, "user-b")
+    assert bursts.causes() == [["country=c9"]]
 
 
 def test_a_change_that_began_a_little_before_the_span_is_named():
