@@ -22,6 +22,7 @@ _CONFIG_HEAD = """\
 # For options that have no default to show.
 _EXAMPLES = {
     "field": ["user", "user+page"],
+    "where": ["type=purchase", "amount>100"],
     "by": "@partition",
     "group": "3",
     "weight": "bytes",
@@ -36,6 +37,8 @@ _EXAMPLES = {
     "timezone": "Europe/Paris",
     "from": "2h",
     "to": "latest",
+    "usual-from": "2d",
+    "usual-to": "1d",
     "encoding": "cp1252",
     "delimiter": ";",
     "quote": "none",

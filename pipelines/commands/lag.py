@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 
+from beam_moments.pipelines.jobs.from_options import make_record_formats
 from beam_moments.pipelines.lag.backlog import Backlog, Summariser
 from beam_moments.pipelines.lag.choice import HIDDEN, choose_groups, some
 from beam_moments.pipelines.lag.lines import due_offset, lag_line
@@ -13,18 +14,16 @@ from beam_moments.pipelines.lag.table import print_table
 from beam_moments.pipelines.lag.watching import WATCH_SECONDS, watch
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.options import Options
-from beam_moments.pipelines.settings.text_files import read_avro_schema
 from beam_moments.pipelines.survey.counting import compile_kernels
-from beam_moments.pipelines.survey.findings import counted
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.conditions import parse_conditions
-from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.partitions import Partition
+from beam_moments.transforms.text.numbers import counted
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ def run(options: Options) -> None:
 def _report(options: Options) -> None:
     where = parse_conditions(options.where)
     selection = Selection(options.field or ("@key",), missing=options.missing, where=where)
-    summariser = Summariser(selection, _formats(options), options.top)
+    summariser = Summariser(selection, make_record_formats(options), options.top)
     cluster = Cluster(options.kafka_access.client())
     groups, failures = choose_groups(cluster, options.sources)
     positions = find_positions(cluster, groups)
@@ -67,11 +66,6 @@ def _report(options: Options) -> None:
         print_table(lines, scope, now)
     if failures:
         raise RunError("\n".join(["some groups may be missing from this answer:", *failures]))
-
-
-def _formats(options: Options) -> RecordFormats:
-    schema = read_avro_schema(options.avro_schema) if options.avro_schema else None
-    return RecordFormats(options.key_format, options.value_format, options.schema_registry, schema)
 
 
 def _read_backlogs(

@@ -15,7 +15,6 @@ from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
-from beam_moments.pipelines.survey.findings import counted
 from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
 from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_line
@@ -30,6 +29,7 @@ from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
 from beam_moments.transforms.monitor.windowing import moment_of
 from beam_moments.transforms.text.names import shown_where
+from beam_moments.transforms.text.numbers import counted
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
 _FROM = "1h"

@@ -43,7 +43,7 @@ class Candidates:
         self._times = sample.times[timeline.rows[self._picks]]
         self._column_of: list[int] = []
         self._patterns: set[Condition | None] = set()
-        columns = []
+        columns: list[NDArray[np.int32]] = []
         for name, values in sample.fields.items():
             for conditions, met in self._columns(name, values.take(timeline.rows)):
                 numbers = np.full(len(conditions) + 1, -1, np.int32)

@@ -10,10 +10,9 @@ from rich.text import Text
 
 from beam_moments.pipelines.explain.explanation import Explanation, NamedCause, Rates
 from beam_moments.pipelines.explain.spans import Question
-from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.transforms.rows.row import SCHEMA, to_datetime
 from beam_moments.transforms.text.names import padded, printable
-from beam_moments.transforms.text.numbers import number_text
+from beam_moments.transforms.text.numbers import counted, number_text, percent
 
 _UNITS = (
     (1, "a second", "s"),

@@ -42,7 +42,7 @@ def is_unusual(search: Search, contrast: Contrast, cause: Cause) -> bool:
     if merit >= _LASTING_GAIN * usual_merit and _lasts(contrast, weights):
         return True
     usual_seconds, seconds = contrast.sums(contrast.seconds)
-    multiple = max((_ODDS * seconds / usual_seconds) ** (1 / _TAIL), _LEAST_MULTIPLE)
+    multiple = max(float(_ODDS * seconds / usual_seconds) ** (1 / _TAIL), _LEAST_MULTIPLE)
     is_larger = contrast.excess(weights) >= multiple * max(excess for _, excess in quarters)
     return bool(is_larger and merit >= _BURST_GAIN * usual_merit)
 

@@ -8,10 +8,11 @@ import msgspec
 from beam_moments.pipelines.lag.backlog import Backlog
 from beam_moments.pipelines.lag.positions import Log, Position
 from beam_moments.pipelines.lag.watching import WATCH_SECONDS, Watched
-from beam_moments.pipelines.survey.findings import Finding, counted
+from beam_moments.pipelines.survey.findings import Finding
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, RowTopKey, Skipped, to_datetime
 from beam_moments.transforms.text.names import shown
+from beam_moments.transforms.text.numbers import counted
 
 CAUGHT_UP, MOVING, STILL = "caught_up", "moving", "still"
 # Kafka Streams commits every 30 s by default, and Connect every 60 s.

@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.lag.lines import CAUGHT_UP, MOVING, LagLine
-from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.transforms.rows.row import to_millis
 from beam_moments.transforms.text.names import fitted, printable, shown, shown_where
+from beam_moments.transforms.text.numbers import counted, percent
 
 _HEADINGS = ["group", "topic", "part", "behind", "oldest"]
 _LEAST_NAME, _KEY, _LEAST_NOTE = 12, 60, 50

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from beam_moments.pipelines.lag.positions import Log
 from beam_moments.pipelines.lag.slices import USUAL_BACKLOGS, Integers, Slices, usual_start
-from beam_moments.pipelines.survey.findings import Finding, percent
-from beam_moments.transforms.text.numbers import number_text
+from beam_moments.pipelines.survey.findings import Finding
+from beam_moments.transforms.text.numbers import number_text, percent
 
 Floats = NDArray[np.float64]
 

@@ -7,9 +7,9 @@ import msgspec
 import pyarrow as pa
 
 from beam_moments.pipelines.survey.counting import count_rows
-from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.pipelines.survey.load import PLACED_KEYS, expected_load
 from beam_moments.transforms.rows.row import SCHEMA, Row, RowEstimate, RowTopKey
+from beam_moments.transforms.text.numbers import counted, percent
 
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d|$)")
 _MUCH_MISSING, _NEARLY_UNIQUE, _ENOUGH_RECORDS = 0.05, 0.95, 100

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from beam_moments.pipelines.survey.sampling import Sample
 from beam_moments.transforms.text.names import shown
+from beam_moments.transforms.text.numbers import counted, percent
 
 Integers = NDArray[np.int64]
 
@@ -29,17 +30,6 @@ _STICK_BYTES, _STICK_MILLIS = 2**16, 1000
 class Finding(msgspec.Struct, frozen=True):
     kind: str
     text: str
-
-
-def percent(share: float) -> str:
-    """Formats a share as a percentage, never rounding it to 0% or to 100%."""
-    if 0 < share < 0.001 or 0.995 <= share < 1:
-        return "<0.1%" if share < 0.5 else ">99%"
-    return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 class SampledTraffic:

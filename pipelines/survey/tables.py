@@ -10,10 +10,9 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.survey.fields import FieldLine
-from beam_moments.pipelines.survey.findings import counted, percent
 from beam_moments.pipelines.survey.topics import HEALTHY, IDLE, TROUBLED, UNREADABLE, TopicLine
 from beam_moments.transforms.text.names import fitted, padded, printable, shown, shown_where
-from beam_moments.transforms.text.numbers import number_text
+from beam_moments.transforms.text.numbers import counted, number_text, percent
 
 _STANDINGS = {
     TROUBLED: ("with findings", "yellow"),

@@ -80,8 +80,8 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def identity(self) -> Identity:
-        window = self.window_start, self.window_end
-        return self.source, self.field, self.group, *window, *self.conditions
+        start, end = self.window_start, self.window_end
+        return self.source, self.field, self.group, start, end, *self.conditions
 
     def replaces(self, earlier: "Row") -> bool:
         """Whether it supersedes a row of its identity. A partial row never beats a complete one."""

@@ -13,3 +13,14 @@ def number_text(value: float | None) -> str:
                 f".{suffix}", suffix
             )
     return f"{value:,.0f}" if abs(value) >= 100 or value == int(value) else f"{value:.3g}"
+
+
+def percent(share: float) -> str:
+    """Formats a share as a percentage, never rounding it to 0% or to 100%."""
+    if 0 < share < 0.001 or 0.995 <= share < 1:
+        return "<0.1%" if share < 0.5 else ">99%"
+    return f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

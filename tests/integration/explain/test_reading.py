@@ -22,7 +22,12 @@ def reader(broker, topic, **options):
     return TopicReader(topic, client, RecordFormats(), Selection((), **options))
 
 
+def groups(broker):
+    return {group.group_id for group in broker.admin.list_consumer_groups().result(60).valid}
+
+
 def test_the_day_between_two_spans_is_not_read(broker, monkeypatch):
+    before = groups(broker)
     shown, topic, times = [], broker.topic(2), range(0, DAY + 2000, 4)
     monkeypatch.setattr(Meter, "show", lambda _, records, share: shown.append(records))
     send(broker, topic, times)
@@ -33,7 +38,7 @@ def test_the_day_between_two_spans_is_not_read(broker, monkeypatch):
     assert len(sample.times) == 200
     assert (sample.first, sample.last) == (START, START + 1000 * times[-1])
     assert max(shown) < 2000
-    assert not broker.admin.list_consumer_groups().result(60).valid
+    assert groups(broker) <= before
 
 
 def test_records_out_of_order_are_found_once(broker, monkeypatch):
