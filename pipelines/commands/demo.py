@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from beam_moments.pipelines.demo.embedded import EmbeddedKafka
+from beam_moments.pipelines.demo.incidents import explain_incidents
 from beam_moments.pipelines.demo.traffic import STORY, Phase, TrafficGenerator
 from beam_moments.pipelines.demo.verdict import verdict
 from beam_moments.pipelines.settings.options import Options
@@ -41,7 +42,8 @@ def run(options: Options) -> None:
         count = max(round(1000 * seconds / window), 3)
         start = math.ceil((1000 * time.time() + 500) / window) * window
         story = {start + i * window: _phase(i, count) for i in range(count)}
-        client = ClientSettings(kafka.brokers, {"compression.type": "lz4"})
+        # Packed so, the whole story fits in the little that the embedded Kafka keeps.
+        client = ClientSettings(kafka.brokers, {"compression.type": "zstd"})
         traffic = TrafficGenerator(_TOPIC, client, stop, _RECORDS_A_SECOND)
         steady = [TrafficGenerator(topic, client, stop, *shape) for topic, shape in _STEADY.items()]
         watch = replace(
@@ -57,14 +59,16 @@ def run(options: Options) -> None:
             port=options.port or 0,
         )
         rows: list[Row] = []
-        with ThreadPoolExecutor(1 + len(steady)) as pool:
+        with ThreadPoolExecutor(2 + len(steady)) as pool:
             sending = pool.submit(_send, traffic, story, window, stop)
             others = [
                 pool.submit(each.play, Phase.NORMAL, start, start + count * window)
                 for each in steady
             ]
+            explaining = pool.submit(explain_incidents, _TOPIC, kafka.brokers, story, window, stop)
             try:
                 run_topics(watch, stop, live=True, also=[rows.extend], only=_TOPIC)
+                explanations = explaining.result()
             finally:
                 stop.set()
         sent = sending.result()
@@ -76,10 +80,8 @@ def run(options: Options) -> None:
         if row.source == _TOPIC and row.window_start and not row.partial
     }
     if complete:
-        text = "\n".join(
-            verdict([(row, story[at], np.concatenate(sent[at])) for at, row in complete.items()])
-        )
-        (say if options.json else print)(text)
+        windows = [(row, story[at], np.concatenate(sent[at])) for at, row in complete.items()]
+        (say if options.json else print)("\n".join([*verdict(windows), *explanations]))
 
 
 def _phase(index: int, count: int) -> Phase:

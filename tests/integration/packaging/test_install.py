@@ -72,4 +72,7 @@ def test_the_installed_demo_runs(repository, environment, tmp_path, origin):
     assert "F1 is exact in 5 of 5 windows" in demo.stdout
     assert "hottest: user-31337" in demo.stdout
     assert float(re.search(r"F0 is at most ([\d.]+)% off", demo.stdout)[1]) < 6
-    assert "warning" not in demo.stderr
+    hot, flood = demo.stdout.split("$ beam-moments explain page-views")[1:]
+    assert re.search(r"12,500/s +(@key|user)=user-31337", hot)
+    assert re.search(r"25,000/s +'(@key|user)~\^user-\\d\{7\}\$'", flood)
+    assert "warning" not in demo.stdout + demo.stderr
