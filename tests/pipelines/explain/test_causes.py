@@ -165,8 +165,8 @@ def test_a_short_burst_is_a_cause_only_if_the_usual_span_has_none_like_it():
 
 
 def test_an_ordinary_burst_does_not_hide_a_lasting_change_behind_it():
-    changed = adding(steady(), 0.5, country="c9")
-    bursts = with_burst(with_burst(changed, 14, 3800, "user-a"), 3, 800, "user-b")
+    changed = adding(steady(), 0.35, country="c9")
+    bursts = with_burst(with_burst(changed, 14, 6000, "user-a"), 3, 700, "user-b")
     assert bursts.causes() == [["country=c9"]]
 
 
