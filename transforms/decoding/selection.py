@@ -2,12 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from beam_moments.transforms.decoding.conditions import Condition
 from beam_moments.transforms.decoding.times.layouts import check_time_format
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.messages import Setting
+
+# Conditions need Arrow, and --help must not wait for it.
+if TYPE_CHECKING:
+    from beam_moments.transforms.decoding.conditions import Condition
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Selection:
     # Also take what tells each Kafka key's last record: see `decoded`.
     last_records: bool = False
     # A record that fails any of these is left out.
-    where: tuple[Condition, ...] = ()
+    where: tuple["Condition", ...] = ()
 
     def __post_init__(self) -> None:
         if "" in (*self.fields, self.by, self.weight, self.time_field):
