@@ -1,3 +1,4 @@
+import gc
 from contextlib import closing
 
 import pytest
@@ -18,6 +19,8 @@ def broker(tmp_path_factory):
 @pytest.fixture
 def proxy(broker):
     """Clients of `proxy.brokers` reach the broker through it alone."""
+    # The port is used again, and earlier tests' clients keep calling it until they are collected.
+    gc.collect()
     with closing(Proxy(*broker.proxy_ports)) as started:
         yield started
 

@@ -93,7 +93,7 @@ def test_windows_appear_live_and_during_a_backlog_whatever_the_other_partitions_
         watch.stop(signal.SIGINT)
     assert "cancelled the job" in watch.stderr
     assert "warning" not in watch.stderr
-    kept = watch.stderr.partition("--savepoint_path=file:")[2].strip()
+    kept = watch.stderr.partition("--savepoint_path=file:")[2].splitlines()[0]
     assert (Path(kept) / "_metadata").exists(), watch.stderr
     cli.wait_until(lambda: not flink.live_jobs())
 
