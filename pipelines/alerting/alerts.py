@@ -15,6 +15,7 @@ from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.detector import Detector
 from beam_moments.transforms.changes.measures import WindowMeasures
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.rows.row import Row, to_millis
 
 _log = logging.getLogger(__name__)
@@ -61,7 +62,9 @@ class Alerts:
         self.history, self._journal, self._sender = history, journal, sender
         self._clock, self._grace = clock, grace or 0
         self._began = self._now()
-        self._detector = Detector(sensitivity, None if grace is None else self._began)
+        self._detector = Detector(
+            lambda _: Policy(sensitivity=sensitivity), None if grace is None else self._began
+        )
         self._lock = threading.Lock()
         self._in_order = InOrder(self._judge, gap_wait)
         self._sources: dict[str, _Source] = {}

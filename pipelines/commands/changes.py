@@ -13,6 +13,7 @@ from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
 from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.changes.detector import Replay
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.names import padded, shown
 
@@ -29,7 +30,7 @@ def run(options: Options) -> None:
             "these rows have no windows, so nothing can change: scan with --window, "
             "or in Beam use WindowInto on records that have timestamps"
         )
-    changes = replay.changes(options.sensitivity)
+    changes = replay.changes(lambda _: Policy(sensitivity=options.sensitivity))
     if options.json:
         print_json(change.to_dict() for change in changes)
     else:

@@ -7,7 +7,7 @@ import msgspec
 
 from beam_moments.transforms.rows.row import Row, to_millis
 
-Kind = Literal["hot_key", "flood", "collapse", "surge", "drop", "silent", "missing"]
+Kind = Literal["hot_key", "flood", "collapse", "surge", "drop", "silent", "missing", "unreadable"]
 
 _SCHEMA = 1
 _USUAL_DAYS = {"day": 1, "week": 7, "month": 30}

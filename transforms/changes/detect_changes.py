@@ -26,7 +26,7 @@ from apache_beam.utils.timestamp import Duration
 from beam_moments.transforms import flink
 from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
 from beam_moments.transforms.changes.change import Change, Series
-from beam_moments.transforms.changes.detector import STRICTNESS
+from beam_moments.transforms.changes.policy import STRICTNESS, Policy
 from beam_moments.transforms.changes.stream import RowStream, replay_of, window_end_of
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.rows.beam.moments_row import MomentsRow
@@ -126,7 +126,7 @@ def _keyed(row: Row) -> Iterator[tuple[str, bytes]]:
 
 def _replay(stream: tuple[str, Iterable[bytes]], sensitivity: str) -> list[Change]:
     replay = replay_of(stream[1], unjudged := Counter[str]())
-    changes = replay.changes(sensitivity)
+    changes = replay.changes(lambda _: Policy(sensitivity=sensitivity))
     _count(**unjudged, short_series=replay.too_short)
     return changes
 

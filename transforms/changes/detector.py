@@ -4,11 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.measures import WindowMeasures
+from beam_moments.transforms.changes.policy import STRICTNESS, Policies, Policy
 from beam_moments.transforms.changes.tracker import Tracker
 from beam_moments.transforms.rows.row import Row
 
-# For each sensitivity, the factor on the distance from the baseline that raises a change.
-STRICTNESS = {"low": 1.4, "normal": 1.0, "high": 0.75}
 MAX_SERIES = 5_000
 # A series with no row in this many windows is stale, and may be forgotten to make room.
 STALE_WINDOWS = 100
@@ -22,8 +21,10 @@ class Detector:
     Empty windows that start before `heard_from` raise no silence, since nobody was reading then.
     """
 
-    def __init__(self, sensitivity: str = "normal", heard_from: int | None = None) -> None:
-        self._strictness, self._heard_from = STRICTNESS[sensitivity], heard_from
+    def __init__(
+        self, policies: Policies = lambda _: Policy(), heard_from: int | None = None
+    ) -> None:
+        self._policies, self._heard_from = policies, heard_from
         self._sources: dict[str, dict[Series, Tracker]] = {}
         self._unsaved: set[Series] = set()
 
@@ -100,7 +101,7 @@ class Detector:
                     seasonality.touched.clear()
 
     def restore(self, series: Series, parts: dict[str, bytes]) -> Tracker:
-        tracker = Tracker(series, self._strictness, parts)
+        tracker = Tracker(series, STRICTNESS[self._policies(series.source).sensitivity], parts)
         self._sources.setdefault(series.source, {})[series] = tracker
         return tracker
 
@@ -126,7 +127,7 @@ class Replay:
         # The number of series that `changes` found too short to judge.
         self.too_short = 0
 
-    def changes(self, sensitivity: str = "normal") -> list[Change]:
+    def changes(self, policies: Policies = lambda _: Policy()) -> list[Change]:
         """Returns each change once, in its last state, in the order in which they were raised."""
         # A group's windows count as empty up to the last complete window of any group.
         ends: dict[Series, int] = {}
@@ -136,7 +137,7 @@ class Replay:
             ends[stream] = max([ends.get(stream, LONG_AGO), *complete])
         events, self.too_short = [], 0
         for series, readings in self.series.items():
-            detector = Detector(sensitivity)
+            detector = Detector(policies)
             for start in sorted(readings):
                 events += detector.take(series, readings[start])
             events += detector.pass_time(series.source, None, ends[series._replace(group=None)])

@@ -52,6 +52,8 @@ class WindowMeasures(NamedTuple):
     total: float
     # Each top key, its share, and that share's lower bound. The key is None if the row names none.
     top: list[tuple[str | None, float, float]]
+    # The number of partitions that this field's keys are spread over, or 0 if it is not known.
+    partitions: int = 0
 
     @classmethod
     def of(cls, row: Row) -> "WindowMeasures":

@@ -8,6 +8,7 @@ import msgspec
 
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.detector import LONG_AGO, STALE_WINDOWS, Detector, Replay
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.changes.seasonality import WEEK
 from beam_moments.transforms.rows.row import Row, to_millis
 
@@ -82,7 +83,7 @@ class RowStream(msgspec.Struct, dict=True):
     def open(self, sensitivity: str, arrived: Iterable[bytes]) -> None:
         """Restores the detector, and adds the rows that have arrived to those that wait."""
         if not self.detector:
-            self.detector = Detector(sensitivity)
+            self.detector = Detector(lambda _: Policy(sensitivity=sensitivity))
         for series, parts in self.learnt:
             self.detector.restore(series, parts)
         self.learnt = []

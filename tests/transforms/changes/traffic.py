@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from beam_moments.transforms.changes.detector import Replay
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.rows.row import Row, RowEstimate, RowTopKey, Skipped, to_datetime
 
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000
@@ -49,7 +50,7 @@ def story(incident, during, count, length=MINUTE, **more):
 
 
 def changes(rows, sensitivity="normal"):
-    return Replay(rows).changes(sensitivity)
+    return Replay(rows).changes(lambda _: Policy(sensitivity=sensitivity))
 
 
 def window_of(moment, length=MINUTE):
