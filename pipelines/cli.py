@@ -42,6 +42,8 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
     ),
     "changes": ("Show what changed in stored rows, as watch would have raised it.", "ROWS"),
     "dashboard": ("Serve the page and /metrics from another job's rows.", "ROWS_OR_TOPIC"),
+    "mute": ("Hold back the notices of some sources for a while, or list the mutes.", "SOURCE"),
+    "notify-test": ("Send one message to each receiver, and print each answer.", None),
     "plan": ("Show each estimator's size and guarantee for an error and a risk.", None),
     "traffic": ("Write the demo's generated traffic to a topic, to try things out.", "TOPIC"),
 }
@@ -109,7 +111,7 @@ def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Call
             raise UsageError(f"{name} runs no Beam pipeline of yours, so nothing may follow --")
         # The sketches do no linear algebra, and idle BLAS threads cost start-up time.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        import_module(f"{__package__}.commands.{name}").run(options)
+        import_module(f"{__package__}.commands.{name.replace('-', '_')}").run(options)
 
     config = typer.Option(
         None, "--config", metavar="FILE", help="Read options from this TOML file. Flags win."

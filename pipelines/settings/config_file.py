@@ -3,19 +3,36 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
-from typing import Any
+from typing import Any, get_args
 
+from beam_moments.pipelines.settings.option_values import one_of, record_count
 from beam_moments.pipelines.settings.options import OPTIONS, Option, Options
+from beam_moments.pipelines.settings.rules import Rule
 from beam_moments.pipelines.settings.text_files import read_text
+from beam_moments.transforms.changes.change import Kind
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.kafka.client.settings import expand_environment
+from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
+from beam_moments.transforms.kafka.errors import KafkaSettingsError
 
 # Their `${NAME}` references are resolved where the client is made, so no secret travels in a job.
 _EXPANDED_LATER = ("kafka", "schema_registry")
 _JOINED_BY_COMMAS = ("brokers", "columns", "profile")
 _BY_KEY = {option.key: option for option in OPTIONS}
+_TAKE_RULES = ("watch", "dashboard", "changes", "notify-test")
+# In a run's config these say what the run reads, which is not what these commands would mean.
+_NOT_FROM_A_FILE = {"mute": ("sources", "from"), "notify-test": ("sources",)}
+_RULE_KEYS: dict[str, Callable[[str], Any]] = {
+    "sources": str,
+    "notify": str,
+    "sensitivity": _BY_KEY["sensitivity"].declared.parse,
+    "timezone": _BY_KEY["timezone"].declared.parse,
+    "ignore": one_of(*get_args(Kind)),
+    "at-most": record_count,
+    "at-least": record_count,
+}
 
 
 def build_options(
@@ -46,20 +63,89 @@ def _read(path: str, command: str) -> dict[str, Any]:
             hint = f". Line {line} has a no-break space or a curly quote: type it again"
         raise UsageError(f"{path} is not valid TOML: {error}{hint}") from None
     values: dict[str, Any] = {}
-    spellings: dict[str, str] = {}
-    for written, value in table.items():
-        key, where = written.replace("_", "-").lower(), f"{path}: {written}"
-        if (earlier := spellings.setdefault(key, written)) != written:
-            raise UsageError(f"{path}: {earlier!r} and {written!r} are one setting. Remove one.")
-        if key in ("sources", "beam-args"):
+    for key, value, where in _entries(table, [*_BY_KEY, "sources", "beam-args", "rule"], path):
+        if key in _NOT_FROM_A_FILE.get(command, ()):
+            continue
+        if key == "rule":
+            values["rule_tables"] = tuple(_rules(value, command, path))
+        elif key in ("sources", "beam-args"):
             values[key.replace("-", "_")] = tuple(map(expand_environment, _texts(value, where)))
-        elif key not in _BY_KEY:
-            close = difflib.get_close_matches(key, [*_BY_KEY, "sources", "beam-args"], n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise UsageError(f"{path}: unknown key {written!r}.{hint}")
         elif command in (option := _BY_KEY[key]).declared.commands:
             values[option.name] = _parse(option, _as_typed(option, value, where), where)
     return values
+
+
+def _entries(
+    table: dict[str, Any], known: Iterable[str], place: str
+) -> Iterator[tuple[str, Any, str]]:
+    """Yields each key in its usual spelling, its value, and how a message names it."""
+    spellings: dict[str, str] = {}
+    for written, value in table.items():
+        key = written.replace("_", "-").lower()
+        if (earlier := spellings.setdefault(key, written)) != written:
+            raise UsageError(f"{place}: {earlier!r} and {written!r} are one setting. Remove one.")
+        if key in known:
+            yield key, value, f"{place}: {written}"
+        elif key in (*_BY_KEY, "beam-args"):
+            raise UsageError(
+                f"{place}: {written!r} is for the whole run. Move it above the first [[rule]]."
+            )
+        elif key in _RULE_KEYS:
+            raise UsageError(f"{place}: {written!r} belongs in a [[rule]], beside its sources.")
+        else:
+            close = difflib.get_close_matches(key, known, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise UsageError(f"{place}: unknown key {written!r}.{hint}")
+
+
+def _rules(tables: Any, command: str, path: str) -> Iterator[Rule]:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise UsageError(f"{path}: start each rule with [[rule]], in two pairs of brackets")
+    for number, table in enumerate(tables, 1):
+        place = f"{path}: rule {number}"
+        # Every command checks the keys, since one of its own may have slipped below a rule.
+        entries = list(_entries(table, _RULE_KEYS, place))
+        if command in _TAKE_RULES:
+            sends = command in _BY_KEY["notify"].declared.commands
+            found = {k: _rule_value(k, *rest) for k, *rest in entries if sends or k != "notify"}
+            yield _rule(found, place)
+
+
+def _rule(values: dict[str, Any], place: str) -> Rule:
+    if not values.get("sources"):
+        raise UsageError(f'{place} has no sources. Add sources = ["orders"], or ["^"] for all.')
+    try:
+        sources = TopicChoice(values["sources"])
+    except UsageError as error:
+        raise UsageError(f"{place}: {error}") from None
+    most, least = values.get("at-most"), values.get("at-least")
+    if most is not None and least is not None and least > most:
+        raise UsageError(f"{place}: at-least is above at-most, so no window could meet both")
+    return Rule(
+        sources,
+        values.get("notify", ()),
+        values.get("sensitivity"),
+        values.get("timezone"),
+        frozenset(values.get("ignore", ())),
+        most,
+        least,
+    )
+
+
+def _rule_value(key: str, value: Any, where: str) -> Any:
+    try:
+        texts = [expand_environment(text) for text in _texts(value, where)]
+    except KafkaSettingsError as error:
+        raise UsageError(f"{where}: {error}") from None
+    parsed = tuple(_parse_text(_RULE_KEYS[key], text, where) for text in texts)
+    if key in ("sources", "notify", "ignore"):
+        items = value if isinstance(value, list) else [value]
+        if not all(isinstance(item, str) for item in items) or "" in texts:
+            raise UsageError(f"{where} must be a list of texts in quotes, none of them empty")
+        return parsed
+    if len(parsed) != 1:
+        raise UsageError(f"{where} takes one value")
+    return parsed[0]
 
 
 def _as_typed(option: Option, value: Any, where: str) -> Any:
@@ -109,8 +195,12 @@ def _parse(option: Option, given: Any, where: str) -> Any:
     if option.is_switch:
         return given
     if option.repeats:
-        return tuple(given)
+        return tuple(_parse_text(option.declared.parse, text, where) for text in given)
+    return _parse_text(option.declared.parse, given, where)
+
+
+def _parse_text(parse: Callable[[str], Any], text: str, where: str) -> Any:
     try:
-        return option.declared.parse(given)
+        return parse(text)
     except ValueError as error:
-        raise UsageError(f"{where} {given!r} {error}") from None
+        raise UsageError(f"{where} {text!r} {error}") from None

@@ -1,8 +1,12 @@
 """Reads the values of options. A parser raises ValueError with words that follow the value."""
 
+import math
 import re
 from collections.abc import Callable
+from datetime import date, timedelta
 
+from beam_moments.transforms.decoding.times.zones import find_zone
+from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.durations import CALENDAR_UNITS, duration, duration_text
 
 
@@ -38,6 +42,40 @@ def profile_sizes(text: str) -> tuple[tuple[str, int], ...]:
 
 def duration_or_off(text: str) -> int | None:
     return None if text.lower() == "off" else duration(text)
+
+
+def zone(text: str) -> str:
+    try:
+        find_zone(text)
+    except UsageError:
+        raise ValueError(
+            "is not a time zone. Give a name such as Europe/Berlin, or an offset such as +02:00."
+        ) from None
+    return text
+
+
+def day(text: str) -> date:
+    # It loads Arrow, which --help is not to wait for.
+    from beam_moments.transforms.decoding.times.reading import parse_moment
+
+    try:
+        days, rest = divmod(parse_moment(text, None), duration("1d"))
+    except UsageError:
+        rest = 1
+    if rest:
+        raise ValueError(
+            "is not a date that can be read in only one way. Write it like 2024-12-25."
+        )
+    return date(1970, 1, 1) + timedelta(days)
+
+
+def record_count(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ValueError("must be a number of records, 0 or more")
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

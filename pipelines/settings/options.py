@@ -3,19 +3,25 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
 from typing import Any
 
 from beam_moments.pipelines.settings.choices import Destinations, Execution, Serving
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.pipelines.settings.option_values import (
     between,
+    day,
     duration_or_off,
     length,
     one_of,
     profile_sizes,
     whole,
     window_length,
+    zone,
 )
+from beam_moments.pipelines.settings.rules import Rule, Rules
+from beam_moments.transforms.changes.policy import STRICTNESS, Policy
 from beam_moments.transforms.text.durations import duration, duration_text
 
 
@@ -49,7 +55,8 @@ _DECODE = "scan watch survey explain lag"
 _FILES = "scan survey explain"
 _CLIENT = f"{_DECODE} changes dashboard rollup compare traffic"
 _WHAT, _TIME, _INPUT, _KAFKA = "What to count", "Windows and time", "Input", "Kafka"
-_CHANGES, _SURVEY = "Changes", "Survey"
+_NOTIFY = "watch dashboard notify-test"
+_CHANGES, _MUTES, _SURVEY = "Changes", "Mutes", "Survey"
 _OUTPUT, _RUN, _SIZE = "Output", "Running", "Guarantee"
 
 
@@ -60,6 +67,8 @@ class Options:
     # The arguments before `--`, and those after it, which go to Beam.
     sources: tuple[str, ...] = ()
     beam_args: tuple[str, ...] = ()
+    # The config file's [[rule]] tables.
+    rule_tables: tuple[Rule, ...] = ()
 
     field: tuple[str, ...] = _option(
         (),
@@ -170,20 +179,21 @@ class Options:
     )
     timezone: str | None = _option(
         None,
-        f"{_READ} survey explain rollup",
+        f"{_READ} survey explain rollup changes dashboard mute",
         _TIME,
         "ZONE",
-        "The zone of calendar windows and of times that name none, such as Europe/Paris. By "
-        "default UTC.",
+        "The zone of calendar windows, of times that name none, and of the traffic's rhythms and "
+        "days off, such as Europe/Paris. By default UTC.",
+        zone,
     )
     from_: str | None = _option(
         None,
-        f"{_READ} survey explain",
+        f"{_READ} survey explain mute",
         _TIME,
         "WHEN",
         "earliest, latest, a date and time, a time of day such as 10:20, or an age such as 2h. By "
-        "default latest for watch, earliest for scan, 1h for survey, and for explain the largest "
-        "step in the rate.",
+        "default latest for watch, earliest for scan, 1h for survey, now for mute, and for "
+        "explain the largest step in the rate.",
     )
     to: str | None = _option(
         None, f"{_READ} explain", _TIME, "WHEN", "Stop there: latest, a time or an age."
@@ -293,7 +303,7 @@ class Options:
     )
     brokers: str | None = _option(
         None,
-        _CLIENT,
+        f"{_CLIENT} notify-test",
         _KAFKA,
         "HOST:PORT",
         "The bootstrap brokers, with commas between.",
@@ -323,11 +333,18 @@ class Options:
     )
     top: int = _option(
         10,
-        f"{_READ} survey lag rollup compare",
+        f"{_READ} survey lag rollup compare changes dashboard",
         _OUTPUT,
         "N",
-        "How many of the hottest keys a row lists.",
+        "How many of the hottest keys a row lists. With 0, no key's text is shown or sent.",
         whole(0, 4096),
+    )
+    fail_on: tuple[str, ...] = _option(
+        (),
+        "survey lag changes",
+        _OUTPUT,
+        "KIND",
+        "Exit with status 3 on a finding or a change of this kind, or of any.",
     )
     confidence: float = _option(
         0.95, f"{_READ} rollup compare", _OUTPUT, "C", "The level of the intervals.", between(0, 1)
@@ -364,15 +381,35 @@ class Options:
         _CHANGES,
         "LEVEL",
         "How readily a change is raised: low, normal or high.",
-        one_of("low", "normal", "high"),
+        one_of(*STRICTNESS),
     )
-    notify: str | None = _option(
-        None,
-        "watch dashboard",
+    day_off: tuple[date, ...] = _option(
+        (),
+        "watch dashboard changes",
+        _CHANGES,
+        "DATE",
+        "A day on which drops and silences are not raised, and nothing is learnt.",
+        day,
+    )
+    notify: tuple[str, ...] = _option(
+        (),
+        _NOTIFY,
         _CHANGES,
         "URL",
-        "Post each change, and its end, to this address as JSON. Slack takes it as it is.",
+        "Tell this receiver of each change and its end: https:// for JSON, slack+https://, "
+        "pagerduty://ROUTING_KEY, or another URL of Apprise.",
     )
+    cluster_name: str | None = _option(
+        None, _NOTIFY, _CHANGES, "NAME", "What notices call the cluster."
+    )
+    public_url: str | None = _option(
+        None, _NOTIFY, _CHANGES, "URL", "Where people reach the page, for the links in notices."
+    )
+
+    for_: int | None = _option(
+        None, "mute", _MUTES, "D", "How long to mute, such as 2h; 0 ends a mute.", duration
+    )
+    reason: str | None = _option(None, "mute", _MUTES, "TEXT", "Why, for the list of mutes.")
 
     fields: bool = _option(
         False, "survey", _SURVEY, "", "Rank the fields of one topic or file as partition keys."
@@ -388,7 +425,7 @@ class Options:
 
     state: str | None = _option(
         None,
-        f"{_READ} dashboard",
+        f"{_READ} dashboard mute",
         _RUN,
         "DIR",
         "Save progress and history in this folder, and resume from it.",
@@ -443,6 +480,15 @@ class Options:
     p: float = _option(
         1.0, "plan", _SIZE, "P", "The moment for stable.", between(0, 2, closed=True)
     )
+
+    @cached_property
+    def rules(self) -> Rules:
+        base = Policy(
+            sensitivity=self.sensitivity,
+            timezone=self.timezone or "UTC",
+            days_off=frozenset(self.day_off),
+        )
+        return Rules(self.rule_tables, base, self.notify)
 
     @property
     def kafka_access(self) -> KafkaAccess:
