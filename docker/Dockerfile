@@ -9,7 +9,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY transforms transforms
 COPY pipelines pipelines
 RUN python -m venv /opt/venv
-RUN /opt/venv/bin/pip install --no-cache-dir -c constraints.txt ".[registry]"
+RUN /opt/venv/bin/pip install --no-cache-dir -c constraints.txt ".[notify,registry]"
 
 FROM python:3.11.13-slim-bookworm AS base
 RUN useradd --uid 10001 --user-group --create-home moments \
