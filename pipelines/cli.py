@@ -1,9 +1,10 @@
 """The command line. It imports a command, and with it Beam and numba, only to run it."""
 
 import inspect
+import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -47,6 +48,12 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
     "plan": ("Show each estimator's size and guarantee for an error and a risk.", None),
     "traffic": ("Write the demo's generated traffic to a topic, to try things out.", "TOPIC"),
 }
+# The flags that take one value. They are parsed as lists, so that a repeat is noticed.
+_SINGLE = {o.name: o.flag for o in OPTIONS if not (o.is_switch or o.repeats)} | {
+    "config": "--config"
+}
+
+_log = logging.getLogger(__name__)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -104,25 +111,31 @@ def _application(beam_args: tuple[str, ...]) -> typer.Typer:
 
 
 def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Callable[..., None]:
-    def run(config: str | None = None, **flags: Any) -> None:
-        options = build_options(name, flags, config, beam_args)
-        set_log_format(options.log_format, timed=name == "watch")
-        if beam_args and name not in ("scan", "watch"):
-            raise UsageError(f"{name} runs no Beam pipeline of yours, so nothing may follow --")
+    def run(**given: Any) -> None:
         # The sketches do no linear algebra, and idle BLAS threads cost start-up time.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        flags = given | {key: given[key][-1] for key in _SINGLE if given.get(key)}
+        options = build_options(name, flags, flags["config"], beam_args)
+        set_log_format(options.log_format, timed=name == "watch")
+        for flag in _overridden(given):
+            _log.warning("%s takes one value and was given several: only the last is used", flag)
+        if beam_args and name not in ("scan", "watch"):
+            raise UsageError(f"{name} runs no Beam pipeline of yours, so nothing may follow --")
         import_module(f"{__package__}.commands.{name.replace('-', '_')}").run(options)
 
     config = typer.Option(
         None, "--config", metavar="FILE", help="Read options from this TOML file. Flags win."
     )
     parameters = [_parameter(option) for option in OPTIONS if name in option.declared.commands]
-    parameters.append(_keyword("config", str | None, config))
-    if sources:
+    parameters.append(_keyword("config", list[str] | None, config))
+    # Typer would print an argument that it does not expect, which here is likely a receiver.
+    if sources or name == "notify-test":
         parameters.insert(
             0,
             _keyword(
-                "sources", list[str] | None, typer.Argument(None, metavar=sources, hidden=True)
+                "sources",
+                list[str] | None,
+                typer.Argument(None, metavar=sources or " ", hidden=True),
             ),
         )
     vars(run)["__signature__"] = inspect.Signature(parameters)
@@ -130,10 +143,18 @@ def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Call
     return run
 
 
+def _overridden(given: dict[str, Any]) -> Iterator[str]:
+    """Yields the flags of which a later value replaced another. The values may be secrets."""
+    yield from (flag for key, flag in _SINGLE.items() if len(set(given.get(key) or ())) > 1)
+    pairs = dict.fromkeys(given.get("kafka") or ())
+    keys = [pair.partition("=")[0].strip() for pair in pairs if "=" in pair]
+    yield from (f"-X {key}" for key in dict.fromkeys(keys) if keys.count(key) > 1)
+
+
 def _parameter(option: Option) -> inspect.Parameter:
     declared = option.declared
     names = [option.flag, *filter(None, [declared.short])]
-    kind = bool | None if option.is_switch else list[str] | None if option.repeats else str | None
+    kind = bool | None if option.is_switch else list[str] | None
     flag = typer.Option(
         None,
         *names,

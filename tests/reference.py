@@ -19,6 +19,20 @@ _CONFIG_HEAD = """\
 # What would follow -- on the command line.
 #beam-args = ["--parallelism=4"]
 """
+_CONFIG_TAIL = """
+# ---- Rules ----
+
+# Any number of them, below all other keys: see docs/rules.md. (watch, dashboard, changes,
+# notify-test)
+#[[rule]]
+#sources = ["orders", "^payments-"]
+#notify = ["${PAYMENTS_HOOK}"]
+#sensitivity = "high"
+#timezone = "America/New_York"
+#ignore = ["flood"]
+#at-least = 100
+#at-most = 50000
+"""
 # For options that have no default to show.
 _EXAMPLES = {
     "field": ["user", "user+page"],
@@ -79,7 +93,7 @@ def config_text():
             value = _EXAMPLES[option.key] if option.default in (None, ()) else option.shown_default
             comment = textwrap.fill(about, 100, initial_indent="# ", subsequent_indent="# ")
             text += f"\n{comment}\n#{option.key} = {json.dumps(value)}\n"
-    return text
+    return text + _CONFIG_TAIL
 
 
 def page_text():

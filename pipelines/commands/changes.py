@@ -2,18 +2,20 @@
 
 import sys
 from datetime import datetime
+from typing import get_args
 
+import msgspec
 from rich.cells import cell_len
 
 from beam_moments.pipelines.outputs.json_lines import print_json
+from beam_moments.pipelines.settings.fail_on import FailOn
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.panes import Panes
 from beam_moments.pipelines.stored.reading import read_rows
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
-from beam_moments.transforms.changes.change import Change
+from beam_moments.transforms.changes.change import Change, Kind
 from beam_moments.transforms.changes.detector import Replay
-from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.names import padded, shown
 
@@ -23,14 +25,17 @@ _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 def run(options: Options) -> None:
     if not options.sources:
         raise UsageError("name the rows to look through: beam-moments changes rows.jsonl")
+    # Only a live run can find its sources unreadable.
+    fail_on = FailOn(options.fail_on, [kind for kind in get_args(Kind) if kind != "unreadable"])
     rows = read_rows(options.sources, options.kafka_access, Panes(merging=False))
-    replay = Replay(row for _, row in rows)
+    replay = Replay(msgspec.structs.replace(row, top=row.top[: options.top]) for _, row in rows)
     if replay.windowless and not replay.series:
         raise UsageError(
             "these rows have no windows, so nothing can change: scan with --window, "
             "or in Beam use WindowInto on records that have timestamps"
         )
-    changes = replay.changes(lambda _: Policy(sensitivity=options.sensitivity))
+    options.rules.report(series.source for series in replay.series)
+    changes = replay.changes(options.rules.policy)
     if options.json:
         print_json(change.to_dict() for change in changes)
     else:
@@ -47,6 +52,7 @@ def run(options: Options) -> None:
     ):
         if count:
             say(f"not judged: {what}: {count:,}")
+    fail_on.exit_if_among(change.kind for change in changes)
 
 
 def _table(changes: list[Change]) -> list[str]:

@@ -7,12 +7,13 @@ from contextlib import closing
 from beam_moments.pipelines.jobs.from_options import make_record_formats
 from beam_moments.pipelines.lag.backlog import Backlog, Summariser
 from beam_moments.pipelines.lag.choice import HIDDEN, choose_groups, some
-from beam_moments.pipelines.lag.lines import due_offset, lag_line
+from beam_moments.pipelines.lag.lines import KINDS, due_offset, lag_line
 from beam_moments.pipelines.lag.positions import Log, Position, find_positions
 from beam_moments.pipelines.lag.reading import read_partitions
 from beam_moments.pipelines.lag.table import print_table
 from beam_moments.pipelines.lag.watching import WATCH_SECONDS, watch
 from beam_moments.pipelines.outputs.json_lines import print_json
+from beam_moments.pipelines.settings.fail_on import FailOn
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.terminal.meter import Meter
@@ -37,7 +38,7 @@ def run(options: Options) -> None:
 
 
 def _report(options: Options) -> None:
-    where = parse_conditions(options.where)
+    fail_on, where = FailOn(options.fail_on, KINDS), parse_conditions(options.where)
     selection = Selection(options.field or ("@key",), missing=options.missing, where=where)
     summariser = Summariser(selection, make_record_formats(options), options.top)
     cluster = Cluster(options.kafka_access.client())
@@ -66,6 +67,7 @@ def _report(options: Options) -> None:
         print_table(lines, scope, now)
     if failures:
         raise RunError("\n".join(["some groups may be missing from this answer:", *failures]))
+    fail_on.exit_if_among(finding.kind for line in lines for finding in line.findings)
 
 
 def _read_backlogs(

@@ -11,13 +11,14 @@ from beam_moments.pipelines.files.reading import expand_paths, read_files
 from beam_moments.pipelines.files.rereading import rereadable
 from beam_moments.pipelines.jobs.from_options import make_file_format, make_record_formats
 from beam_moments.pipelines.outputs.json_lines import print_json
+from beam_moments.pipelines.settings.fail_on import FailOn
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
 from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
-from beam_moments.pipelines.survey.topics import UNREADABLE, TopicLine, topic_line
+from beam_moments.pipelines.survey.topics import KINDS, UNREADABLE, TopicLine, topic_line
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
@@ -48,6 +49,7 @@ def run(options: Options) -> None:
 
 
 def _survey_topics(options: Options) -> None:
+    fail_on = FailOn(options.fail_on, KINDS)
     if options.partitions:
         raise UsageError("--partitions is for judging fields: add --fields")
     for source in options.sources:
@@ -82,6 +84,7 @@ def _survey_topics(options: Options) -> None:
         print_topics(lines, _span(options) + shown_where(options.where))
     if all(line.standing == UNREADABLE for line in lines):
         raise RunError("no topic could be read")
+    fail_on.exit_if_among(finding.kind for line in lines for finding in line.findings)
 
 
 def _require_existing(cluster: Cluster, topics: list[str]) -> None:
@@ -92,6 +95,8 @@ def _require_existing(cluster: Cluster, topics: list[str]) -> None:
 
 
 def _survey_fields(options: Options) -> None:
+    if options.fail_on:
+        raise UsageError("--fail-on is for the findings of topics, and --fields has none")
     sources = options.sources
     topics = any(map(options.kafka_access.names_a_topic, sources))
     if not sources or any(map(is_pattern, sources)) or (topics and len(sources) > 1):
@@ -154,7 +159,8 @@ def _metered(batches: Iterable[pa.RecordBatch], meter: Meter) -> Iterator[pa.Rec
 
 def _selection(fields: Sequence[str], options: Options) -> Selection:
     names = tuple(name.replace("+", r"\+") for name in fields)
-    return Selection(names, missing=options.missing, where=parse_conditions(options.where))
+    where = parse_conditions(options.where)
+    return Selection(names, missing=options.missing, where=where, hides_values=not options.top)
 
 
 def _since(options: Options) -> int:

@@ -27,9 +27,10 @@ def warn_of_lookalikes(records: Records, selection: Selection, warnings: InputWa
             ("accents", _first_decomposed, "has its accents as separate characters"),
         ):
             if warnings.is_new(kind) and (row := find(keys)) is not None:
+                key = quoted(keys[row].as_py(), selection.hides_values)
                 warnings.warn(
                     kind,
-                    f"{records.place(row)}: {quoted(keys[row].as_py())} in {name!r} {remark}. "
+                    f"{records.place(row)}: {key} in {name!r} {remark}. "
                     "Keys are compared as written, so it differs from its plain spelling.",
                 )
 

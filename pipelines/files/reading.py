@@ -43,7 +43,7 @@ def read_files(
     `on_bytes` is called, from any thread, with each count of bytes read as stored. The
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
-    reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads)
+    reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads, selection.hides_values)
     return read_each(
         paths, selection, reading, lambda file, unseen: file.decode(reading.warnings, unseen)
     )
@@ -87,7 +87,9 @@ def read_file(
 
     Files that share `warnings` warn of each kind of trouble once between them.
     """
-    reading = ReadSettings(file_format, warnings or InputWarnings(), on_bytes)
+    reading = ReadSettings(
+        file_format, warnings or InputWarnings(), on_bytes, hides_values=selection.hides_values
+    )
     with open_source(path, _wanted(selection), reading) as (name, source):
         yield from InputFile(path, name, source, selection).decode(reading.warnings)
 

@@ -17,6 +17,8 @@ class ReadSettings:
     warnings: InputWarnings
     on_bytes: Callable[[int], None] | None = None
     threads: int = 1
+    # As a Selection's.
+    hides_values: bool = False
 
 
 class Source(ABC):

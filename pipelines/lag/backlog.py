@@ -1,6 +1,6 @@
 """Turns what was read of a partition into a summary of each backlog on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -42,11 +42,11 @@ class Backlog:
 
 
 class Summariser:
-    """With a `top` of 0 no key's text is shown, so the warnings that quote records are off."""
+    """With a `top` of 0 no key's text is shown."""
 
     def __init__(self, selection: Selection, formats: RecordFormats, top: int) -> None:
         self._fields, self._top = selection.fields, top
-        self.decoder = KafkaDecoder(selection, formats, None if top else NoWarnings())
+        self.decoder = KafkaDecoder(replace(selection, hides_values=not top), formats)
         self._key_decoder = KafkaDecoder(Selection(("@key",)), formats, NoWarnings())
 
     def backlogs(self, read: PartitionRead) -> dict[int, Backlog]:

@@ -14,6 +14,10 @@ from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, RowTopKey, Ski
 from beam_moments.transforms.text.names import shown
 from beam_moments.transforms.text.numbers import counted
 
+KINDS = (
+    *("stuck", "no_consumer", "hot_key", "surge", "open_transaction"),
+    *("expired", "past_end", "no_offset", "unreadable"),
+)
 CAUGHT_UP, MOVING, STILL = "caught_up", "moving", "still"
 # Kafka Streams commits every 30 s by default, and Connect every 60 s.
 _SELDOM_MILLIS = 90_000

@@ -21,9 +21,10 @@ from beam_moments.transforms.kafka.errors import KafkaSettingsError
 _EXPANDED_LATER = ("kafka", "schema_registry")
 _JOINED_BY_COMMAS = ("brokers", "columns", "profile")
 _BY_KEY = {option.key: option for option in OPTIONS}
-_TAKE_RULES = ("watch", "dashboard", "changes", "notify-test")
+_SEND = _BY_KEY["notify"].declared.commands
 # In a run's config these say what the run reads, which is not what these commands would mean.
 _NOT_FROM_A_FILE = {"mute": ("sources", "from"), "notify-test": ("sources",)}
+_BRACKETS = "Start each rule with [[rule]], in two pairs of brackets"
 _RULE_KEYS: dict[str, Callable[[str], Any]] = {
     "sources": str,
     "notify": str,
@@ -48,6 +49,14 @@ def build_options(
             value = _parse(option, given, option.flag)
             values[option.name] = value if earlier is None else earlier + value
     values["sources"] = tuple(flags.get("sources") or values.get("sources", ()))
+    # Later messages would print it, as the name of a topic or a file.
+    if any(
+        command == "notify-test" or (command in _SEND and re.match(r"[\w+]+://", source))
+        for source in values["sources"]
+    ):
+        raise UsageError(
+            f"{command} takes no URL as an argument: put --notify before each receiver"
+        )
     values["beam_args"] = values.get("beam_args", ()) + beam_args
     return Options(**values)
 
@@ -61,6 +70,10 @@ def _read(path: str, command: str) -> dict[str, Any]:
         if pasted := re.search("[\u00a0\u2018\u2019\u201c\u201d]", text):
             line = text.count("\n", 0, pasted.start()) + 1
             hint = f". Line {line} has a no-break space or a curly quote: type it again"
+        elif "Unescaped" in str(error):
+            hint = ". Put a pattern in single quotes, or double its backslashes"
+        elif re.search(r"(?m)^\s*\[rule\]", text):
+            hint = f". {_BRACKETS}"
         raise UsageError(f"{path} is not valid TOML: {error}{hint}") from None
     values: dict[str, Any] = {}
     for key, value, where in _entries(table, [*_BY_KEY, "sources", "beam-args", "rule"], path):
@@ -100,13 +113,12 @@ def _entries(
 
 def _rules(tables: Any, command: str, path: str) -> Iterator[Rule]:
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise UsageError(f"{path}: start each rule with [[rule]], in two pairs of brackets")
+        raise UsageError(f"{path}: rule is not a list of tables. {_BRACKETS}")
     for number, table in enumerate(tables, 1):
         place = f"{path}: rule {number}"
         # Every command checks the keys, since one of its own may have slipped below a rule.
         entries = list(_entries(table, _RULE_KEYS, place))
-        if command in _TAKE_RULES:
-            sends = command in _BY_KEY["notify"].declared.commands
+        if (sends := command in _SEND) or command == "changes":
             found = {k: _rule_value(k, *rest) for k, *rest in entries if sends or k != "notify"}
             yield _rule(found, place)
 

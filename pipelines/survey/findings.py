@@ -33,9 +33,9 @@ class Finding(msgspec.Struct, frozen=True):
 
 
 class SampledTraffic:
-    """A sample's records, counted exactly. `name` gives the text of a key."""
+    """A sample's records, counted exactly. `name` gives the text of a key, if it may be shown."""
 
-    def __init__(self, sample: Sample, keys: pa.Array, name: Callable[[Any], str]) -> None:
+    def __init__(self, sample: Sample, keys: pa.Array, name: Callable[[Any], str] | None) -> None:
         assert sample.records is not None
         self._sample, self._count = sample, sample.partitions
         self._partitions: Integers = sample.records["partition"].to_numpy().astype(np.int64)
@@ -66,7 +66,7 @@ class SampledTraffic:
             for more, fewer in pairwise(top[: (len(counts) + 3) // 2])
         )
         if stands_out or share > max(_DOMINANT, 2 / len(counts)):
-            text = f"key {self._name(int(order[0]))} is {percent(top[0] / total)} of the records"
+            text = f"{self._name(int(order[0]))} is {percent(top[0] / total)} of the records"
             homes = np.unique(self._partitions[self._keys == order[0]])
             if len(homes) == 1:
                 text += f"; its partition, {homes[0]}, takes {self._load_text(int(homes[0]))}"
@@ -124,13 +124,15 @@ class SampledTraffic:
             where = f"{len(homes)} partitions"
             if len(homes) == 2:
                 where = f"partitions {homes[0]} and {homes[1]}"
-            text = f"key {self._name(key)} is in {where}, so its records may be read out of order"
+            text = f"{self._name(key)} is in {where}, so its records may be read out of order"
             if len(split) > 1:
                 text += f"; so may those of {counted(len(split) - 1, 'other key')}"
             yield Finding("split_key", text)
 
     def _name(self, key: int) -> str:
-        return shown(self._text(self._distinct[key].as_py()), 44)
+        if self._text is None:
+            return "one key"
+        return f"key {shown(self._text(self._distinct[key].as_py()), 44)}"
 
     def _load_text(self, partition: int) -> str:
         return f"{self.loads[partition] / self.loads.mean():.1f}× the mean"

@@ -20,6 +20,7 @@ from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, RowTopKey, to_datetime
 from beam_moments.transforms.sketches.hashing.key_text import key_text
 
+KINDS = ("hot_key", "few_keys", "uneven_partitions", "split_key", "unreadable", "idle")
 # The classes of topic, the worst first.
 TROUBLED, UNREADABLE, HEALTHY, IDLE = range(4)
 
@@ -116,7 +117,7 @@ def topic_line(
         records, decoded = records.filter(wanted), decoded.filter(wanted)
         sample = replace(sample, records=records)
     [row] = count_rows([decoded], selection.fields, top)
-    traffic = SampledTraffic(sample, decoded[key_column(0)], key_text)
+    traffic = SampledTraffic(sample, decoded[key_column(0)], key_text if top else None)
     loads, findings = traffic.loads, traffic.findings()
     if bad := row.skipped.undecodable:
         what = "records" if selection.where else "keys"

@@ -3,6 +3,8 @@ import re
 import subprocess
 import sys
 import tomllib
+from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -21,6 +23,7 @@ from tests.conftest import ROOT
 from tests.pipelines.in_process import command
 
 TOPIC = "t -b 127.0.0.1:1"
+GIVEN_TWICE = "takes one value and was given several: only the last is used"
 
 
 def test_help_imports_neither_beam_nor_numba():
@@ -95,6 +98,16 @@ def test_durations(text, millis):
         (f"watch {TOPIC} --runner prism --workers 2", "one watermark"),
         ("scan f.csv --field k --window 1m", "--time-field"),
         ("scan f.csv --field k --state s", "resumes topics"),
+        (
+            f"watch {TOPIC} --notify http://127.0.0.1:1 http://127.0.0.1:1/hunter2",
+            "--notify before",
+        ),
+        ("notify-test http://127.0.0.1:1/hunter2", "--notify before"),
+        ("changes f.jsonl --timezone Paris", "not a time zone"),
+        ("changes f.jsonl --fail-on stuck", "silent, missing, or any"),
+        (f"survey {TOPIC} --fail-on stuck", "few_keys"),
+        (f"lag {TOPIC} --fail-on few_keys", "stuck"),
+        ("survey f.csv --fields --fail-on any", "--fields has none"),
         ("scan no-such-file --field k", "no-such-file"),
     ],
 )
@@ -153,13 +166,52 @@ def test_a_bad_config_file_names_its_fault(tmp_path, text, cause):
 
 
 def test_the_reference_config_lists_every_option_and_the_examples_load(tmp_path, monkeypatch):
-    monkeypatch.setenv("SLACK_WEBHOOK", "http://127.0.0.1:1")
+    for name in ("SLACK_WEBHOOK", "PLATFORM_HOOK", "PAYMENTS_HOOK"):
+        monkeypatch.setenv(name, "http://127.0.0.1:1")
     uncommented = re.sub(r"(?m)^#(?=\S)", "", (ROOT / "config" / "reference.toml").read_text())
-    assert tomllib.loads(uncommented).keys() == {o.key for o in OPTIONS} | {"sources", "beam-args"}
+    others = {"sources", "beam-args", "rule"}
+    assert tomllib.loads(uncommented).keys() == {o.key for o in OPTIONS} | others
     assert configured(tmp_path, uncommented).sources
     examples = list((ROOT / "config" / "examples").glob("*.toml"))
     assert examples
-    assert all(build_options("watch", {}, str(path), ()).sources for path in examples)
+    loaded = [build_options("watch", {}, str(path), ()) for path in examples]
+    assert all(options.sources or options.all for options in loaded)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_no_flag_that_is_given_twice_is_dropped_without_a_word(capfd, monkeypatch, tmp_path, name):
+    seen = []
+    module = SimpleNamespace(run=seen.append)
+    monkeypatch.setattr("beam_moments.pipelines.cli.import_module", lambda _: module)
+    monkeypatch.chdir(tmp_path)
+    candidates = [
+        *(("1", "2"), ("1s", "2s"), ("0.1", "0.2"), ("low", "high"), ("json", "text")),
+        *(("flink", "prism"), ("UTC", "+01:00"), ("sample=64", "heavy=32")),
+        ("2024-12-25", "2024-12-26"),
+    ]
+    for option in OPTIONS:
+        if name not in option.declared.commands or option.is_switch:
+            continue
+        for first, last in candidates:
+            with suppress(ValueError):
+                values = option.declared.parse(first), option.declared.parse(last)
+                break
+        said = command(capfd, name, option.flag, first, option.flag, last).stderr
+        if option.repeats:
+            assert (getattr(seen[-1], option.name), said) == (values, "")
+        else:
+            assert getattr(seen[-1], option.name) == values[1]
+            assert said.endswith(f"warning: {option.flag} {GIVEN_TWICE}\n")
+    for path in "ab":
+        (tmp_path / path).touch()
+    assert GIVEN_TWICE in command(capfd, name, "--config", "a", "--config", "b").stderr
+    assert not command(capfd, name, "--config", "a", "--config", "a").stderr
+
+
+def test_a_kafka_setting_that_is_given_twice_is_named_without_its_values(capfd):
+    flags = "-X", "sasl.password=hunter2", "-X", "sasl.password=hunter3", "-X", "acks=1"
+    said = command(capfd, "scan", *flags, status=2).stderr
+    assert said.splitlines()[:-1] == [f"warning: -X sasl.password {GIVEN_TWICE}"]
 
 
 def test_no_secret_goes_into_a_submitted_job(monkeypatch):
@@ -192,3 +244,11 @@ def test_a_config_file_may_have_any_line_ends_and_give_lists_as_lists(tmp_path):
 def test_a_config_file_that_was_pasted_together_names_the_cause(tmp_path, text, cause):
     with pytest.raises(UsageError, match=cause):
         configured(tmp_path, text)
+
+
+@pytest.mark.parametrize(("name", "page"), [("survey", "cluster.md"), ("lag", "lag.md")])
+def test_fail_on_takes_the_kinds_that_the_manual_lists(capfd, name, page):
+    section = (ROOT / "docs" / page).read_text().partition("# Findings\n")[2].partition("\n#")[0]
+    said = command(capfd, name, "--fail-on", "?", status=2).stderr
+    kinds = re.search("one of (.*), or any", said)[1].split(", ")
+    assert sorted(kinds) == sorted(re.findall(r"(?m)^\| `(\w+)`", section))

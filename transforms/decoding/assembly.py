@@ -151,10 +151,13 @@ class Assembler:
         elif (near := condition.near_miss(as_text(values))) is not None:
             meant = Condition.equals(name, near)
             meant = meant and replace(meant, operator=condition.operator[:-1] + meant.operator)
-            found = f"has {quoted(near)}, which is not the text {condition.value!r}. To mean that"
+            if hidden := self._selection.hides_values:
+                meant = None
+            found = f"has {quoted(near, hidden)}, which is not the text {condition.value!r}"
+            found += ". To mean that"
         else:
             return
-        remedy = Setting("where", [str(meant)])
+        remedy = Setting("where", [str(meant)] if meant else ...)
         self._warnings.warn(f"where {condition}", f"{name!r} {found}, use {remedy}.")
 
     def _compared_numbers(self, records: Records, name: str, texts: pa.Array) -> Floats:
@@ -162,7 +165,7 @@ class Assembler:
 
         def about(position: int, predicate: str) -> str:
             row = int(owners(list_offsets(column.values))[position]) if column.each else position
-            value = quoted(texts[position].as_py())
+            value = quoted(texts[position].as_py(), self._selection.hides_values)
             return f"{records.place(row)}: the value {value} in {name!r} {predicate}"
 
         try:
@@ -247,7 +250,7 @@ class Assembler:
                 selection.whole_weights,
             )
         except AmbiguousValueError as error:
-            raise UsageError(_about(records, name, error.row, "weight", str(error))) from None
+            raise UsageError(self._about(records, name, error.row, "weight", str(error))) from None
         undecodable = _undecodable(column)
         self._report(
             records, name, _to_report(faults, undecodable, verdicts), "weight", weights.REASONS
@@ -263,7 +266,7 @@ class Assembler:
         try:
             millis, faults = self._times.read(self._present(column.values))
         except AmbiguousValueError as error:
-            raise UsageError(_about(records, name, error.row, "time", str(error))) from None
+            raise UsageError(self._about(records, name, error.row, "time", str(error))) from None
         undecodable = _undecodable(column)
         if bad := faults.any():
             self._report(
@@ -272,7 +275,7 @@ class Assembler:
         guessing = self._selection.time_format is None and self._warnings.is_new("ambiguous time")
         if guessing and (ambiguity := find_ambiguity(column.values, millis, faults == 0)):
             self._warnings.warn(
-                "ambiguous time", _about(records, name, ambiguity[0], "time", ambiguity[1])
+                "ambiguous time", self._about(records, name, ambiguity[0], "time", ambiguity[1])
             )
         kind = pa.timestamp("ms", "UTC")
         return {
@@ -329,10 +332,15 @@ class Assembler:
         for fault, reason in reasons.items():
             kind = f"{noun} {reason}"
             if self._warnings.is_new(kind) and (rows := faults == fault).any():
-                message = _about(records, name, int(rows.argmax()), noun, reason)
+                message = self._about(records, name, int(rows.argmax()), noun, reason)
                 if remedy := self._remedies[noun].get(fault):
                     message += f"; {remedy}"
                 self._warnings.warn(kind, f"{message}. Such records are counted as bad {noun}s.")
+
+    def _about(self, records: Records, name: str, row: int, noun: str, predicate: str) -> str:
+        value = as_text(records.columns[name].values.slice(row, 1))[0].as_py()
+        shown = "" if value is None else f" {quoted(value, self._selection.hides_values)}"
+        return f"{records.place(row)}: the {noun}{shown} in {name!r} {predicate}"
 
 
 def _without_faults(records: Records, rows: Mask) -> Records:
@@ -394,12 +402,6 @@ def _undecodable(column: Column) -> Mask:
     mask = np.zeros(len(column.values), bool)
     mask[list(column.faults)] = True
     return mask
-
-
-def _about(records: Records, name: str, row: int, noun: str, predicate: str) -> str:
-    value = as_text(records.columns[name].values.slice(row, 1))[0].as_py()
-    shown = "" if value is None else f" {quoted(value)}"
-    return f"{records.place(row)}: the {noun}{shown} in {name!r} {predicate}"
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:

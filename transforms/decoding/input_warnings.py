@@ -30,7 +30,10 @@ class NoWarnings(InputWarnings):
         pass
 
 
-def quoted(value: bytes) -> str:
+def quoted(value: bytes, hidden: bool) -> str:
+    """Returns a record's value for a message. Nothing else may put one there."""
+    if hidden:
+        return "(hidden)"
     return repr(_shortened(value[: 4 * _SHOWN_CHARACTERS + 1].decode(errors="replace")))
 
 

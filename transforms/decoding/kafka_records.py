@@ -152,11 +152,15 @@ class KafkaDecoder:
         if is_new and column.values.type == pa.binary():
             some = sample(column.values.drop_null()).to_pylist()
             if are_integers(some):
+                example = ""
+                if not self._selection.hides_values:
+                    number = int.from_bytes(some[0], signed=True)
+                    example = f": {quoted(some[0], hidden=False)} would be {number}"
                 self._warnings.warn(
                     f"header {path}",
-                    f"The header {path!r} looks like a big-endian integer: {quoted(some[0])} "
-                    f"would be {int.from_bytes(some[0], signed=True)}. Headers are taken as their "
-                    "bytes, which serves for a key or a group. A weight or a time must be text.",
+                    f"The header {path!r} looks like a big-endian integer{example}. Headers are "
+                    "taken as their bytes, which serves for a key or a group. A weight or a time "
+                    "must be text.",
                 )
         return column
 

@@ -30,6 +30,8 @@ class Selection:
     last_records: bool = False
     # A record that fails any of these is left out.
     where: tuple["Condition", ...] = ()
+    # Messages quote nothing from a record, since any of its values may be a key.
+    hides_values: bool = False
 
     def __post_init__(self) -> None:
         if "" in (*self.fields, self.by, self.weight, self.time_field):

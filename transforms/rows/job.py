@@ -84,6 +84,7 @@ class Job:
             missing=tuple(missing),
             last_records=live_keys,
             where=conditions,
+            hides_values=not empty.top,
         )
         if not timing.needs_time:
             selection = replace(selection, time_field=None, time_format=None)

@@ -27,7 +27,7 @@ _CHECKED_PER_BATCH = 20
 class AmbiguityWarnings:
     def __init__(self, file: str, header: Header, reading: ReadSettings) -> None:
         self._file = file
-        self._warnings = reading.warnings
+        self._warnings, self._hidden = reading.warnings, reading.hides_values
         self._last_row = b""
         # Many programs that write tabs, or one column, quote nothing. Those that quote all text
         # quote names too.
@@ -50,10 +50,11 @@ class AmbiguityWarnings:
         )
 
     def new_header(self, line: int, names: Sequence[str]) -> None:
+        header = quoted(",".join(names).encode(), self._hidden)
         self._warn(
             "new header",
             line,
-            f"another header, {quoted(','.join(names).encode())}, as if files were joined. "
+            f"another header, {header}, as if files were joined. "
             "The rows below it are read by its names.",
         )
 
@@ -110,8 +111,8 @@ class AmbiguityWarnings:
                 self._warn(
                     "header-like",
                     first_line + row,
-                    f"{quoted(line.rstrip())} looks like a header, and is counted as a record. "
-                    "If files were joined, scan them as separate files. "
+                    f"{quoted(line.rstrip(), self._hidden)} looks like a header, and is counted "
+                    "as a record. If files were joined, scan them as separate files. "
                     "If the file has no header, name its columns with --columns.",
                 )
 

@@ -297,8 +297,19 @@ def test_fields_and_conditions_narrow_what_is_judged_but_not_the_lag(broker):
     )
     commit(broker, group, {(topic, 0): 4000})
     options = "--field", "shop", "--where", "type=buy", "--top", "0", "--json"
-    done = run("lag", group, "-b", broker.brokers, *options)
+    done = run("lag", group, "-b", broker.brokers, *options, "--fail-on", "stuck")
     [line] = rows_of(done.stdout)
     assert (line["behind"], line["estimates"]["f1"]["value"]) == (1000, 250)
     assert findings(line)["hot_key"] == "one shop is 100% of the backlog; usually none"
     assert "secret" not in done.stdout + done.stderr
+
+
+def test_top_0_hides_an_address_and_fail_on_sets_the_status(broker):
+    address, group = "jane.doe@example.com", unique("address")
+    topic = filled(broker, [key.replace("tenant-77", address) for key in ORDERS])
+    commit(broker, group, {(topic, 0): 6001})
+    command = "lag", group, "-b", broker.brokers, "--fail-on", "hot_key"
+    assert address in run(*command, status=3).stdout
+    done = run(*command, "--top", 0, status=3)
+    assert "one key is 67%" in done.stdout
+    assert "jane" not in done.stdout + done.stderr

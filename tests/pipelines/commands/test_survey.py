@@ -68,3 +68,13 @@ def test_only_a_topic_that_the_acls_forbid_is_said_to_need_them(
     monkeypatch.setattr(Fetcher, "fetch", lambda *_: {topic: Fetched(failure=error)})
     (line,) = command(capfd, "survey", topic, "-b", kafka.brokers, "--json", status=1).rows
     assert reason in line["findings"][0]["text"]
+
+
+def test_fail_on_gives_status_3_only_for_its_kinds(kafka, capfd):
+    kafka.send_keys(troubled := kafka.topic(), "a" * 200)
+    kafka.send_keys(healthy := kafka.topic(), "abc")
+    flags = "-b", kafka.brokers, "--json", "--fail-on"
+    assert command(capfd, "survey", troubled, *flags, "few_keys", status=3).rows
+    command(capfd, "survey", troubled, *flags, "any", status=3)
+    command(capfd, "survey", troubled, *flags, "split_key")
+    command(capfd, "survey", healthy, *flags, "any")
