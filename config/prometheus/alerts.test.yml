@@ -152,3 +152,48 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, source: orders, window: 1m}
             exp_annotations: {summary: "orders has no recent window: the topic is silent, or the job is behind or stopped"}
+
+  - name: what cannot be read fires its own alert, and is not taken for a silence
+    interval: 1m
+    input_series:
+      - {series: 'beam_moments_change{source="prod",kind="unreadable"}', values: _x5 1 1 stale}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: BeamMomentsSilent}
+      - eval_time: 5m
+        alertname: BeamMomentsUnreadable
+        exp_alerts:
+          - exp_labels: {severity: critical, source: prod, kind: unreadable}
+            exp_annotations: {summary: The monitor cannot read prod}
+      - {eval_time: 8m, alertname: BeamMomentsUnreadable}
+
+  - name: notices are stuck after five minutes, and not while a busy receiver keeps up
+    interval: 1m
+    input_series:
+      - {series: 'beam_moments_notices_stuck_seconds{receiver="--notify 1"}', values: 0+60x9 0x5}
+      - {series: 'beam_moments_notices_stuck_seconds{receiver="--notify 2"}', values: 30x15}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: BeamMomentsNoticesStuck}
+      - eval_time: 6m
+        alertname: BeamMomentsNoticesStuck
+        exp_alerts:
+          - exp_labels: {severity: critical, receiver: "--notify 1"}
+            exp_annotations: {summary: "Notices for --notify 1 have waited for over five minutes"}
+      - {eval_time: 10m, alertname: BeamMomentsNoticesStuck}
+
+  - name: dropped notices fire for an hour, also when they were dropped before the first scrape
+    interval: 1m
+    input_series:
+      - {series: 'beam_moments_notices_dropped_total{receiver="--notify 1"}', values: 0x69 2x70}
+      - {series: 'beam_moments_notices_dropped_total{receiver="--notify 2"}', values: 3x140}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: BeamMomentsNoticesDropped
+        exp_alerts:
+          - exp_labels: {severity: critical, receiver: "--notify 2"}
+            exp_annotations: {summary: "Notices for --notify 2 were dropped: run beam-moments notify-test"}
+      - eval_time: 71m
+        alertname: BeamMomentsNoticesDropped
+        exp_alerts:
+          - exp_labels: {severity: critical, receiver: "--notify 1"}
+            exp_annotations: {summary: "Notices for --notify 1 were dropped: run beam-moments notify-test"}
+      - {eval_time: 135m, alertname: BeamMomentsNoticesDropped}

@@ -130,6 +130,31 @@ groups:
           summary: >-
             The monitor of {{ $labels.source }} has lost its brokers, or has a backlog and reads nothing
 
+      - alert: BeamMomentsUnreadable
+        # The source is a topic, or the cluster.
+        expr: beam_moments_change{kind="unreadable"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The monitor cannot read {{ $labels.source }}"
+
+      - alert: BeamMomentsNoticesStuck
+        expr: beam_moments_notices_stuck_seconds > 300
+        labels:
+          severity: critical
+        annotations:
+          summary: "Notices for {{ $labels.receiver }} have waited for over five minutes"
+
+      - alert: BeamMomentsNoticesDropped
+        # Notices dropped on resuming are there at the first scrape, where increase() cannot see them.
+        expr: |
+          increase(beam_moments_notices_dropped_total[1h]) > 0
+          or (beam_moments_notices_dropped_total > 0 unless beam_moments_notices_dropped_total offset 1h)
+        labels:
+          severity: critical
+        annotations:
+          summary: "Notices for {{ $labels.receiver }} were dropped: run beam-moments notify-test"
+
       - alert: BeamMomentsNoWindows
         # With --where, a window in which no record matches has no row.
         expr: |

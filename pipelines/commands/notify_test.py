@@ -17,7 +17,8 @@ from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.text.numbers import counted
 
 _TEXT = "This is a test of the notices, and nothing is wrong"
-_RESOLVE_TRIES, _LONGEST_PAUSE = 5, 60
+_RESOLVE_TRIES = 5
+_HEAD_START, _LONGEST_PAUSE = 2, 60
 
 
 def run(options: Options) -> None:
@@ -66,6 +67,8 @@ def _notice(context: NoticeContext) -> dict[str, object]:
 
 def _resolve(receiver: Receiver, notice: dict[str, object]) -> Failure | None:
     body, tries = msgspec.json.encode(notice | {"end": notice["start"]}), 1
+    # PagerDuty handles events after it has answered, and ignores the end of an unknown alert.
+    time.sleep(_HEAD_START)
     while (failure := receiver.deliver([body])) and tries < _RESOLVE_TRIES:
         time.sleep(min(Timing().pause(tries, failure), _LONGEST_PAUSE))
         tries += 1

@@ -17,6 +17,7 @@ from beam_moments.transforms.text.numbers import number_text
 
 _MENTION = re.compile(r"(?<!\w)@(?!key\b)(?=\w)")
 _COUNTS_RECORDS = ("surge", "drop", "silent")
+_LONGEST_LINKED_GROUP = 500
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def _link(change: Change, context: NoticeContext) -> str | None:
     start = to_millis(change.start)
     choice = {
         "stream": msgspec.json.encode(stream[: 7 if where else 6 if calendar else 4]).decode(),
-        "group": group,
+        "group": group if len(group or "") <= _LONGEST_LINKED_GROUP else None,
         "window": start if calendar else max(start, to_millis(change.raised_at) - length),
     }
     given = {name: value for name, value in choice.items() if value is not None}

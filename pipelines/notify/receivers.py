@@ -1,6 +1,7 @@
 """The kinds of receiver, and what each is sent. An address is a secret: no message quotes one."""
 
 import hashlib
+import html
 import logging
 import re
 import urllib.parse
@@ -172,7 +173,8 @@ class _Apprise:
 
         def fits(text: str) -> bool:
             converted = convert_between("markdown", service.resolve_format("markdown"), text)
-            return max(len(converted), len(SLACK.command(text))) <= room
+            # A chat's plugin may then escape &, < and >.
+            return max(len(converted), len(html.escape(text, quote=False))) <= room
 
         result = self._apprise.notify(
             fold(notices, MARKDOWN, fits),
