@@ -44,7 +44,7 @@ COMMANDS: dict[str, tuple[str, str | None]] = {
     "changes": ("Show what changed in stored rows, as watch would have raised it.", "ROWS"),
     "dashboard": ("Serve the page and /metrics from another job's rows.", "ROWS_OR_TOPIC"),
     "mute": ("Hold back the notices of some sources for a while, or list the mutes.", "SOURCE"),
-    "notify-test": ("Send one message to each receiver, and print each answer.", None),
+    "notify-test": ("Send one message to each receiver, and print each answer.", "URL"),
     "plan": ("Show each estimator's size and guarantee for an error and a risk.", None),
     "traffic": ("Write the demo's generated traffic to a topic, to try things out.", "TOPIC"),
 }
@@ -128,14 +128,13 @@ def _command(name: str, sources: str | None, beam_args: tuple[str, ...]) -> Call
     )
     parameters = [_parameter(option) for option in OPTIONS if name in option.declared.commands]
     parameters.append(_keyword("config", list[str] | None, config))
-    # Typer would print an argument that it does not expect, which here is likely a receiver.
-    if sources or name == "notify-test":
+    if sources:
         parameters.insert(
             0,
             _keyword(
                 "sources",
                 list[str] | None,
-                typer.Argument(None, metavar=sources or " ", hidden=True),
+                typer.Argument(None, metavar=sources, hidden=True),
             ),
         )
     vars(run)["__signature__"] = inspect.Signature(parameters)

@@ -6,7 +6,9 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 
 from beam_moments.pipelines.alerting.mutes import LAST_MILLIS, Mute, Mutes
+from beam_moments.pipelines.runners.direct.state import saved_sources
 from beam_moments.pipelines.settings.options import Options
+from beam_moments.pipelines.settings.rules import covers, listed
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
@@ -20,7 +22,8 @@ _log = logging.getLogger(__name__)
 
 
 def run(options: Options) -> None:
-    mutes, now, zone = Mutes(_folder(options.state)), now_millis(), find_zone(options.timezone)
+    folder = _folder(options.state)
+    mutes, now, zone = Mutes(folder), now_millis(), find_zone(options.timezone)
     sources = tuple(dict.fromkeys(options.sources))
     if not sources:
         if options.for_ is not None or options.from_ or options.reason:
@@ -32,6 +35,10 @@ def run(options: Options) -> None:
     elif options.for_:
         added = _planned(options, sources, options.for_, now)
         mutes.add(added, now)
+        known = sorted(saved_sources(folder))
+        for mute in added:
+            if known and not any(covers(mute.choice, source) for source in known):
+                _log.warning("%r matches none of the run's sources: %s", mute.source, listed(known))
         lines = [_line(mute, now, zone) for mute in added]
     else:
         if options.from_:

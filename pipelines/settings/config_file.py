@@ -49,13 +49,12 @@ def build_options(
             value = _parse(option, given, option.flag)
             values[option.name] = value if earlier is None else earlier + value
     values["sources"] = tuple(flags.get("sources") or values.get("sources", ()))
-    # Later messages would print it, as the name of a topic or a file.
-    if any(
-        command == "notify-test" or (command in _SEND and re.match(r"[\w+]+://", source))
-        for source in values["sources"]
-    ):
+    if command == "notify-test":
+        values["notify"] = values.get("notify", ()) + values.pop("sources")
+    elif command in _SEND and any(re.match(r"[\w+]+://", each) for each in values["sources"]):
+        # Later messages would print it, as the name of a topic or a file.
         raise UsageError(
-            f"{command} takes no URL as an argument: put --notify before each receiver"
+            f"{command} cannot read a URL. If it is a receiver, put --notify before it"
         )
     values["beam_args"] = values.get("beam_args", ()) + beam_args
     return Options(**values)

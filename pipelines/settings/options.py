@@ -192,8 +192,8 @@ class Options:
         _TIME,
         "WHEN",
         "earliest, latest, a date and time, a time of day such as 10:20, or an age such as 2h. By "
-        "default latest for watch, earliest for scan, 1h for survey, now for mute, and for "
-        "explain the largest step in the rate.",
+        "default latest for watch, earliest for scan, 1h for survey, and for explain the largest "
+        "step in the rate. For mute, a time to come; by default now.",
     )
     to: str | None = _option(
         None, f"{_READ} explain", _TIME, "WHEN", "Stop there: latest, a time or an age."

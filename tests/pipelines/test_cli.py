@@ -102,7 +102,6 @@ def test_durations(text, millis):
             f"watch {TOPIC} --notify http://127.0.0.1:1 http://127.0.0.1:1/hunter2",
             "--notify before",
         ),
-        ("notify-test http://127.0.0.1:1/hunter2", "--notify before"),
         ("changes f.jsonl --timezone Paris", "not a time zone"),
         ("changes f.jsonl --fail-on stuck", "silent, missing, or any"),
         (f"survey {TOPIC} --fail-on stuck", "few_keys"),
@@ -206,6 +205,12 @@ def test_no_flag_that_is_given_twice_is_dropped_without_a_word(capfd, monkeypatc
         (tmp_path / path).touch()
     assert GIVEN_TWICE in command(capfd, name, "--config", "a", "--config", "b").stderr
     assert not command(capfd, name, "--config", "a", "--config", "a").stderr
+
+
+def test_notify_test_takes_its_arguments_as_receivers_but_not_the_sources_of_a_config(tmp_path):
+    (path := tmp_path / "config.toml").write_text('sources = "orders"\nnotify = "a"')
+    assert build_options("notify-test", {}, str(path), ()).notify == ("a",)
+    assert build_options("notify-test", {"sources": ["b"]}, str(path), ()).notify == ("a", "b")
 
 
 def test_a_kafka_setting_that_is_given_twice_is_named_without_its_values(capfd):

@@ -137,3 +137,14 @@ def test_writers_at_once_lose_no_mute_and_a_reader_always_finds_a_whole_file(sta
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(add, range(80)))
     assert len(Mutes(state).read()) == 80
+
+
+def test_a_mute_that_matches_no_source_of_the_run_gets_a_warning(kafka, tmp_path, capfd):
+    topics = kafka.topic(), kafka.topic()
+    kafka.send_keys(topics[0], "abc")
+    span = "--from", "earliest", "--to", "latest"
+    command(capfd, "watch", *topics, "-b", kafka.brokers, *span, "--state", tmp_path)
+    flags = "--for", "1h", "--state", tmp_path
+    said = command(capfd, "mute", topics[0], *flags).stderr
+    assert f"matches none of the run's sources: {','.join(topics)}" in said
+    assert not command(capfd, "mute", "^t-", ",".join(topics), *flags).stderr

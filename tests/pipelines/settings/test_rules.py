@@ -11,6 +11,7 @@ from beam_moments.transforms.errors import UsageError
 from tests.conftest import ROOT
 from tests.pipelines.in_process import command
 from tests.test_docs import blocks
+from tests.topics import HOUR, YESTERDAY
 
 EXAMPLE = ROOT / "config" / "examples" / "on-call.toml"
 PLATFORM, PAYMENTS = "http://127.0.0.1:1/hunter2", "http://127.0.0.1:1/hunter3"
@@ -177,3 +178,18 @@ def test_rules_receivers_days_off_and_the_zone_of_rhythms_leave_a_state_usable(c
 
     on_call = f'notify = "{PLATFORM}"\nday-off = 2026-12-25\ntimezone = "Asia/Kolkata"\ntop = 0\n'
     assert fingerprint(f"{on_call}{RULE}at-most = 0") == fingerprint("")
+
+
+def test_a_watch_resumes_with_the_example_and_a_zone(kafka, tmp_path, capfd, monkeypatch):
+    topic, state = kafka.topic(name=f"payments.{tmp_path.name}"), tmp_path / "state"
+    kafka.send_keys(topic, "abc", YESTERDAY)
+    flags = "-b", kafka.brokers, "--window", "1h", "--from", "earliest", "--to", "latest"
+    flags += "--state", state, "--json", "--exclude", r"^(?!payments\.test_a_watch_resumes)"
+    command(capfd, "watch", "--all", *flags)
+    kafka.send_keys(topic, "de", YESTERDAY + 2 * HOUR)
+    monkeypatch.setenv("PLATFORM_HOOK", PLATFORM)
+    monkeypatch.setenv("PAYMENTS_HOOK", PAYMENTS)
+    done = command(capfd, "watch", "--config", EXAMPLE, "--timezone", "Asia/Kolkata", *flags)
+    assert (done.rows[-1]["window_start"][11:], done.rows[-1]["records"]) == ("02:00:00Z", 2)
+    assert f"rule 1 matches {topic}" in done.stderr
+    assert "hunter" not in done.stderr
