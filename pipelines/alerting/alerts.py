@@ -3,136 +3,122 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
 
+from beam_moments.pipelines.alerting.feed import Feed
 from beam_moments.pipelines.alerting.journal import Journal
-from beam_moments.pipelines.alerting.notifications import Receiver, Sender, to_notification
+from beam_moments.pipelines.alerting.keyless import keyless_change, keyless_row
+from beam_moments.pipelines.alerting.mutes import Mutes
 from beam_moments.pipelines.alerting.ordering import InOrder
+from beam_moments.pipelines.alerting.outages import Outages, is_cluster
+from beam_moments.pipelines.alerting.outbox import Outbox
+from beam_moments.pipelines.alerting.routing import Routing
+from beam_moments.pipelines.alerting.watch import Watch
 from beam_moments.pipelines.jobs.status import Status
+from beam_moments.pipelines.notify.dispatch import QueueState
+from beam_moments.pipelines.notify.notice import NoticeContext
+from beam_moments.pipelines.settings.rules import Rules
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.changes.change import Change, Series
-from beam_moments.transforms.changes.detector import Detector
-from beam_moments.transforms.changes.measures import WindowMeasures
-from beam_moments.transforms.changes.policy import Policy
-from beam_moments.transforms.rows.row import Row, to_millis
+from beam_moments.transforms.rows.row import Row
 
 _log = logging.getLogger(__name__)
 
 MAX_ENDED = 1_000
-# A window that ended longer ago than this is a backlog, unless the source is read to its end.
-_NEWS = 15 * 60_000
-# The brokers' word that a source is read to its end holds for this long.
-_CONFIRMED = 30_000
 # The seconds for which a row waits for earlier windows, which other workers may still deliver.
 _GAP_WAIT = 30.0
-
-
-@dataclass
-class _Source:
-    read: int
-    # When a record was last seen to arrive, or the run began.
-    quiet_since: int
-    read_to_end_at: int | None = None
-    # Records have come after it was read to its end, so they are no backlog.
-    flowing: bool = False
-    watermark: int | None = None
+_REVIEW_SECONDS = 1.0
 
 
 class Alerts:
-    """Any thread may call it.
+    """Any thread may call it. `open_alerts` makes one that saves, sends and reviews itself.
 
-    `grace` is for a job that reads the brokers and reports its `Status`: how many milliseconds
-    late a record may be. Without it, silence is found from gaps between rows, and a row
-    after a gap first waits `gap_wait` seconds for the missing ones.
+    Without a `watch`, a row after a gap first waits `gap_wait` seconds for the missing ones.
     """
 
     def __init__(
         self,
-        sensitivity: str = "normal",
+        rules: Rules | None = None,
         *,
-        grace: int | None = None,
+        watch: Watch | None = None,
         gap_wait: float = 0,
+        hide_keys: bool = False,
         history: History | None = None,
         journal: Journal | None = None,
-        sender: Sender | None = None,
+        mutes: Mutes | None = None,
+        outbox: Outbox | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self.history, self._journal, self._sender = history, journal, sender
-        self._clock, self._grace = clock, grace or 0
-        self._began = self._now()
-        self._detector = Detector(
-            lambda _: Policy(sensitivity=sensitivity), None if grace is None else self._began
-        )
-        self._lock = threading.Lock()
-        self._in_order = InOrder(self._judge, gap_wait)
-        self._sources: dict[str, _Source] = {}
-        self._full = False
+        self._rules, self._watch, self._hide_keys = rules or Rules(), watch, hide_keys
+        self.history, self._journal, self._outbox, self._clock = history, journal, outbox, clock
+        self._lock, self._in_order = threading.Lock(), InOrder(self._judge, gap_wait)
+        self._feed = Feed(self._rules.policy, watch, self._now())
         # Differs whenever `changes` does.
         self.revision = 0
-        changes, notices = journal.load(self._detector) if journal else ([], [])
-        self._lasting = {change.identity: change for change, _ in changes if not change.end}
-        self._ended = [change for change, _ in changes if change.end]
-        self._told = {change.identity for change, told in changes if told and not change.end}
-        self._numbered = notices[-1][0] if notices else 0
-        if sender:
-            sender.send(notices)
+        # Why a review failed. The job's next call raises it.
+        self._error: Exception | None = None
+        self._reported = False
+        if outbox and journal:
+            outbox.resume(journal, self._now(), hide_keys=hide_keys)
+        stored = journal.load(self._feed.detector) if journal else []
+        stored = [(self._shown(change), told) for change, told in stored]
+        lasting = [(change, told) for change, told in stored if not change.end]
+        self._lasting = {change.identity: change for change, _ in lasting}
+        self._ended = [change for change, _ in stored if change.end]
+        cluster = outbox.context.cluster_name if outbox else None
+        self._routing = Routing(self._rules, mutes or Mutes(None), self._feed, cluster, lasting)
+        self._outages = Outages(watch, self._rules.policy, self._lasting.values())
+        for series in (*self._feed.detector, *(change.series for change, _ in lasting)):
+            if not is_cluster(series):
+                self._routing.watch(series.source)
 
     def add(self, rows: Sequence[Row]) -> None:
-        self._in_order.add(rows)
+        self._in_order.add([self.shown(row) for row in rows])
 
-    def close(self) -> None:
-        """Judges the rows that still wait."""
-        self._in_order.close()
+    def shown(self, row: Row) -> Row:
+        """Returns the row as it may be shown or stored."""
+        return keyless_row(row) if self._hide_keys else row
 
-    def _judge(self, rows: Sequence[Row]) -> None:
-        readings = [
-            (series, WindowMeasures.of(row)) for row in rows if (series := Series.of(row)).length
-        ]
-        readings.sort(key=lambda each: each[1].start)
-        with self._lock:
-            latest, notable = readings[-1][1].end if readings else 0, []
-            events, refused = self._detector.make_room((each for each, _ in readings), latest)
-            for series, reading in readings:
-                if series not in refused and (found := self._detector.take(series, reading)):
-                    events += found
-                    notable.append((series, reading.start))
-            if refused and not self._full:
-                self._full, most = True, len(self._detector)
-                _log.warning("changes are looked for in %d series, and in no further ones", most)
-            if self.history:
-                self.history.add(rows, notable)
-            self._record(events)
+    def set_sources(self, sources: Collection[str]) -> None:
+        """Names all sources at the start of a job. Any other that is known is forgotten."""
+        with self._locked() as now:
+            self._report(sources)
+            for source in sources:
+                self._routing.watch(source)
+            self._record(self._forget(self._routing.sources.keys() - sources, now), now)
 
     def set_status(self, status: Status) -> None:
         """The rows of the windows that its watermark has closed must have been added."""
-        now, read = self._now(), sum(tally.read for tally in status.tallies.values())
-        with self._lock:
+        with self._locked() as now:
             if status.gone:
-                self._sources.pop(status.source, None)
-                gone = [series for series in self._detector if series.source == status.source]
-                self._record([end for each in gone for end in self._detector.forget(each, now)])
-                return
-            source = self._sources.setdefault(status.source, _Source(read, now))
-            if read != source.read:
-                source.read, source.quiet_since = read, now
-                source.flowing = source.read_to_end_at is not None
-            if status.read_to_end_at is None:
-                return
-            source.read_to_end_at, events = int(status.read_to_end_at * 1000), []
-            # Some groups may be silent while others move the watermark on.
-            watermark = None if status.watermark is None else int(status.watermark * 1000)
-            if watermark is not None and watermark != source.watermark:
-                source.watermark = watermark
-                events += self._detector.pass_time(status.source, self._began, watermark)
-            until = source.read_to_end_at - self._grace
-            if status.first_open_end is not None:
-                until = min(until, int(status.first_open_end * 1000) - 1)
-            if until > source.quiet_since:
-                events += self._detector.pass_time(status.source, source.quiet_since, until)
+                known = status.source in self._routing.sources
+                events = self._forget({status.source}, now) if known else []
+            else:
+                self._routing.watch(status.source)
+                if outage := self._outages.note(status, now):
+                    self._feed.detector.excuse(status.source, *outage)
+                events = self._feed.note(status, now)
             if events:
-                self._record(events)
+                self._record(events, now)
+
+    def review(self) -> None:
+        """Does what is due by the clock alone: outages, and the changes that a mute has held."""
+        with self._locked() as now:
+            self._record(self._outages.review(now), now, review=True)
+
+    def keep_reviewing(self, stop: threading.Event) -> None:
+        try:
+            while not stop.wait(_REVIEW_SECONDS):
+                self.review()
+        except Exception as error:  # noqa: BLE001
+            self._error = error
+
+    def close(self) -> None:
+        """Judges the rows that still wait, and saves what has been learnt."""
+        self._in_order.close()
+        with self._locked() as now:
+            self._record([], now)
 
     def changes(self) -> list[Change]:
         """All that last and the latest that have ended, in the order in which they were raised."""
@@ -142,92 +128,106 @@ class Alerts:
     def learning(self, series: Series) -> bool:
         """Whether the series has had too few windows to be judged."""
         with self._lock:
-            return self._detector.learning(series)
+            return self._feed.detector.learning(series)
 
     def troubles(self) -> list[str]:
-        return [self._sender.trouble] if self._sender and self._sender.trouble else []
+        failed = [f"No change is sent: {self._error}"] if self._error else []
+        return failed + (self._outbox.dispatcher.troubles() if self._outbox else [])
+
+    def queues(self) -> list[QueueState]:
+        return self._outbox.dispatcher.queues() if self._outbox else []
+
+    @contextmanager
+    def _locked(self) -> Iterator[int]:
+        """Holds the lock, and yields the time."""
+        with self._lock:
+            if self._error:
+                raise self._error
+            yield self._now()
 
     def _now(self) -> int:
         return int(self._clock() * 1000)
 
-    def _record(self, events: list[Change]) -> None:
+    def _shown(self, change: Change) -> Change:
+        return keyless_change(change) if self._hide_keys else change
+
+    def _report(self, sources: Collection[str]) -> None:
+        if not self._reported:
+            self._reported = True
+            self._rules.report(sources)
+
+    def _judge(self, rows: Sequence[Row]) -> None:
+        with self._locked() as now:
+            for source in {row.source for row in rows}:
+                self._routing.watch(source)
+            # Another job's sources are known only from its first rows.
+            if rows and not self._watch:
+                self._report(self._routing.sources)
+            events, notable = self._feed.judge(rows)
+            if self.history:
+                self.history.add(rows, notable)
+            self._record(events, now, review=True)
+
+    def _forget(self, sources: set[str], now: int) -> list[Change]:
+        for source in sources:
+            self._routing.forget(source)
+        return self._feed.forget(sources, now) + self._outages.forget(sources, now)
+
+    def _record(self, found: list[Change], now: int, *, review: bool = False) -> None:
         """Saves what has happened, and only then hands over its notices."""
-        due, touched = [], {change.identity: change for change in events}
+        events, routing = [*map(self._shown, found)], self._routing
         for change in events:
-            identity = change.identity
             _log.info("change: %s", change.text)
             if change.end is None:
-                self._lasting[identity] = change
-                continue
-            raised = self._lasting.pop(identity, change)
-            self._ended.append(change)
-            if identity in self._told:
-                self._told.remove(identity)
-                due.append(change)
-            elif self._sender and to_millis(change.raised_at) >= self._news_from():
-                due += [raised, change]
-        for identity, change in self._lasting.items() if self._sender else ():
-            if identity not in self._told and self._is_present(change):
-                self._told.add(identity)
-                touched[identity] = change
-                due.append(change)
+                self._lasting[change.identity] = change
+            else:
+                self._lasting.pop(change.identity, None)
+                self._ended.append(change)
         dropped, self._ended = self._ended[:-MAX_ENDED], self._ended[-MAX_ENDED:]
-        notices = list(
-            enumerate(map(to_notification, due if self._sender else ()), self._numbered + 1)
-        )
-        self._numbered += len(notices)
         self.revision += bool(events)
+        due = routing.take(events, now) + (routing.review(now) if review else [])
+        outbox, counts = self._outbox, routing.source_counts
+        notices = [outbox.write(each, counts[each.receiver]) for each in due] if outbox else []
         if self._journal:
-            changes = [(change, identity in self._told) for identity, change in touched.items()]
-            self._journal.save(self._detector, changes, dropped, notices)
+            # An event is later than the start that is due with it.
+            touched = {c.identity: c for c in (*(each.change for each in due), *events)}
+            changes = [(change, routing.told(change)) for change in touched.values()]
+            self._journal.save(self._feed.detector, changes, dropped, notices, now)
         else:
-            self._detector.skip_saving()
-        if self._sender and notices:
-            self._sender.send(notices)
-
-    def _news_from(self) -> int:
-        return max(self._began, self._now() - _NEWS - self._grace)
-
-    def _is_present(self, change: Change) -> bool:
-        """Whether it is known to last now, rather than at some point in a backlog."""
-        series = change.series
-        reached = max(self._detector.reached(series) or 0, to_millis(change.raised_at))
-        if reached + series.length + self._grace > self._news_from():
-            return True
-        source = self._sources.get(series.source)
-        return bool(
-            source and source.flowing and (source.read_to_end_at or 0) > self._now() - _CONFIRMED
-        )
+            self._feed.detector.skip_saving()
+        if outbox and notices:
+            outbox.send(notices)
 
 
 @contextmanager
 def open_alerts(
-    sensitivity: str = "normal",
+    rules: Rules | None = None,
+    context: NoticeContext | None = None,
     *,
     state: str | None = None,
-    notify: str | None = None,
-    grace: int | None = None,
+    watch: Watch | None = None,
+    hide_keys: bool = False,
     clock: Callable[[], float] = time.time,
 ) -> Iterator[Alerts]:
-    receiver = None if notify is None else Receiver(notify)
+    rules, stop = rules or Rules(), threading.Event()
     with ExitStack() as stack:
-        history = stack.enter_context(closing(History(state))) if state else None
-        journal = stack.enter_context(closing(Journal(state))) if state else None
-        settle = journal.settle if journal else lambda _: None
-        sender = Sender(receiver, settle) if receiver else None
-        try:
-            alerts = Alerts(
-                sensitivity,
-                grace=grace,
-                gap_wait=_GAP_WAIT if grace is None else 0,
-                history=history,
-                journal=journal,
-                sender=sender,
-                clock=clock,
-            )
-            with closing(alerts):
-                yield alerts
-        finally:
-            if sender and (left := sender.close()):
-                fate = "the next run will send them" if state else "without --state they are lost"
-                _log.warning("--notify: %d notices were not delivered; %s", left, fate)
+        # The files are closed last, but a wrong address is refused before they are made.
+        files = stack.enter_context(ExitStack())
+        outbox = stack.enter_context(closing(Outbox(rules, context or NoticeContext())))
+        alerts = Alerts(
+            rules,
+            watch=watch,
+            gap_wait=0 if watch else _GAP_WAIT,
+            hide_keys=hide_keys,
+            history=files.enter_context(closing(History(state))) if state else None,
+            journal=files.enter_context(closing(Journal(state))) if state else None,
+            mutes=Mutes(state),
+            outbox=outbox,
+            clock=clock,
+        )
+        stack.enter_context(closing(alerts))
+        reviews = threading.Thread(target=alerts.keep_reviewing, args=(stop,), daemon=True)
+        reviews.start()
+        stack.callback(reviews.join)
+        stack.callback(stop.set)
+        yield alerts

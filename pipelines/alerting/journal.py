@@ -8,67 +8,99 @@ from itertools import groupby
 
 import msgspec
 
-from beam_moments.pipelines.stored.history import Database
+from beam_moments.pipelines.notify.dispatch import Notice
+from beam_moments.pipelines.stored.database import Database
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.detector import Detector
 
-_TABLES = """
+_VERSION_1 = """
 create table learnt (series, part, bytes, primary key (series, part));
 create table changes (identity primary key, told, change);
 create table notices (number integer primary key, body);
 """
+# Version 1 had one receiver, and no id for it. It gets the empty id, until `adopt`.
+_VERSION_2 = """
+alter table notices add column receiver default '';
+alter table notices add column made;
+update notices set made = 1000 * strftime('%s');
+update changes set told = case when told then '{"":null}' else '{}' end;
+"""
 _encode = msgspec.json.encode
+
+# The receivers that were told of a change that lasts, each with the cluster's name at that time.
+Told = dict[str, str | None]
 
 
 class Journal:
     def __init__(self, folder: str) -> None:
-        self._database = Database(folder, "changes.sqlite", _TABLES)
+        self._database = Database(folder, "changes.sqlite", _VERSION_1, _VERSION_2)
 
-    def load(self, detector: Detector) -> tuple[list[tuple[Change, bool]], list[tuple[int, bytes]]]:
-        """Restores the detector. Returns each change with whether it was told, and the notices."""
+    def adopt(self, receiver: str) -> None:
+        """Lets this receiver take the place of version 1's."""
+        with self._database.transaction() as sql:
+            sql.execute("update notices set receiver = ? where receiver = ''", (receiver,))
+            sql.execute(
+                """update changes set told = replace(told, '"":', ?)""", (f'"{receiver}":',)
+            )
+
+    def load(self, detector: Detector) -> list[tuple[Change, Told]]:
+        """Restores the detector, and returns the changes."""
         with self._database.transaction() as sql:
             parts = sql.execute("select series, part, bytes from learnt order by series")
             for name, found in groupby(parts, lambda part: part[0]):
                 series = msgspec.json.decode(name, type=Series)
                 detector.restore(series, {part: data for _, part, data in found})
-            changes = [
-                (msgspec.json.decode(change, type=Change), bool(told))
+            return [
+                (msgspec.json.decode(change, type=Change), msgspec.json.decode(told, type=Told))
                 for told, change in sql.execute("select told, change from changes order by rowid")
             ]
-            return changes, sql.execute("select * from notices order by number").fetchall()
+
+    def waiting(self) -> list[tuple[Notice, int]]:
+        """Returns the notices in order, each with when it was made."""
+        with self._database.transaction() as sql:
+            found = sql.execute("select number, receiver, body, made from notices order by number")
+            return [(Notice(*notice), made) for *notice, made in found]
 
     def save(
         self,
         detector: Detector,
-        changes: Iterable[tuple[Change, bool]],
+        changes: Iterable[tuple[Change, Told]],
         dropped: Iterable[Change],
-        notices: Sequence[tuple[int, bytes]],
+        notices: Sequence[Notice],
+        now: int = 0,
     ) -> None:
+        forgotten, deleted, written = [], [], []
+        for series, parts in detector.unsaved():
+            name = _encode(series.stored())
+            if parts is None:
+                forgotten.append((name,))
+            for part, data in (parts or {}).items():
+                if data is None:
+                    deleted.append((name, part))
+                else:
+                    written.append((name, part, data))
+        statements: dict[str, Sequence[Sequence[object]]] = {
+            "delete from learnt where series = ?": forgotten,
+            "delete from learnt where series = ? and part = ?": deleted,
+            "insert into learnt values (?, ?, ?) "
+            "on conflict (series, part) do update set bytes = excluded.bytes": written,
+            "replace into changes values (?, ?, ?)": [
+                (_name(change), _encode(told).decode(), _stored(change)) for change, told in changes
+            ],
+            "delete from changes where identity = ?": [(_name(change),) for change in dropped],
+            "insert into notices (number, receiver, body, made) values (?, ?, ?, ?)": [
+                (*notice, now) for notice in notices
+            ],
+        }
         with self._database.transaction() as sql:
-            for series, parts in detector.unsaved():
-                name = _encode(series.stored())
-                if parts is None:
-                    sql.execute("delete from learnt where series = ?", (name,))
-                for part, data in (parts or {}).items():
-                    if data is None:
-                        sql.execute(
-                            "delete from learnt where series = ? and part = ?", (name, part)
-                        )
-                    else:
-                        sql.execute("replace into learnt values (?, ?, ?)", (name, part, data))
-            sql.executemany(
-                "replace into changes values (?, ?, ?)",
-                [(_name(change), told, _stored(change)) for change, told in changes],
-            )
-            sql.executemany(
-                "delete from changes where identity = ?", [(_name(c),) for c in dropped]
-            )
-            sql.executemany("insert into notices values (?, ?)", notices)
+            for statement, rows in statements.items():
+                if rows:
+                    sql.executemany(statement, rows)
 
-    def settle(self, number: int) -> None:
-        """The notice needs no more sending."""
+    def settle(self, numbers: Sequence[int]) -> None:
+        """These notices need no more sending."""
         with self._database.transaction() as sql:
-            sql.execute("delete from notices where number = ?", (number,))
+            sql.executemany("delete from notices where number = ?", [(n,) for n in numbers])
 
     def close(self) -> None:
         self._database.close()

@@ -6,6 +6,7 @@ from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.following import follow_files, follow_topic
 from beam_moments.pipelines.dashboard.server import serve
+from beam_moments.pipelines.notify.notice import NoticeContext
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import paths_and_topics
 from beam_moments.pipelines.terminal.stopping import stop_on_signals
@@ -24,7 +25,9 @@ def run(options: Options) -> None:
     port = DEFAULT_PORT if options.port is None else options.port
     with (
         stop_on_signals() as stop,
-        open_alerts(options.sensitivity, state=options.state, notify=options.notify) as alerts,
+        open_alerts(
+            options.rules, NoticeContext.of(options), state=options.state, hide_keys=not options.top
+        ) as alerts,
         serve(board := Board(alerts=alerts), replace(options.serving, port=port)) as url,
     ):
         announce(f"Dashboard: {url}")

@@ -13,7 +13,6 @@ from beam_moments.pipelines.jobs.from_options import (
     make_topics,
     state_fingerprint,
 )
-from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.outputs.destinations import Write, open_outputs
 from beam_moments.pipelines.runners.direct.light_import import import_beam
 from beam_moments.pipelines.settings.options import Options
@@ -55,20 +54,32 @@ def run_topics(
         outputs.writers += also
         alerts = None
         # A job on a cluster that delivers no rows here is not made to for the sake of changes.
-        if live and (direct or outputs.writers or serving.port is not None or options.notify):
+        wanted = outputs.writers or serving.port is not None or options.rules.all_receivers
+        if live and (direct or wanted):
             from beam_moments.pipelines.alerting.alerts import open_alerts
+            from beam_moments.pipelines.alerting.watch import Watch
+            from beam_moments.pipelines.notify.notice import NoticeContext
 
             state = execution.state if direct else None
             if state:
                 _check_state(state, fingerprint, spec.topics)
+            context = NoticeContext.of(options)
+            cluster = context.cluster_name or spec.client.brokers
+            rows = job.row_builder
+            assert rows.window_spec
+            shape = rows.fields, rows.window_spec, rows.where, bool(rows.by)
+            watch = Watch(*shape, options.grace, cluster, outputs.troubles)
             alerts = stack.enter_context(
                 open_alerts(
-                    options.sensitivity,
+                    options.rules,
+                    context,
                     state=state,
-                    notify=options.notify,
-                    grace=options.grace if direct else None,
+                    watch=watch if direct else None,
+                    hide_keys=not options.top,
                 )
             )
+            if not (direct or topics.each):
+                alerts.set_sources([rows.source])
         # A board hands on to the alerts what it is given.
         watcher: Alerts | Board | None = alerts
         if serving.port is not None:
@@ -84,12 +95,9 @@ def run_topics(
         if direct:
             from beam_moments.pipelines.runners.direct.topics import TopicRun
 
-            def report(status: Status) -> None:
-                if watcher:
-                    watcher.set_status(status)
-
+            reports = (watcher.set_status, watcher.set_sources) if watcher else ()
             with _accounting(job) as accounts:
-                TopicRun(execution, job, spec, fingerprint, outputs, accounts, report).run(stop)
+                TopicRun(execution, job, spec, fingerprint, outputs, accounts, *reports).run(stop)
         else:
             from beam_moments.pipelines.runners.portable.pipeline import read_topics
 

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import deepcopy
 from itertools import islice
 
@@ -32,6 +32,7 @@ class Board:
     `undelivered` returns why its outputs are blocked. `by` is the field that the job groups by.
 
     It passes every row and status to `alerts`, and starts with the rows in their stored history.
+    For a job that reads the brokers, those wait for `set_sources`.
     """
 
     def __init__(
@@ -61,7 +62,21 @@ class Board:
         self._unreadable = 0
         # A warning about the rows, which the page shows.
         self.warning: str | None = None
-        stored = self.alerts.history.recent() if self.alerts.history else iter(())
+        if not reads_brokers:
+            self._recall(lambda _: True)
+
+    def set_sources(self, sources: Collection[str]) -> None:
+        """Names all sources at the start of a job. No other is shown, whatever its history."""
+        self.alerts.set_sources(sources)
+        with self._lock:
+            self._statuses = {name: s for name, s in self._statuses.items() if name in sources}
+            self._drop([each for each in self._streams if each.source not in sources])
+            self._revision += 1
+        self._recall(sources.__contains__)
+
+    def _recall(self, wanted: Callable[[str], bool]) -> None:
+        history = self.alerts.history
+        stored = (row for row in (history.recent() if history else ()) if wanted(row.source))
         while rows := list(islice(stored, 1000)):
             self._keep(rows)
 
@@ -71,7 +86,9 @@ class Board:
             self._keep(rows)
 
     def _keep(self, rows: Sequence[Row]) -> None:
-        entries = [(ChartSeries.of(row), row.group, Entry.of(row)) for row in rows]
+        entries = [
+            (ChartSeries.of(row), row.group, Entry.of(self.alerts.shown(row))) for row in rows
+        ]
         with self._lock:
             for stream, group, entry in entries:
                 self._put(stream, group, entry)

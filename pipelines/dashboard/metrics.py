@@ -21,6 +21,7 @@ from beam_moments.pipelines.dashboard.history import (
     skipped_in,
 )
 from beam_moments.pipelines.jobs.status import Status
+from beam_moments.pipelines.notify.metrics import families
 from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.monitor.tally import OUTCOMES
 from beam_moments.transforms.rows.row import Row, RowEstimate
@@ -77,7 +78,7 @@ Labels = dict[str, str]
 
 
 def render(board: Board) -> bytes:
-    samples = _Samples()
+    samples = _Samples(families(board.alerts.queues()))
     histories = board.histories()
     zones = Counter(history.stream._replace(timezone="") for history in histories)
     grouped = sum(history.stream.grouped for history in histories)
@@ -98,7 +99,8 @@ def render(board: Board) -> bytes:
 
 
 class _Samples(Collector):
-    def __init__(self) -> None:
+    def __init__(self, others: Iterable[Metric]) -> None:
+        self._others = others
         self._values: dict[str, dict[tuple[tuple[str, str], ...], float]] = {}
 
     def add(self, name: str, labels: Labels, value: float | None) -> None:
@@ -114,6 +116,7 @@ class _Samples(Collector):
             for labels, value in values.items():
                 family.add_sample(f"beam_moments_{name}", dict(labels), value)
             yield family
+        yield from self._others
 
 
 @lru_cache
@@ -182,9 +185,9 @@ def _add_change(samples: _Samples, change: Change) -> None:
     series = change.series
     labels = {
         "source": series.source,
-        "field": series.field,
+        "field": series.field or None,
         "where": " and ".join(series.where) or None,
-        "window": series.calendar or duration_text(series.length),
+        "window": series.calendar or (duration_text(series.length) if series.length else None),
         "group": series.group,
         "kind": change.kind,
         "key": change.key,

@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from beam_moments.pipelines.alerting.outages import is_cluster
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
 from beam_moments.pipelines.dashboard.heat import heat_map
@@ -51,20 +52,22 @@ def view(board: Board, choice: Mapping[str, str]) -> dict[str, Any]:
     common = {"revision": board.revision, "by": board.by}
     histories = board.histories()
     changes = sorted(board.alerts.changes(), key=_urgency)
-    several = len({each.stream.source for each in histories} | board.statuses().keys()) > 1
+    names = {each.stream.source for each in histories} | board.statuses().keys()
+    several = len(names) > 1
     history = next((h for h in histories if h.stream.name == choice.get("stream")), None)
     if several and not history:
         return common | {
             "sources": sources(board, histories, changes),
             "streams": [_stream(each) for each in histories],
-            "episodes": _episodes(histories, changes)[:MAX_EPISODES],
+            "episodes": _episodes(histories, changes, names)[:MAX_EPISODES],
         }
     if not histories:
-        return common | {"streams": []}
+        return common | {"streams": [], "episodes": _episodes([], changes, names)[:MAX_EPISODES]}
     if history:
         histories = [each for each in histories if each.stream.source == history.stream.source]
-    episodes = _episodes(histories, changes)
-    index = histories.index(history) if history else episodes[0]["stream"] if episodes else 0
+    episodes = _episodes(histories, changes, {histories[0].stream.source})
+    charted = (each["stream"] for each in episodes if each["stream"] is not None)
+    index = histories.index(history) if history else next(charted, 0)
     own = [episode for episode in episodes if episode["stream"] == index]
     span = choice.get("range", "")
     ranged = span.isdecimal() and len(span) < 16
@@ -106,12 +109,19 @@ def _urgency(change: Change) -> tuple[bool, int, bool]:
     return bool(change.end), -to_millis(change.end or change.raised_at), change.kind != "hot_key"
 
 
-def _episodes(histories: list[RecentRows], changes: list[Change]) -> list[dict[str, Any]]:
+def _episodes(
+    histories: list[RecentRows], changes: list[Change], names: set[str]
+) -> list[dict[str, Any]]:
     """Returns each change with its stream's index. `last` is the start of its last window."""
     places = {history.stream: index for index, history in enumerate(histories)}
     found = []
     for change in changes:
-        if (index := places.get(ChartSeries.around(change.series))) is not None:
+        if change.kind == "unreadable":
+            # It is of no window and no chart, and its source may have had no row.
+            times = {"start": to_millis(change.start), "end": change.end and to_millis(change.end)}
+            if is_cluster(change.series) or change.series.source in names:
+                found.append(change.to_dict() | times | {"stream": None})
+        elif (index := places.get(ChartSeries.around(change.series))) is not None:
             start, newest = to_millis(change.start), histories[index].newest
             end = change.end and to_millis(change.end)
             last = max(start, end - change.series.length if end else newest)
@@ -130,7 +140,7 @@ def _reaching_back(board: Board, history: RecentRows, span: int) -> RecentRows:
         since, field = newest - span, stream_field(stream.field, stream.where)
         for row in stored.rows(stream.source, field, stream.length, since, newest, limit):
             if ChartSeries.of(row) == stream:
-                entry = Entry.of(row)
+                entry = Entry.of(board.alerts.shown(row))
                 windows.setdefault(entry.reading.start, {})[row.group] = entry
     windows = windows or {at: each for at, each in history.windows.items() if at >= newest - span}
     return RecentRows(stream, windows | {newest: history.windows[newest]})

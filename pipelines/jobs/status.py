@@ -30,3 +30,9 @@ class Status:
     gone: bool = False
     # Epoch seconds: when the earliest window ends that has records and no row yet.
     first_open_end: float | None = None
+    # The number of partitions, if it is one topic. Otherwise 0.
+    partitions: int = 0
+    # Its only troubles are open transactions.
+    in_transaction: bool = False
+    # It stands for a choice of topics, of which none has been found yet.
+    placeholder: bool = False

@@ -13,13 +13,16 @@ import msgspec
 import pytest
 from confluent_kafka import Producer
 
-from tests.cli import Running, rows_of
+from beam_moments.pipelines.alerting.alerts import open_alerts
+from beam_moments.pipelines.settings.rules import Rules
+from tests.cli import Running, rows_of, wait_until
 from tests.compatibility import inputs
 from tests.compatibility.interface import field_names
 from tests.compatibility.releases import SECOND, cases, releases_since
 from tests.exact_rows import by_window, millis, reported
 from tests.pipelines.alerting.receiver import receiving
 from tests.pipelines.in_process import command
+from tests.pipelines.notify.mocks import pagerduty, webhook
 from tests.topics import HOUR
 
 
@@ -160,6 +163,23 @@ def test_history_changes_and_pending_notices_are_taken_over(samples, release, ka
     posted = [(*whale[:3], None), whale, (*shark[:3], None), shark]
     assert list(map(outline, receiver.notices)) == posted
     assert has_all_of(receiver.notices[:3], saved["pending"])
+
+
+@pytest.mark.parametrize("release", releases_since(SECOND))
+def test_pending_notices_outlive_a_run_without_their_receiver(
+    samples, release, kafka, tmp_path, caplog
+):
+    saved, state = samples(release, "alerting"), str(tmp_path)
+    unpack(saved["files"], tmp_path, kafka)
+    with pagerduty() as pager, webhook() as first, webhook() as second:
+        with open_alerts(Rules(notify=[pager.url]), state=state) as alerts:
+            assert [change.key for change in alerts.changes()] == ["whale", "shark"]
+        assert "3 notices for a receiver that is no longer given: kept" in caplog.text
+        for _ in range(2):
+            with open_alerts(Rules(notify=[pager.url, first.url, second.url]), state=state):
+                wait_until(lambda: len(first.accepted) >= 3)
+    assert has_all_of(first.accepted, saved["pending"])
+    assert pager.accepted == second.accepted == []
 
 
 @pytest.mark.parametrize("release", releases_since(SECOND))

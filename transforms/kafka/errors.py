@@ -18,6 +18,10 @@ class PartitionOfflineError(KafkaAccessError):
     """A partition has no leader. A run without an end waits for one."""
 
 
+class NoAnswerError(KafkaAccessError):
+    """No broker answers."""
+
+
 class NotAuthorisedError(KafkaAccessError):
     """The ACLs forbid the use of a topic."""
 

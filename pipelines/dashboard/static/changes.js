@@ -15,6 +15,7 @@ export const NAMES = {
   drop: "Drop in records",
   silent: "Silence",
   missing: "Missing values",
+  unreadable: "Unreadable",
 };
 
 const DOMINANT_SHARE = 0.25;
@@ -24,12 +25,14 @@ function sentence({ kind, value, usual, key: hot, source, field, group }, view) 
   const whole = group == null ? visible(source, 60) : groupName(view, group);
   if (kind === "hot_key") return [hot == null ? "One key" : key(hot, 60), ` reached ${percent(value)} of ${whole}`];
   if (kind === "missing") return [`${visible(field, 40)} went missing from ${percent(value)} of ${whole}`];
+  if (kind === "unreadable") return [`${field ? "" : "Cluster "}${visible(source, 60)} could not be read`];
   if (kind === "silent") return ["Records stopped arriving"];
   const what = kind === "flood" || kind === "collapse" ? "Distinct keys" : "Records";
   return [`${what} ${value > usual ? "jumped" : "fell"} from ${number(usual)} to ${number(value)} a window`];
 }
 
-function background({ kind, value, usual }) {
+function background({ kind, value, usual, text }) {
+  if (kind === "unreadable") return `Cause: ${visible(text.split(" cannot be read: ").at(-1), 400)}.`;
   if (kind === "hot_key" || kind === "missing") return `The usual share is ${percent(usual)}.`;
   if (kind === "silent") return `Usually there are ${number(usual)} a window.`;
   if (value < usual) return `That is ${percent(value / usual)} of the usual.`;
@@ -46,23 +49,27 @@ function dominance(view) {
 
 function place(view, episode) {
   const own = view.streams[episode.stream];
-  const stream = view.streams.length > 1 ? ` in ${filtered(own, 40)}, field ${visible(own.field, 40)}` : "";
+  const stream = own && view.streams.length > 1 ? ` in ${filtered(own, 40)}, field ${visible(own.field, 40)}` : "";
   return stream + (episode.group == null ? "" : `${stream ? "," : " in"} ${groupName(view, episode.group)}`);
 }
 
 // A control's name encodes what it selects; page.js handles the click.
 const choiceOf = (view, episode) =>
-  JSON.stringify({ stream: view.streams[episode.stream].name, group: episode.group, window: episode.raised });
+  JSON.stringify(episode.stream == null ? {} : { stream: view.streams[episode.stream].name, group: episode.group, window: episode.raised });
 
-function during(view, { stream, start, end }) {
-  return end ? windowSpan(view.streams[stream], start, end) : `since ${windowAt(view.streams[stream], start)}`;
+// A change without a stream is timed to the second.
+const streamOf = (view, episode) => view.streams[episode?.stream] ?? { length: 1000 };
+
+function during(view, episode) {
+  const { start, end } = episode;
+  return end ? windowSpan(streamOf(view, episode), start, end) : `since ${windowAt(streamOf(view, episode), start)}`;
 }
 const since = (stream, start) => `since ${windowAt(stream, start)} ${zoneOf(stream)}`;
 
 function headline(view) {
   const [first] = view.episodes;
   const stream = view.streams[view.stream];
-  const changed = view.streams[first?.stream];
+  const changed = streamOf(view, first);
   if (first && !first.end) {
     const when = `${NAMES[first.kind]} ${since(changed, first.start)}`;
     const others = view.episodes.filter((episode) => !episode.end).length - 1;
@@ -70,7 +77,7 @@ function headline(view) {
     return ["ongoing", when + place(view, first), sentence(first, view), background(first) + more, first];
   }
   if (view.heat?.quiet.length) return ["over", "Partly quiet", quietText(view, view.heat.quiet), "The heat map shows since when."];
-  if (first && view.starts.at(-1) - first.end < RECENT_WINDOWS * changed.length) {
+  if (first && view.starts.at(-1) - first.end < RECENT_WINDOWS * (view.streams[first.stream] ?? stream).length) {
     const when = `${NAMES[first.kind]}, ${during(view, first)} ${zoneOf(changed)}`;
     const after = first.text.startsWith("Now usual") ? "It now counts as usual." : "It is over.";
     return ["over", when + place(view, first), sentence(first, view), `${background(first)} ${after}`, first];
@@ -90,7 +97,7 @@ export function showChanges(view) {
   fill(
     byId("headline"),
     el("div", {}, el("p", { className: "when" }, when), el("h1", {}, title), el("p", { className: "more" }, more, view.streams[view.stream].length > 0 && dominance(view))),
-    episode && el("button", { type: "button", name: choiceOf(view, episode) }, "Show this window"),
+    episode?.stream != null && el("button", { type: "button", name: choiceOf(view, episode) }, "Show this window"),
   );
   const source = filtered(view.streams[view.stream], 40);
   document.title = `${tone === "ongoing" ? `${NAMES[episode.kind]} · ` : ""}${source} · beam-moments`;

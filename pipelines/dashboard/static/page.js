@@ -62,11 +62,11 @@ async function refresh() {
 function show() {
   const single = view.stream != null;
   byId("empty").hidden = single || !!view.sources;
-  byId("headline").hidden = byId("changes").hidden = !byId("empty").hidden;
+  byId("headline").hidden = !byId("empty").hidden;
   byId("overview").hidden = !view.sources;
   byId("all").hidden = !view.several;
   for (const id of ["board", "subject", "streams", "range"]) byId(id).hidden = !single;
-  if (view.episodes) listChanges(view);
+  listChanges(view);
   if (view.sources) showOverview(view, pulse.now);
   if (!single) return;
   byId("range").value = choice.get("range") ?? "";

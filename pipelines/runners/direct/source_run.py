@@ -122,6 +122,8 @@ class SourceRun:
             health.read_to_end_at / 1000 if health.read_to_end_at > BEFORE_ALL else None,
             self.is_deleted,
             self.due / 1000 if self.due < AFTER_ALL else None,
+            len(self.progress.cursors) if len(self.progress.topics) == 1 else 0,
+            bool(health.troubles) and not health.faulty,
         )
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from beam_moments.transforms.errors import RunError, UsageError, needing_room, w
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.rows.window_sketches import WindowSketches
 
+_FILE = "state.bin"
 _MAGIC = b"BMST"
 # Version 1 holds one source, and version 2 any number of topics that are each a source.
 _ONE, _EACH = 1, 2
@@ -47,7 +48,7 @@ class StateFolder:
 
     def __init__(self, folder: str, settings: dict[str, str]) -> None:
         self._folder, self._settings = Path(folder), settings
-        self._file = self._folder / "state.bin"
+        self._file = self._folder / _FILE
         self._sources: dict[str, _Source] = {}
         # Each source's watermark, cursors and gaps at its last `update`. A change needs a save.
         self._positions: dict[str, object] = {}
@@ -70,7 +71,7 @@ class StateFolder:
     ) -> dict[str, Saved] | None:
         """Returns the state by source, if any. `same_topics` may accept a changed topic list."""
         try:
-            body = self._decode(self._file.read_bytes())
+            body = _read(self._file)
             before, now = body.settings.get(_TOPICS, ""), self._settings[_TOPICS]
             if (
                 before != now
@@ -140,23 +141,6 @@ class StateFolder:
     def close(self) -> None:
         os.close(self._handle)
 
-    def _decode(self, data: bytes) -> _Body:
-        if len(data) < _HEADER.size or not data.startswith(_MAGIC):
-            raise ValueError("it does not begin as a state file does")
-        _, version, checksum = _HEADER.unpack_from(data)
-        if version not in (_ONE, _EACH):
-            raise RunError(
-                f"the state in {self._file} has format version {version}, and this release reads "
-                f"{_ONE} and {_EACH}: it is damaged, or from a newer release."
-            )
-        body = memoryview(data)[_HEADER.size :]
-        if zlib.crc32(body) != checksum:
-            raise ValueError("its checksum does not match")
-        if version == _EACH:
-            return msgspec.msgpack.decode(body, type=_Body)
-        one = msgspec.msgpack.decode(body, type=_OneSource)
-        return _Body(one.settings, {one.settings.get(_TOPICS, ""): one})
-
     def _check_settings(self, saved: dict[str, str]) -> None:
         differences = [
             f"{name} was {saved.get(name, 'not set')} "
@@ -169,3 +153,30 @@ class StateFolder:
                 f"the state in {self._folder} was saved under other settings: "
                 f"{'; '.join(differences)}.\nUse the same settings, or another folder."
             )
+
+
+def saved_sources(folder: str) -> list[str]:
+    """Returns the names of the saved sources, or none if they cannot be read. It takes no lock."""
+    try:
+        return list(_read(Path(folder, _FILE)).sources)
+    except (OSError, ValueError, RunError):
+        return []
+
+
+def _read(file: Path) -> _Body:
+    data = file.read_bytes()
+    if len(data) < _HEADER.size or not data.startswith(_MAGIC):
+        raise ValueError("it does not begin as a state file does")
+    _, version, checksum = _HEADER.unpack_from(data)
+    if version not in (_ONE, _EACH):
+        raise RunError(
+            f"the state in {file} has format version {version}, and this release reads "
+            f"{_ONE} and {_EACH}: it is damaged, or from a newer release."
+        )
+    body = memoryview(data)[_HEADER.size :]
+    if zlib.crc32(body) != checksum:
+        raise ValueError("its checksum does not match")
+    if version == _EACH:
+        return msgspec.msgpack.decode(body, type=_Body)
+    one = msgspec.msgpack.decode(body, type=_OneSource)
+    return _Body(one.settings, {one.settings.get(_TOPICS, ""): one})

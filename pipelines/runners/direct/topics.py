@@ -23,7 +23,11 @@ from beam_moments.pipelines.settings.choices import Execution
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.kafka.client.cluster import Cluster
-from beam_moments.transforms.kafka.errors import DecodeLaterError, PartitionOfflineError
+from beam_moments.transforms.kafka.errors import (
+    DecodeLaterError,
+    NoAnswerError,
+    PartitionOfflineError,
+)
 from beam_moments.transforms.kafka.reading.planning import plan
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.spec import ReadSpec
@@ -48,8 +52,12 @@ class TopicRun:
         outputs: Outputs,
         accounts: RunAccounts,
         on_status: Callable[[Status], None] = lambda status: None,
+        on_begin: Callable[[Collection[str]], None] = lambda sources: None,
     ) -> None:
-        """`accounts` gets the sum over all sources, and `on_status` each one's status."""
+        """`accounts` gets the sum over all sources, and `on_status` each one's status.
+
+        `on_begin` is told once which sources there are, before any is read.
+        """
         self._execution, self._job, self._spec, self._fingerprint = (
             execution,
             job,
@@ -57,7 +65,7 @@ class TopicRun:
             fingerprint,
         )
         self._outputs, self._accounts, self._on_status = outputs, accounts, on_status
-        self._clock, self._meter = spec.clock, Meter()
+        self._clock, self._meter, self._on_begin = spec.clock, Meter(), on_begin
         self._discovery = Discovery(spec, spec.each) if spec.each else None
         self._sources: dict[str, SourceRun] = {}
         self._state: StateFolder | None = None
@@ -75,8 +83,8 @@ class TopicRun:
             stack.callback(self._close_sources)
             saved = self._load(stack)
             try:
-                plans = self._plan(saved, stop)
-            except (PartitionOfflineError, DecodeLaterError):
+                plans = self._plan_when_answered(saved, stop)
+            except (PartitionOfflineError, DecodeLaterError, NoAnswerError):
                 if spec.live and stop.is_set():
                     return
                 raise
@@ -115,6 +123,24 @@ class TopicRun:
             return False
         dropped = saved.topics - named
         return not Cluster(self._spec.client, self._clock).require(dropped, optional=dropped)
+
+    def _plan_when_answered(
+        self, saved: dict[str, Saved] | None, stop: threading.Event
+    ) -> dict[str, Progress]:
+        """A watch that resumes waits for its brokers, so that it can tell of their outage."""
+        spec, warned = self._spec, False
+        while True:
+            try:
+                return self._plan(saved, stop)
+            except NoAnswerError as error:
+                if saved is None or spec.stops or stop.is_set():
+                    raise
+                cause = str(error).splitlines()[0].rstrip(".")
+            if not warned:
+                _log.warning("%s; waiting for the brokers", cause)
+            name, warned = self._job.row_builder.source, True
+            self._on_status(Status(name, troubles=(cause,), placeholder=bool(spec.each)))
+            self._clock.sleep(1.0)
 
     def _plan(self, saved: dict[str, Saved] | None, stop: threading.Event) -> dict[str, Progress]:
         progress = None if saved is None else {name: each.progress for name, each in saved.items()}
@@ -164,6 +190,8 @@ class TopicRun:
             windows = saved.pop(name).windows if name in saved else {}
             self._add(SourceRun(name, self._job, spec.live, progress, windows))
         self._set_aside(saved)
+        present = [name for name, source in sources.items() if not source.is_deleted]
+        self._on_begin({*present, *(self._discovery.put_off if self._discovery else ())})
         # Without this a kill before the first record would move `--from latest` past unread ones.
         self._save(sources.values(), always=True)
         if spec.live:
@@ -238,6 +266,7 @@ class TopicRun:
                 # Its state stays for a later run.
                 source.progress.done = source.progress.failed = True
                 self._sources[name] = source
+                self._on_status(Status(name, troubles=(self._discovery.put_off[name],)))
             else:
                 _log.warning("topic %r is no longer chosen: its saved state is dropped", name)
                 self._outputs.write_all(source.last_rows() if self._spec.live else ())
@@ -255,13 +284,13 @@ class TopicRun:
         waiting = {
             name: why for name, why in discovery.put_off.items() if name not in self._sources
         }
-        if not self._sources and not waiting:
+        if placeholder := not (self._sources or waiting):
             waiting[self._job.row_builder.source] = f"no topic matches {spec.each} yet"
         for name in waiting.keys() | self._waiting.keys():
             status = Status(name, heard_at=discovery.heard_at / 1000, gone=name not in waiting)
-            self._on_status(
-                replace(status, troubles=(waiting[name],)) if name in waiting else status
-            )
+            if name in waiting:
+                status = replace(status, troubles=(waiting[name],), placeholder=placeholder)
+            self._on_status(status)
         self._waiting = waiting
         return [self._sources[name] for name in found]
 

@@ -1,47 +1,22 @@
 import pytest
 
 from beam_moments.pipelines.alerting import alerts as module
-from beam_moments.pipelines.alerting import notifications
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.transforms.changes import detector
 from beam_moments.transforms.errors import RunError, UsageError
-from beam_moments.transforms.monitor.tally import Tally
 from tests.cli import wait_until
+from tests.pipelines.alerting.live import Clock, idle, notifying, play, watch
 from tests.pipelines.alerting.receiver import receiving
 from tests.pipelines.dashboard import sample_rows
 from tests.transforms.changes.traffic import (
     HOUR,
-    MINUTE,
-    MONDAY,
     accounts,
     changes,
     hot,
     outline,
     story,
 )
-
-
-class Clock:
-    """Counts in windows of a minute."""
-
-    def __init__(self, at=0):
-        self.at = at
-
-    def __call__(self):
-        return (MONDAY + self.at * MINUTE) / 1000
-
-
-def play(alerts, clock, rows):
-    for row in rows:
-        clock.at = (row.window_end.timestamp() * 1000 - MONDAY) / MINUTE
-        alerts.add([row])
-
-
-def idle(alerts, clock, span, **status):
-    for clock.at in span:
-        confirmed = {"read_to_end_at": clock()} | status
-        alerts.set_status(Status("orders", {"account": Tally(5)}, **confirmed))
 
 
 def ends(receiver):
@@ -58,7 +33,7 @@ def test_restarts_and_rows_delivered_again_change_nothing(tmp_path, receiver):
     during = {at for at in range(200) if at % 24 == 15} | set(range(100, 110))
     rows, clock = story(hot, during, 200, HOUR), Clock()
     for start in range(0, 200, 13):
-        with open_alerts(state=str(tmp_path), notify=receiver.url, clock=clock) as alerts:
+        with open_alerts(notifying(receiver.url), state=str(tmp_path), clock=clock) as alerts:
             alerts.add(rows[max(start - 3, 0) : start])
             play(alerts, clock, rows[start : start + 13])
     assert alerts.changes() == changes(rows)
@@ -66,17 +41,13 @@ def test_restarts_and_rows_delivered_again_change_nothing(tmp_path, receiver):
 
 
 @pytest.mark.parametrize("status", [503, 302])
-def test_a_notice_waits_for_the_receiver_across_a_restart(
-    tmp_path, receiver, monkeypatch, caplog, status
-):
-    monkeypatch.setattr(notifications, "_LAST_CHANCE", 0)
-    monkeypatch.setattr(notifications, "_FIRST_PAUSE", 0.01)
+def test_a_notice_waits_for_the_receiver_across_a_restart(tmp_path, receiver, caplog, status):
     receiver.status, clock = status, Clock()
-    with open_alerts(state=str(tmp_path), notify=receiver.url, clock=clock) as alerts:
+    with open_alerts(notifying(receiver.url), state=str(tmp_path), clock=clock) as alerts:
         play(alerts, clock, story(hot, range(15, 20), 25))
         wait_until(lambda: receiver.tries >= 2)
-        assert f"HTTP status {status}" in alerts.troubles()[0]
-    with open_alerts(state=str(tmp_path), notify=receiver.url, clock=clock) as alerts:
+        assert str(status) in alerts.troubles()[0]
+    with open_alerts(notifying(receiver.url), state=str(tmp_path), clock=clock) as alerts:
         wait_until(alerts.troubles)
         receiver.status = 200
         wait_until(lambda: len(receiver.notices) == 2)
@@ -87,7 +58,7 @@ def test_a_notice_waits_for_the_receiver_across_a_restart(
 
 def test_a_backlog_posts_only_what_still_lasts(receiver):
     rows = story(hot, {*range(15, 20), *range(30, 40)}, 40)
-    with open_alerts(notify=receiver.url, clock=Clock(40)) as alerts:
+    with open_alerts(notifying(receiver.url), clock=Clock(40)) as alerts:
         for row in rows[:-1]:
             alerts.add([row])
         assert len(alerts.changes()) == 2
@@ -99,7 +70,7 @@ def test_a_backlog_posts_only_what_still_lasts(receiver):
 
 def test_a_key_pings_nobody(receiver):
     key, clock = "<!channel> & @here", Clock()
-    with open_alerts(notify=receiver.url, clock=clock) as alerts:
+    with open_alerts(notifying(receiver.url), clock=clock) as alerts:
         play(alerts, clock, story(lambda at: hot(at, key), range(15, 20), 20))
     (notice,) = receiver.notices
     assert notice["key"] == key
@@ -110,14 +81,14 @@ def test_a_key_pings_nobody(receiver):
     "url", ["file:///s3cret", "s3cret", "http://h:s3cret/", "http://h/s3cret x"]
 )
 def test_a_bad_address_is_refused_without_being_quoted(url):
-    with pytest.raises(UsageError, match="--notify needs") as refusal, open_alerts(notify=url):
+    with pytest.raises(UsageError, match="--notify 1 ") as refusal, open_alerts(notifying(url)):
         pass
     assert "s3cret" not in str(refusal.value)
 
 
 def test_silence_is_raised_by_the_clock_once_the_brokers_confirm_it(receiver):
     clock, rows = Clock(), story(lambda at: {}, range(20, 30), 35)
-    with open_alerts(notify=receiver.url, grace=5000, clock=clock) as alerts:
+    with open_alerts(notifying(receiver.url), watch=watch(grace=5000), clock=clock) as alerts:
         play(alerts, clock, rows[:20])
         idle(alerts, clock, range(20, 24), read_to_end_at=None)
         idle(alerts, clock, range(24, 26), read_to_end_at=Clock(20)())
@@ -132,10 +103,10 @@ def test_silence_is_raised_by_the_clock_once_the_brokers_confirm_it(receiver):
 
 def test_downtime_is_no_silence(tmp_path):
     clock, rows = Clock(), story(lambda at: {}, range(20, 50), 60)
-    with open_alerts(state=str(tmp_path), grace=0, clock=clock) as alerts:
+    with open_alerts(state=str(tmp_path), watch=watch(grace=0), clock=clock) as alerts:
         play(alerts, clock, rows[:20])
     clock.at = 50
-    with open_alerts(state=str(tmp_path), grace=0, clock=clock) as alerts:
+    with open_alerts(state=str(tmp_path), watch=watch(grace=0), clock=clock) as alerts:
         idle(alerts, clock, [50, 50.5])
         play(alerts, clock, rows[20:])
     assert alerts.changes() == []

@@ -44,9 +44,9 @@ def test_keys_grow_only_with_a_filter():
 
 
 def test_history_and_what_was_learnt_outlast_a_restart_apart(tmp_path):
-    with open_alerts(state=str(tmp_path), grace=0) as alerts:
+    with open_alerts(state=str(tmp_path)) as alerts:
         Board(alerts=alerts).add(STEADY + HOT)
-    with open_alerts(state=str(tmp_path), grace=0) as alerts:
+    with open_alerts(state=str(tmp_path)) as alerts:
         board = Board(alerts=alerts)
         assert [change.series.where for change in alerts.changes()] == [tuple(WHERE)]
         for stream, rows in zip(view(board, {})["streams"], (STEADY, HOT), strict=True):

@@ -5,9 +5,11 @@ import msgspec
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.metrics import MAX_GROUPS, MAX_LABEL, render
 from beam_moments.pipelines.jobs.status import Status
+from beam_moments.pipelines.settings.rules import Rules
 from beam_moments.transforms.monitor.tally import Tally
 from beam_moments.transforms.rows.row import RowEstimate, RowTopKey, Skipped
 from tests.conftest import ROOT
@@ -21,14 +23,15 @@ from tests.pipelines.dashboard.sample_rows import (
     signed_row,
     spring_days,
 )
+from tests.pipelines.notify.mocks import webhook
 
 STATUS = Status(
     "orders", {"user": Tally(60, 5, 4, 3, 2, 1, 9)}, 7, 40, 100.0, 200.0, (), {"orders": {0: 7}}
 )
 
 
-def scrape(*rows, status=None):
-    board = Board()
+def scrape(*rows, status=None, alerts=None):
+    board = Board(alerts=alerts)
     board.add(rows)
     if status:
         board.set_status(status)
@@ -151,6 +154,8 @@ def test_the_rules_and_the_docs_name_the_metrics_that_exist():
     extra = row(group="a", estimates=row().estimates | {"hll": RowEstimate(1, 1, 1, False)})
     served = scrape(extra).keys() | scrape(status=STATUS).keys()
     served |= scrape(*hot_rows()).keys()
+    with webhook() as hook, open_alerts(Rules(notify=[hook.url])) as alerts:
+        served |= scrape(alerts=alerts).keys()
 
     def named(path):
         return set(re.findall(r"beam_moments_(\w+)", (ROOT / path).read_text()))

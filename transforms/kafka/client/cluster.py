@@ -22,6 +22,7 @@ from beam_moments.transforms.kafka.client.partitions import Partition, name_part
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.errors import (
     KafkaAccessError,
+    NoAnswerError,
     NotAuthorisedError,
     PartitionOfflineError,
 )
@@ -81,8 +82,10 @@ class Cluster:
                 self.admin.poll(0)
             waited = self.clock.ticks() - began
             limit = CONNECT_SECONDS if self._all_down else REQUEST_SECONDS
-            if waited >= limit or (self._errors and self._errors[0].code() in _HOPELESS):
+            if self._errors and self._errors[0].code() in _HOPELESS:
                 raise KafkaAccessError(self._why_not_connected(limit))
+            if waited >= limit:
+                raise NoAnswerError(self._why_not_connected(limit))
             # Short timeouts reveal a refused connection quickly. A slow broker needs one long one.
             timeout = 1.5 if waited < 1.5 or self._all_down else limit - waited
 
@@ -265,7 +268,8 @@ class Cluster:
                 f" ({trouble}). "
                 "Check that the brokers' advertised addresses can be reached from here."
             )
-        return KafkaAccessError(message, partitions)
+        unanswered = is_silence(error) and not partitions
+        return (NoAnswerError if unanswered else KafkaAccessError)(message, partitions)
 
     def _why_not_connected(self, seconds: float) -> str:
         reason, brokers = self.trouble(), self.client.brokers

@@ -47,6 +47,8 @@ class Health:
     troubles: tuple[str, ...]
     # All that was written by then has been read.
     read_to_end_at: int = BEFORE_ALL
+    # Some trouble is more than an open transaction.
+    faulty: bool = False
 
     @property
     def lag(self) -> int | None:
@@ -60,6 +62,7 @@ class Health:
             max((each.heard_at for each in healths if each.heard_at), default=None),
             tuple(dict.fromkeys(trouble for each in healths for trouble in each.troubles)),
             min((each.read_to_end_at for each in healths), default=BEFORE_ALL),
+            any(each.faulty for each in healths),
         )
 
 
@@ -139,6 +142,7 @@ class SourceReader:
             heard if heard > BEFORE_ALL else None,
             (self.halt,) if self.halt else sentences(self.troubles.causes),
             min([self._listed_at, *(self._caught_up_at.get(p, BEFORE_ALL) for p in lags)]),
+            bool(self.halt) or self.troubles.faulty,
         )
 
     @property

@@ -38,6 +38,11 @@ class StallReasons:
         self._well_at: dict[Partition, float] = {}
         self._began = self._described_at = now
 
+    @property
+    def faulty(self) -> bool:
+        """Whether any stall has another cause than an open transaction, which is no fault."""
+        return any(cause.kind != "transaction" for cause in self.causes.values())
+
     def note_records(self, partitions: Iterable[Partition], now: float) -> None:
         for partition in partitions:
             self._well_at[partition] = now
