@@ -9,6 +9,7 @@ import pytest
 from apache_beam.transforms.window import FixedWindows
 from playwright.sync_api import expect, sync_playwright
 
+from beam_moments.pipelines.alerting.alerts import Alerts
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.server import serve
 from beam_moments.pipelines.jobs.status import Status
@@ -16,6 +17,8 @@ from beam_moments.transforms.monitor.tally import Tally
 from beam_moments.transforms.rows.row import RowEstimate, Skipped
 from beam_moments.transforms.text.names import shown
 from tests.cli import Running
+from tests.pipelines.alerting.live import Clock, idle, watch
+from tests.pipelines.alerting.test_outages import fail, wait
 from tests.pipelines.dashboard.sample_rows import (
     LOOKALIKES,
     MARKUP,
@@ -27,6 +30,7 @@ from tests.pipelines.dashboard.sample_rows import (
 )
 from tests.pipelines.stored.beam_jobs import VISITS, timed, write
 from tests.topics import YESTERDAY
+from tests.transforms.changes.traffic import accounts, story
 from tests.transforms.engines import batch_pipeline
 
 expect.set_options(timeout=20_000)
@@ -322,3 +326,24 @@ def test_a_filter_is_named_and_a_window_without_a_match_is_no_outage(page, board
     expect(page.locator("#subject")).to_contain_text("orders where type=buy")
     expect(tally(page, "Filtered")).to_have_text("7")
     expect(page.locator("#notice")).to_contain_text("no newer record has met the conditions")
+
+
+@pytest.mark.parametrize("sources", [["orders"], ["orders", "payments"]])
+@pytest.mark.parametrize("has_rows", [True, False])
+def test_an_unreadable_cluster_is_listed_and_its_end_too(tab, sources, has_rows):
+    clock = Clock(30)
+    board = Board(alerts=Alerts(watch=watch(), clock=clock))
+    board.add(story(accounts, (), 30 * has_rows))
+    fail(board, clock, 30, sources, troubles=(MARKUP,), heard_at=None)
+    wait(board.alerts, clock, 31)
+    with serve(board, "127.0.0.1", 0) as url:
+        tab.goto(url)
+        listed = tab.locator("#change-list li")
+        expect(listed).to_be_visible()
+        expect(listed).to_contain_text("since 2025-01-06 00:30:00Cluster prod could not be read")
+        if has_rows and len(sources) == 1:
+            expect(tab.locator("#headline")).to_contain_text(f"Cause: {MARKUP}")
+        listed.get_by_role("button").click()
+        idle(board.alerts, clock, [32], sources)
+        expect(listed).to_contain_text("00:30:00 – 00:32:00")
+    assert tab.errors == []
