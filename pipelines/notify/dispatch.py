@@ -62,7 +62,7 @@ class Dispatcher:
         self, labels: Mapping[str, str], settle: Settle, timing: Timing | None = None
     ) -> None:
         """`labels` has each URL, and what messages call it. Raises UsageError for a wrong URL."""
-        self._settle, self._timing = settle, timing or Timing()
+        self._timing = timing or Timing()
         receivers = {
             receiver_id(url): (labels[url], each) for url, each in open_receivers(labels).items()
         }
@@ -76,12 +76,7 @@ class Dispatcher:
         for notice in notices:
             each_receiver.setdefault(notice.receiver, []).append(notice)
         for name, own in each_receiver.items():
-            if name in self._queues:
-                self._queues[name].add(own)
-            else:
-                lost = counted(len(own), "notice")
-                _log.warning("--notify: dropped %s for a receiver that is no longer given", lost)
-                self._settle([notice.number for notice in own])
+            self._queues[name].add(own)
 
     def troubles(self) -> list[str]:
         return [trouble for queue in self._queues.values() if (trouble := queue.trouble)]

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.transforms.changes.change import Change
-from beam_moments.transforms.decoding.conditions import Condition
 from beam_moments.transforms.kafka.client.settings import is_reference, is_secret
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP
 
@@ -71,6 +70,9 @@ class ExplainCommand:
     def _group_condition(self, group: str | None) -> list[str]:
         if not self.by or self.by == "@topic" or group in (None, OVERFLOW_GROUP):
             return []
+        # It loads numba, which `dashboard` does without.
+        from beam_moments.transforms.decoding.conditions import Condition
+
         value = None if group == MISSING_GROUP else str(group).encode()
         condition = Condition.equals(self.by, value)
         return [str(condition)] if condition and not _MARKUP.search(condition.value) else []

@@ -137,4 +137,5 @@ def _outcome(notice: Body) -> str:
 
 
 def _time(time: datetime) -> str:
-    return f"{time:%H:%M} UTC on {time.day} {time:%b}"
+    clock = f"{time:%H:%M:%S}".removesuffix(":00")
+    return f"{clock} UTC on {time.day} {time:%b}"

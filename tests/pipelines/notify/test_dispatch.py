@@ -4,12 +4,12 @@ from email.utils import formatdate
 import pytest
 
 from beam_moments.pipelines.notify import receivers
-from beam_moments.pipelines.notify.dispatch import Dispatcher, Notice, Timing
+from beam_moments.pipelines.notify.dispatch import Dispatcher, Timing
 from beam_moments.pipelines.notify.metrics import families
 from beam_moments.transforms.errors import RunError
 from tests.cli import wait_until
 from tests.pipelines.notify.mocks import slack, webhook
-from tests.pipelines.notify.samples import OLD_BODY, QUICK, change, dispatching, ended, notices
+from tests.pipelines.notify.samples import QUICK, change, dispatching, ended, notices
 
 TWENTY = [change(f"topic-{number}", length=10_000) for number in range(20)]
 
@@ -125,13 +125,6 @@ def test_a_full_queue_drops_the_oldest_but_not_the_one_on_its_way():
         dispatcher.send(first._replace(number=number) for number in range(2, 10_003))
         assert settled == [[2, 3]]
         assert (metrics(dispatcher)["waiting"], metrics(dispatcher)["dropped_total"]) == (10_000, 2)
-
-
-def test_notices_for_a_receiver_that_is_gone_are_dropped_aloud(caplog):
-    with dispatching() as (dispatcher, settled):
-        dispatcher.send([Notice(7, "gone", OLD_BODY)])
-    assert settled == [[7]]
-    assert "dropped 1 notice for a receiver that is no longer given" in caplog.text
 
 
 def test_delivery_outlives_a_full_disk_and_a_fault_in_sending(monkeypatch, caplog):

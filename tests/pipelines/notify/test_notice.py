@@ -100,6 +100,14 @@ def test_there_is_no_command_where_explain_has_nothing_to_compare():
     assert notice(hot_key("a"), window=None)["explain"] is None
 
 
+@pytest.mark.parametrize("group", ["@everyone", "[a](https://evil.test)", "a`b", "(other)"])
+def test_the_command_leaves_out_a_group_that_a_chat_would_act_on_or_no_record_has(group):
+    assert (
+        notice(hot_key("a", group=group), by="tenant")["explain"]
+        == (notice(hot_key("a"))["explain"])
+    )
+
+
 def test_the_command_holds_no_secret():
     settings = (
         "security.protocol=SASL_SSL",
