@@ -38,7 +38,7 @@ def run(options: Options) -> None:
         known = sorted(saved_sources(folder))
         for mute in added:
             if known and not any(covers(mute.choice, source) for source in known):
-                _log.warning("%r matches none of the run's sources: %s", mute.source, listed(known))
+                _log.warning("%r matches none of the run's topics: %s", mute.source, listed(known))
         lines = [_line(mute, now, zone) for mute in added]
     else:
         if options.from_:

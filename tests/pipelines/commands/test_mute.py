@@ -146,5 +146,5 @@ def test_a_mute_that_matches_no_source_of_the_run_gets_a_warning(kafka, tmp_path
     command(capfd, "watch", *topics, "-b", kafka.brokers, *span, "--state", tmp_path)
     flags = "--for", "1h", "--state", tmp_path
     said = command(capfd, "mute", topics[0], *flags).stderr
-    assert f"matches none of the run's sources: {','.join(topics)}" in said
+    assert f"matches none of the run's topics: {','.join(topics)}" in said
     assert not command(capfd, "mute", "^t-", ",".join(topics), *flags).stderr
