@@ -1,23 +1,19 @@
 """Rows kept in the state folder, thinned with age."""
 
 import sqlite3
-import threading
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
 
 import msgspec
 
+from beam_moments.pipelines.stored.database import Database
 from beam_moments.transforms.changes.change import Series
-from beam_moments.transforms.errors import RunError, UsageError, needing_room
 from beam_moments.transforms.rows.row import Row, to_millis
 
 MAX_BYTES = 256 << 20
 # This many of the latest windows are all kept. Each doubling of age then drops half.
 WHOLE_WINDOWS = 1440
 
-_VERSION = 1
 _THIN_EVERY = 64
 _LONGEST_LIFE = 1 << 10
 _TABLES = """
@@ -28,53 +24,6 @@ create unique index places on rows (stream, start, "group");
 """
 _STREAM = "(select id from streams where source = ? and field = ? and length = ?)"
 _decode = msgspec.json.Decoder(Row).decode
-
-
-class Database:
-    """A SQLite file in the state folder, locked to this process and shared by its threads."""
-
-    def __init__(self, folder: str, name: str, tables: str) -> None:
-        self._path, self._lock = Path(folder, name), threading.Lock()
-        try:
-            with needing_room(self._path):
-                Path(folder).mkdir(parents=True, exist_ok=True)
-                self._path.touch()
-        except OSError as error:
-            raise UsageError(f"cannot use {folder} as the state folder: {error.strerror}") from None
-        self._connection = sqlite3.connect(self._path, timeout=0, check_same_thread=False)
-        try:
-            with self.transaction() as sql:
-                sql.execute("pragma locking_mode = exclusive")
-                sql.execute("pragma journal_mode = wal")
-                sql.execute(f"pragma journal_size_limit = {4 << 20}")
-                (version,) = sql.execute("pragma user_version").fetchone()
-                if not version:
-                    sql.executescript(f"begin; {tables} pragma user_version = {_VERSION}; commit;")
-                elif version != _VERSION:
-                    raise RunError(f"{self._path} is from a newer release: use that one")
-        except BaseException:
-            self.close()
-            raise
-
-    @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with needing_room(self._path), self._lock, self._connection:
-                yield self._connection
-        except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                raise RunError(
-                    f"another run is using the state folder {self._path.parent}: "
-                    "stop it, or use another"
-                ) from None
-            raise RunError(
-                f"cannot use {self._path}: {error}. If it is damaged, restore it from a copy, "
-                "or remove it to start with no history."
-            ) from None
-
-    def close(self) -> None:
-        with self._lock:
-            self._connection.close()
 
 
 def stream_field(field: str, where: Sequence[str]) -> str:

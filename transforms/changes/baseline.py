@@ -6,7 +6,8 @@ from typing import NamedTuple
 import msgspec
 
 from beam_moments.transforms.changes import measures as scale
-from beam_moments.transforms.changes.forecaster import LONG, WEEKLY, Forecaster, with_peak
+from beam_moments.transforms.changes.forecaster import LONG, WEEKLY, Forecaster
+from beam_moments.transforms.changes.highs import Highs, SlowAverage
 from beam_moments.transforms.changes.measures import (
     HOT,
     KEYS,
@@ -16,17 +17,24 @@ from beam_moments.transforms.changes.measures import (
     UsualShares,
     WindowMeasures,
 )
-from beam_moments.transforms.changes.seasonality import DAY, PERIODS, WEEK, Seasonality
+from beam_moments.transforms.changes.rhythms import DAY
+from beam_moments.transforms.changes.seasonality import Moment, Run, Seasonality, leeway
 
 # The number of windows that are learnt before any is judged.
 FIRST_WINDOWS = 8
 # For each measure, the smallest change that is raised, however steady the series is: 50% more
 # records, 30% more keys, a share that goes from 0 to 5% or from 30% to 52%, and twice the weight.
 _LEAST = (math.log(1.5), math.log(1.3), 0.225, 0.225, math.log(2))
+# A share is judged only if it stands for this many records.
+_SHARE_RECORDS = 8
+# On any number of partitions, a key must gain this share.
+_LEAST_SHARE = 0.01
 # Below this score a measure is as usual. At 1 it has changed.
 CALM = 0.5
-# One window with this score raises a change. Otherwise it takes two in a row with a score of 1.
-AT_ONCE = 1.5
+# A window in which fewer records are expected may be empty.
+NOTHING_DUE = 0.05
+# Where windows are often empty, records come in clumps, so no more than this many are due.
+_SPARSE = 0.25
 _LONG_HISTORY = 500
 # The highest count in weeks is a change if it is also this many standard deviations too high.
 _NEW_HIGH = 3.5
@@ -39,7 +47,7 @@ class Deviation(NamedTuple):
     score: float = 0.0
     value: float = 0.0
     expected: float = 0.0
-    # The name of the period, if the same deviation also occurred one period ago.
+    # The name of the period, if this deviation has now come often enough to be its rhythm.
     echo: str = ""
 
 
@@ -50,52 +58,82 @@ class BaselineState(msgspec.Struct, array_like=True):
     shares: UsualShares = msgspec.field(default_factory=UsualShares)
     # Seasonal predictions use only the windows from this time on.
     since: int = 0
-    # The highest recent volumes, each with its window's number: first of single windows, and
-    # then of their moving average.
-    highs: list[list[tuple[float, int]]] = msgspec.field(default_factory=lambda: [[], []])
+    highs: list[list[tuple[float, int]]] = []
+    slow: SlowAverage = msgspec.field(default_factory=SlowAverage)
 
 
 class Assessment(NamedTuple):
-    """One window's deviation in each measure, its top keys' gains, and what to learn from it."""
+    """One window's deviation in each measure, its hottest key, and what to learn from it."""
 
     findings: list[Deviation]
-    gains: list[tuple[float, str | None, float]]
+    # The gain, the key and its share.
+    hottest: tuple[float, str | None, float] | None
     # For each measure: its value, each predictor's error and the counting noise. None if unknown.
     lessons: list[tuple[float, list[float | None], float] | None]
 
 
 _NOTHING = Deviation()
+_UNKNOWN = [None] * len(MEASURES)
 
 
 class Baseline:
-    """Predicts the measures of one series. Times are on the series' clock: see Seasonality."""
+    """Predicts the measures of one series. Times are on the series' own clock."""
 
-    def __init__(self, length: int, strictness: float, learnt: BaselineState) -> None:
+    def __init__(
+        self, length: int, strictness: float, learnt: BaselineState, seasonality: Seasonality
+    ) -> None:
         self.learnt, self._length, self._strictness = learnt, length, strictness
-        self.seasonalities = [Seasonality(period, length) for period in PERIODS]
+        self.seasonality = seasonality
+        self._highs = Highs(learnt.highs, learnt.slow, strictness)
         self._memory = max(DAY // length, 28)
 
     @property
-    def learning(self) -> bool:
-        return self.learnt.forecasters[VOLUME].seen < FIRST_WINDOWS
+    def always_empty(self) -> bool:
+        """Whether it has learnt only empty windows."""
+        return scale.to_count(self.learnt.forecasters[VOLUME].long) < 1e-9
 
-    def records_due(self, time: int) -> float:
-        """Returns the records to expect in a window, or 0 if it is often empty at this time."""
-        forecaster = self.learnt.forecasters[VOLUME]
-        expected = self._expected(time)[VOLUME]
-        best = forecaster.judges(expected)[0]
-        if self.learning or self._recurs(time, time, VOLUME, -1, scale.from_count(0.5), best)[0]:
+    def learning_after(self, windows: int) -> bool:
+        """Returns whether so many more windows would still be too few to judge the next."""
+        return self.learnt.forecasters[VOLUME].seen + windows < FIRST_WINDOWS
+
+    def records_due(self, moment: Moment) -> float:
+        """Returns the records to expect in a window that may be empty, as far as that is odd."""
+        expected = self._expected(moment)[VOLUME]
+        best = self.learnt.forecasters[VOLUME].judges(expected)[0]
+        due = scale.to_count(expected[best] or 0.0)
+        if self.learning_after(0) or due < NOTHING_DUE:
             return 0.0
-        return scale.to_count(expected[best] or 0.0)
+        rate = self.seasonality.sparse_rate(moment)
+        return due if rate is None else min(due, rate, _SPARSE)
 
-    def judge(self, time: int, reading: WindowMeasures, changed_since: int) -> Assessment:
-        """Scores a window. Windows from `changed_since` on cannot show that it is seasonal."""
-        gains = self.learnt.shares.gains(reading)
-        expectations = self._expected(time)
-        judged = Assessment([_NOTHING] * len(MEASURES), gains, [None] * len(MEASURES))
-        for measure, measured in enumerate(
-            _measure(reading, gains if self.learnt.shares.weight else [])
-        ):
+    def run_due(self, moment: Moment, records: int) -> Run | None:
+        """Returns a regular run that should come at about this time, and has not yet."""
+        forecaster, volume = self.learnt.forecasters[VOLUME], scale.from_count(records)
+        predictions = self.seasonality.predict(moment, self.learnt.since)
+        least = self._strictness * _LEAST[VOLUME]
+        if self.seasonality.highest < volume + least:
+            return None
+        expected = [
+            forecaster.long,
+            *[each[VOLUME] if each else None for each in predictions],
+            None,
+        ]
+        best = forecaster.judges(expected)[0]
+        noise = forecaster.deviation(best, scale.count_noise(records))
+        unit = max(self._strictness * forecaster.peaks_of(best, -1).limit * noise, least)
+        return self.seasonality.due(moment, volume, forecaster.long, unit)
+
+    def judge(
+        self, moment: Moment, reading: WindowMeasures, changed_since: int, scored: bool = True
+    ) -> Assessment:
+        """Scores a window. Windows from `changed_since` on cannot show that it is seasonal.
+
+        Unless `scored`, the result is only good for `learn`.
+        """
+        hottest = self.learnt.shares.most_gained(reading)
+        expectations = self._expected(moment)
+        judged = Assessment([_NOTHING] * len(MEASURES), hottest, [None] * len(MEASURES))
+        for measure, measured in enumerate(_measure(reading, hottest)):
             if measured is None:
                 continue
             value, low, high, floor = measured
@@ -108,30 +146,41 @@ class Baseline:
             if measure == KEYS:
                 errors = self._beyond_volume(errors, reading, judged)
             judged.lessons[measure] = value, errors, floor
-            if forecaster.seen < FIRST_WINDOWS:
+            if forecaster.seen < FIRST_WINDOWS or not scored:
                 continue
-            finding = None
+            finding, least = None, self._least(measure, reading, hottest)
             for predictor in forecaster.judges(expected):
                 error, usual = errors[predictor] or 0.0, expected[predictor] or 0.0
                 sign = 1 if error > 0 else -1
                 # Measure from the end of the estimate's interval that is nearer the prediction.
                 size = max(error - (value - low) if error > 0 else -error - (high - value), 0.0)
-                deviation, peaks = (
-                    forecaster.deviation(predictor, floor),
-                    forecaster.peaks_of(predictor, error),
-                )
-                unit = self._strictness * max(peaks.limit * deviation, _LEAST[measure])
+                deviation = forecaster.deviation(predictor, floor)
+                peaks = forecaster.peaks_of(predictor, error)
+                smallest = max(least, leeway(usual - forecaster.long))
+                unit = self._strictness * max(peaks.limit * deviation, smallest)
                 recurs, echo = False, ""
                 if size >= CALM * unit:
-                    mark = value - sign * min(CALM * unit, size / 3)
-                    recurs, echo = self._recurs(time, changed_since, measure, sign, mark, predictor)
-                if size > 2.5 * deviation and not recurs:
-                    peaks.add(size / deviation, time // self._length)
+                    # A large run varies more in height than the traffic around it.
+                    margin = min(max(CALM * unit, min(size / 4, math.log(2))), size / 3)
+                    recurs, echo = self.seasonality.recurs(
+                        moment,
+                        changed_since,
+                        measure,
+                        sign,
+                        value - sign * margin,
+                        predictor == WEEKLY,
+                    )
+                if sign < 0 and changed_since < moment.time - self._length and size >= unit:
+                    peaks.forget(moment.time // self._length)
+                elif size > 2.5 * deviation and not recurs:
+                    peaks.add(size / deviation, moment.time // self._length)
                 score = 0.0 if recurs else sign * size / unit
                 if measure == VOLUME and score > 0 and forecaster.trials[LONG] >= _LONG_HISTORY:
-                    score = self._against_highs(score, value, size, deviation)
+                    odd = size / (self._strictness * max(_NEW_HIGH * deviation, smallest))
+                    fast = forecaster.following(value)
+                    score = self._highs.rescore(score, value, fast, odd, peaks.bursty)
                 if finding is None or abs(score) > abs(finding.score):
-                    finding = Deviation(score, value, usual, echo)
+                    finding = Deviation(score, value, usual, "" if peaks.bursty else echo)
             judged.findings[measure] = finding or _NOTHING
         return judged
 
@@ -144,47 +193,53 @@ class Baseline:
                 forecaster.latest = forecaster.following(lesson[0])
                 if not changed:
                     forecaster.learn(*lesson, self._memory)
-        highs, window = self.learnt.highs, time // self._length
-        for at, value in enumerate((values[VOLUME], self.learnt.forecasters[VOLUME].latest)):
-            # Now and then a low value is added too, which lets old ones expire.
-            if not highs[at] or value > highs[at][-1][0] or window % 64 == 0:
-                highs[at] = with_peak(highs[at], value, window)
+        volume, fast = judged.findings[VOLUME], self.learnt.forecasters[VOLUME].latest
+        self._highs.add(time // self._length, values[VOLUME], fast, volume.value - volume.expected)
         if reading.top and not changed:
             self.learnt.shares.learn(reading, self._memory)
-        for seasonality in self.seasonalities:
-            seasonality.add(time, values, changed)
+        for slots in self.seasonality.stores.values():
+            slots.add(time, values, changed)
 
     def accept(self, since: int, reading: WindowMeasures) -> None:
         """Makes the traffic since this time the new baseline."""
         learnt = self.learnt
+        if self.always_empty:
+            # Empty windows say nothing of the noise.
+            learnt.since, learnt.forecasters = since, [Forecaster() for _ in MEASURES]
+            self.seasonality.accept(since)
+            return
         learnt.since, learnt.shares = since, UsualShares()
         learnt.shares.learn(reading, self._memory)
         learnt.forecasters[HOT].latest = learnt.forecasters[HOT].long
         for forecaster in learnt.forecasters:
             forecaster.accept()
-        for seasonality in self.seasonalities:
-            seasonality.accept(since)
+        self.seasonality.accept(since)
 
-    def _against_highs(self, score: float, value: float, size: float, deviation: float) -> float:
-        """Returns a score that raises a surge at once only if the volume is the highest in weeks.
+    def _least(
+        self, measure: int, reading: WindowMeasures, hottest: tuple[float, str | None, float] | None
+    ) -> float:
+        """Returns the smallest change in this measure that is raised in this window."""
+        if measure == MISSING and 0 < reading.skipped < _SHARE_RECORDS:
+            return math.inf
+        if measure != HOT or hottest is None:
+            return _LEAST[measure]
+        _, key, share = hottest
+        if share * (reading.records - reading.skipped) < _SHARE_RECORDS:
+            return math.inf
+        if not reading.partitions:
+            return _LEAST[HOT]
+        # A key that doubles its partition's load is hot, however small its share.
+        doubling = 2 * self.learnt.shares.of(key)[1] + max(1 / reading.partitions, _LEAST_SHARE)
+        return (
+            _LEAST[HOT]
+            if doubling > 0.5
+            else min(self.learnt.shares.gain(key, doubling), _LEAST[HOT])
+        )
 
-        The window or the moving average may be the highest. Without this rule, bursty traffic
-        would hide a surge of any size, and steady traffic would raise every brief one.
-        """
-        learnt, strictness = self.learnt, self._strictness
-        smooth = learnt.forecasters[VOLUME].following(value)
-        if size > strictness * max(_NEW_HIGH * deviation, _LEAST[VOLUME]):
-            margin = math.log(strictness) / 2
-            if value > learnt.highs[0][0][0] + margin or smooth > learnt.highs[1][0][0] + margin:
-                return max(score, AT_ONCE)
-        return min(score, 1.0)
-
-    def _expected(self, time: int) -> list[list[float | None]]:
+    def _expected(self, moment: Moment) -> list[list[float | None]]:
         """Returns the predictions, indexed by measure and then by predictor."""
-        none = [None] * len(MEASURES)
-        hourly, daily, weekly = [
-            r.predict(time, self.learnt.since) or none for r in self.seasonalities
-        ]
+        predictions = self.seasonality.predict(moment, self.learnt.since)
+        hourly, daily, weekly = [each or _UNKNOWN for each in predictions]
         return [
             [forecaster.long, hourly[at], daily[at], weekly[at], forecaster.recent]
             for at, forecaster in enumerate(self.learnt.forecasters)
@@ -210,28 +265,9 @@ class Baseline:
                 beyond.append(error - low if error < low else error - high if error > high else 0.0)
         return beyond
 
-    def _recurs(
-        self, time: int, before: int, measure: int, sign: int, mark: float, predictor: int
-    ) -> tuple[bool, str]:
-        """Returns whether this deviation is seasonal, or else a period at which it came once."""
-        echo, bursty = "", self.learnt.forecasters[measure].peaks_of(LONG, sign).bursty
-        for seasonality in self.seasonalities:
-            turns = seasonality.echoes(time, before, measure, sign, mark)
-            # Where days of the week differ, only the last three days in a row make a daily pattern.
-            if predictor == WEEKLY and seasonality.period.length == DAY:
-                turns = turns if turns[:3] == [1, 2, 3] else []
-            # One earlier week is enough, unless bursts are so common that it may be chance.
-            if len(turns) >= 2 or (
-                seasonality.period.length == WEEK and turns == [1] and not bursty
-            ):
-                return True, ""
-            if turns == [1]:
-                echo = seasonality.period.name
-        return False, echo
-
 
 def _measure(
-    reading: WindowMeasures, gains: list[tuple[float, str | None, float]]
+    reading: WindowMeasures, hottest: tuple[float, str | None, float] | None
 ) -> list[tuple[float, float, float, float] | None]:
     """Returns each measure's value, bounds and counting noise, or None if the row lacks it."""
     records, keyed = reading.records, reading.records - reading.skipped
@@ -243,9 +279,8 @@ def _measure(
     if keyed and reading.keys:
         value, low, high = map(scale.from_count, reading.keys)
         keys = value, low, high, scale.count_noise(reading.keys[0]) / 2
-    if keyed and gains:
-        gain = max([each[0] for each in gains])
-        hot = gain, gain, math.inf, 0.5 / math.sqrt(keyed)
+    if keyed and hottest:
+        hot = hottest[0], hottest[0], math.inf, 0.5 / math.sqrt(keyed)
     if keyed and reading.total:
         mean = math.log(reading.total) - math.log(keyed)
         weight = mean, mean, mean, 1 / math.sqrt(keyed)

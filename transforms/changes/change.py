@@ -10,6 +10,7 @@ from beam_moments.transforms.rows.row import Row, to_millis
 Kind = Literal["hot_key", "flood", "collapse", "surge", "drop", "silent", "missing", "unreadable"]
 
 _SCHEMA = 1
+_ALL_GROUPS = "\0"
 _USUAL_DAYS = {"day": 1, "week": 7, "month": 30}
 
 
@@ -36,6 +37,15 @@ class Series(NamedTuple):
             return cls(*name, length, row.window, row.timezone or "UTC", where)
         length = to_millis(row.window_end) - to_millis(row.window_start)
         return cls(*name, length, where=where)
+
+    @property
+    def total(self) -> "Series":
+        """The series in which the detector sums the records of this one's groups."""
+        return self._replace(group=_ALL_GROUPS)
+
+    @property
+    def is_total(self) -> bool:
+        return self.group == _ALL_GROUPS
 
     def stored(self) -> Any:
         """Returns it as state holds it, with `where` only if there is a filter."""

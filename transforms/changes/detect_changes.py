@@ -1,12 +1,13 @@
 """The detector as a Beam transform: rows in, changes out.
 
-Rows are keyed by source, field, filter and window length, and not by group, because a group is
-silent only for as long as the other groups go on.
+Rows are keyed by source, filter and window length. A source's fields and groups are judged
+together, because what happens to them all is one change.
 """
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from datetime import date
 from functools import cache
 from typing import Any
 
@@ -26,7 +27,7 @@ from apache_beam.utils.timestamp import Duration
 from beam_moments.transforms import flink
 from beam_moments.transforms.changes.baseline import FIRST_WINDOWS
 from beam_moments.transforms.changes.change import Change, Series
-from beam_moments.transforms.changes.policy import STRICTNESS, Policy
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.changes.stream import RowStream, replay_of, window_end_of
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.rows.beam.moments_row import MomentsRow
@@ -62,20 +63,49 @@ class DetectChanges(beam.PTransform):
 
     It takes the command's rows and MomentsRows, or their dicts, in any order and with repeats.
     A bounded input gives each change once. An unbounded one gives it when it is raised, and again
-    when it ends. `source` names the source of MomentsRows, which have none.
+    when it ends.
+
+    Args:
+        sensitivity: `low`, `normal` or `high`.
+        source: Names the source of MomentsRows, which have none.
+        timezone: The zone of the traffic's rhythms and days off.
+        days_off: Dates on which no drop or silence is raised, and nothing is learnt.
+        ignore: Kinds of change that are not output.
+        at_most: More records in a window are a surge, which never becomes usual.
+        at_least: Fewer records in a window are a drop, which never becomes usual.
     """
 
-    def __init__(self, *, sensitivity: str = "normal", source: str = "input") -> None:
+    def __init__(
+        self,
+        *,
+        sensitivity: str = "normal",
+        source: str = "input",
+        timezone: str = "UTC",
+        days_off: Collection[date | str] = (),
+        ignore: Collection[str] = (),
+        at_most: float | None = None,
+        at_least: float | None = None,
+    ) -> None:
         super().__init__()
-        if sensitivity not in tuple(STRICTNESS):
-            given = Setting("sensitivity", sensitivity)
-            raise SettingsError(Message("{} is not one of {}", given, ", ".join(STRICTNESS)))
         if not isinstance(source, str):
             raise SettingsError(Message("{} is not text", Setting("source", source)))
-        self._sensitivity, self._source = sensitivity, source
+        self._source = source
+        self._policy = Policy.of(
+            sensitivity=sensitivity,
+            timezone=timezone,
+            days_off=days_off,
+            ignore=ignore,
+            at_most=at_most,
+            at_least=at_least,
+        )
 
     def display_data(self) -> dict[str, Any]:
-        return {"sensitivity": self._sensitivity, "source": self._source}
+        policy = self._policy
+        return {
+            "sensitivity": policy.sensitivity,
+            "source": self._source,
+            "timezone": policy.timezone,
+        }
 
     def expand(self, values: beam.PCollection) -> beam.PCollection:
         from_of = isinstance(values.element_type, type) and issubclass(
@@ -89,9 +119,9 @@ class DetectChanges(beam.PTransform):
         if values.is_bounded:
             windowed = rows | beam.Map(_has_window) | beam.CombineGlobally(any).without_defaults()
             _ = windowed | beam.Map(_require_windows)
-            changes = keyed | beam.GroupByKey() | beam.FlatMap(_replay, self._sensitivity)
+            changes = keyed | beam.GroupByKey() | beam.FlatMap(_replay, self._policy)
         else:
-            changes = keyed | "Follow" >> beam.ParDo(_Follow(self._sensitivity))
+            changes = keyed | "Follow" >> beam.ParDo(_Follow(self._policy))
         return changes | "Dicts" >> beam.Map(Change.to_dict).with_output_types(dict[str, Any])
 
 
@@ -120,13 +150,13 @@ def _keyed(row: Row) -> Iterator[tuple[str, bytes]]:
     series = Series.of(row)
     _count(windowless_rows=not series.length, partial_rows=row.partial)
     if series.length:
-        key = series.source, series.field, series.length, series.calendar, series.timezone
+        key = series.source, series.length, series.calendar, series.timezone
         yield msgspec.json.encode(key + series.where).decode(), row.to_json()
 
 
-def _replay(stream: tuple[str, Iterable[bytes]], sensitivity: str) -> list[Change]:
+def _replay(stream: tuple[str, Iterable[bytes]], policy: Policy) -> list[Change]:
     replay = replay_of(stream[1], unjudged := Counter[str]())
-    changes = replay.changes(lambda _: Policy(sensitivity=sensitivity))
+    changes = replay.changes(lambda _: policy)
     _count(**unjudged, short_series=replay.too_short)
     return changes
 
@@ -162,8 +192,8 @@ _TIMERS = beam.DoFn.TimerParam(TimerSpec("due", TimeDomain.WATERMARK))
 class _Follow(beam.DoFn):
     """Holds rows until the watermark passes them, and looks for silence while none come."""
 
-    def __init__(self, sensitivity: str) -> None:
-        self._sensitivity = sensitivity
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
 
     def process(
         self,
@@ -194,7 +224,7 @@ class _Follow(beam.DoFn):
             timers.set(stamp, dynamic_timer_tag="silent")
             return
         stream: RowStream = state.read() or RowStream()
-        stream.open(self._sensitivity, arrived.read())
+        stream.open(self._policy, arrived.read())
         arrived.clear()
         if tag == "end":
             changes = stream.finish()

@@ -20,6 +20,14 @@ from beam_moments.transforms.text.names import shown, shown_where
 from beam_moments.transforms.text.numbers import number_text
 
 _WIDTH = 80
+# For each measure, the kind of a fall and of a rise.
+_KINDS = (
+    ("drop", "surge"),
+    ("collapse", "flood"),
+    (None, "hot_key"),
+    (None, "missing"),
+    ("drop", "surge"),
+)
 
 
 class Diagnosis(NamedTuple):
@@ -33,6 +41,15 @@ def strength(judged: Assessment) -> float:
     """Returns the highest score. A fall in a top key's share or in missing keys is ignored."""
     volume, keys, hot, missing, weight = judged.findings
     return max(abs(volume.score), abs(keys.score), hot.score, missing.score, abs(weight.score))
+
+
+def without(judged: Assessment, kinds: frozenset[Kind]) -> Assessment:
+    """Returns the assessment with no deviation that would be of one of these kinds."""
+    findings = [
+        each._replace(score=0.0) if _KINDS[measure][each.score > 0] in kinds else each
+        for measure, each in enumerate(judged.findings)
+    ]
+    return judged._replace(findings=findings)
 
 
 def explain(judged: Assessment, shares: UsualShares) -> Diagnosis:
@@ -53,8 +70,9 @@ def explain(judged: Assessment, shares: UsualShares) -> Diagnosis:
             return cause
         causes.append(cause)
     if hot.score >= CALM:
-        _, key, share = max(judged.gains, key=lambda gain: gain[0])
-        usual, cause = shares.of(key), Diagnosis("hot_key", HOT, 1, key)
+        assert judged.hottest
+        _, key, share = judged.hottest
+        usual, cause = shares.of(key)[1], Diagnosis("hot_key", HOT, 1, key)
         # A key that takes records from the others takes some of their keys too, but not most.
         left = math.log(max(1 - share, 1e-12) / max(1 - usual, 1e-12)) + min(growth, 0)
         collapsed = keys.score <= -1 and keys.value - keys.expected < left - math.log(2)
@@ -84,11 +102,13 @@ def describe(
 ) -> tuple[float, float, str]:
     """Returns the change's value, its usual value and its text."""
     expected, place = judged.findings[cause.measure].expected, _place(series)
-    if cause.measure == HOT:
-        value = min(next(share for _, key, share in judged.gains if key == cause.key), 1)
-        usual = shares.of(cause.key)
+    if cause.measure == HOT and judged.hottest:
+        value, (usual, most) = min(judged.hottest[2], 1), shares.of(cause.key)
+        usually = _percent(usual)
+        if _percent(most) != usually:
+            usual, usually = most, f"under {math.ceil(round(100 * most, 6))}%"
         key = "one key" if cause.key is None else shown(cause.key, _WIDTH)
-        text = f"{key} is {_percent(value)} of {place}; usually {_percent(usual)}"
+        text = f"{key} is {_percent(value)} of {place}; usually {usually}"
         return round(value, 4), round(usual, 4), text
     field = shown(series.field, _WIDTH)
     if cause.measure == MISSING:
@@ -104,13 +124,29 @@ def describe(
         what = f"{number_text(value)} distinct {'value' if value == 1 else 'values'} of {field}"
     else:
         value, usual = reading.records, round(to_count(expected))
-        what = f"{number_text(value)} {'record' if value == 1 else 'records'}"
+        what = _records(value)
     moved = "is up to" if cause.sign > 0 else "is down to"
     return value, usual, f"{place} {moved} {what} a window; usually {number_text(usual)}"
 
 
 def describe_silence(series: Series, usual: float) -> str:
     return f"{_place(series)} has no records; usually {number_text(usual)} a window"
+
+
+def describe_missed_run(series: Series, records: int, usual: float) -> str:
+    return (
+        f"{_place(series)} is down to {_records(records)} a window; "
+        f"usually a run brings {number_text(usual)} by this time"
+    )
+
+
+def describe_limit(series: Series, records: int, limit: float) -> str:
+    rule = f"{'at most' if records > limit else 'at least'} {number_text(limit)}"
+    return f"{_place(series)} has {_records(records)} in a window; a rule says {rule}"
+
+
+def _records(count: float) -> str:
+    return f"{number_text(count)} {'record' if count == 1 else 'records'}"
 
 
 def _place(series: Series) -> str:

@@ -53,6 +53,11 @@ class Peaks(msgspec.Struct, array_like=True):
         self.highest = with_peak(self.highest, min(height, 1.5 * self.limit), window)
         self.limit = max(_NORMAL_LIMIT, _PEAK_MARGIN * _ranked(self.highest))
 
+    def forget(self, window: int) -> None:
+        """Takes back the peak at about this window, which has turned out to be an incident."""
+        self.highest = [each for each in self.highest if window - each[1] > _PEAK_WIDTH]
+        self.limit = max(_NORMAL_LIMIT, _PEAK_MARGIN * _ranked(self.highest))
+
 
 def _ranked(peaks: list[tuple[float, int]]) -> float:
     return peaks[_PEAK_RANK - 1][0] if len(peaks) >= _PEAK_RANK else 0.0

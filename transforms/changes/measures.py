@@ -55,6 +55,18 @@ class WindowMeasures(NamedTuple):
     # The number of partitions that this field's keys are spread over, or 0 if it is not known.
     partitions: int = 0
 
+    @property
+    def unlisted(self) -> float:
+        """The largest share that a key can have without being in `top`."""
+        if not self.top or self.top[0][0] is None or not self.keys or self.keys[0] <= len(self.top):
+            return 0.0
+        return min(self.top[-1][1], max(1 - sum([least for _, _, least in self.top]), 0.0))
+
+    @classmethod
+    def of_count(cls, start: int, end: int, records: int = 0) -> "WindowMeasures":
+        """Returns a complete window of which only the number of records is known."""
+        return cls(start, end, False, records, 0, None, 0, [])
+
     @classmethod
     def of(cls, row: Row) -> "WindowMeasures":
         assert row.window_start is not None
@@ -82,25 +94,43 @@ class UsualShares(msgspec.Struct, array_like=True):
     # Each window has more weight than the one before. That fades old sums without updating them.
     sums: dict[str, float] = {}
     weight: float = 0.0
+    # A key that a row does not list has at most the share of the last one listed. These are the
+    # sums of that share: over all windows, and for each key over the windows that listed it.
+    cutoff: float = 0.0
+    listed: dict[str, float] = {}
 
-    def of(self, key: str | None) -> float:
-        return self.sums.get(key or "", 0.0) / self.weight if self.weight else 0.0
+    def of(self, key: str | None) -> tuple[float, float]:
+        """Returns the least and the most that the key's mean share can be."""
+        weight, least = self.weight or 1.0, self.sums.get(key or "", 0.0)
+        return least / weight, (least + self.cutoff - self.listed.get(key or "", 0.0)) / weight
 
-    def gains(self, reading: WindowMeasures) -> list[tuple[float, str | None, float]]:
-        """Returns (gain, key, share) for each top key. Gain is its least rise over the usual."""
-        sums, weight = self.sums, self.weight or 1.0
-        return [
-            (from_share(least) - from_share(sums.get(key or "", 0.0) / weight), key, share)
-            for key, share, least in reading.top
-        ]
+    def gain(self, key: str | None, share: float) -> float:
+        return from_share(share) - from_share(max(self.of(key)[1], 0.0))
+
+    def most_gained(self, reading: WindowMeasures) -> tuple[float, str | None, float] | None:
+        """Returns (gain, key, share) for the top key whose least share is most above its usual."""
+        best, sums, listed, cutoff = None, self.sums, self.listed, self.cutoff
+        if not (weight := self.weight):
+            return None
+        for key, share, least in reading.top:
+            usual = (sums.get(key or "", 0.0) + cutoff - listed.get(key or "", 0.0)) / weight
+            if best is None or best[0] < 0 or least > usual:
+                gain = from_share(least) - from_share(abs(usual))
+                if best is None or gain > best[0]:
+                    best = gain, key, share
+        return best
 
     def learn(self, reading: WindowMeasures, memory: int) -> None:
         step = max(self.weight / memory, 1.0)
         self.weight += step
-        sums = self.sums
+        sums, listed, cutoff = self.sums, self.listed, reading.unlisted * step
+        self.cutoff += cutoff
         for key, share, _ in reading.top:
-            sums[key or ""] = sums.get(key or "", 0.0) + share * step
-        if len(sums) > 3 * _KEYS_KEPT or self.weight > 1e100:
+            name = key or ""
+            sums[name] = sums.get(name, 0.0) + share * step
+            listed[name] = listed.get(name, 0.0) + cutoff
+        if len(sums) > 2 * _KEYS_KEPT or self.weight > 1e100:
             kept = heapq.nlargest(_KEYS_KEPT, sums, key=sums.__getitem__)
             self.sums = {key: sums[key] / step for key in kept}
-            self.weight /= step
+            self.listed = {key: listed.get(key, 0.0) / step for key in kept}
+            self.weight, self.cutoff = self.weight / step, self.cutoff / step

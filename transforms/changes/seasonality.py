@@ -1,149 +1,330 @@
-"""Remembers a series' measures at the same time of earlier hours, days or weeks."""
+"""Answers from a series' earlier cycles what is usual at a time, and what is due then.
 
-import struct
+A rhythm is what happens in most cycles. It may come early or late by as much as it has varied.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from statistics import median
 from typing import NamedTuple
 
 import msgspec
 
-from beam_moments.transforms.changes.measures import MEASURES
-
-MINUTE, HOUR, DAY, WEEK = 60_000, 3_600_000, 86_400_000, 604_800_000
-
-_COUNT = len(MEASURES)
-_UNSEEN, _CALM, _CHANGED = range(3)
-# One of those three marks, then the mean, the minimum and the maximum of each measure.
-_SLOT = struct.Struct(f"<B{3 * _COUNT}e")
-_MEANS = struct.Struct(f"<x{_COUNT}e")
-_PAGE = 32
-
-
-class Period(NamedTuple):
-    name: str
-    length: int
-    # The shortest slot. Shorter windows share one, which bounds the memory.
-    finest: int
-    # The number of past periods that are remembered.
-    kept: int
-
-
-PERIODS = (
-    Period("hour", HOUR, MINUTE, 3),
-    Period("day", DAY, 5 * MINUTE, 7),
-    Period("week", WEEK, 30 * MINUTE, 4),
+from beam_moments.transforms.changes.measures import VOLUME, from_count, to_count
+from beam_moments.transforms.changes.rhythms import (
+    DAY,
+    DAYS,
+    HOURS,
+    MINUTE,
+    MONTH_STARTS,
+    PERIOD_OF,
+    PERIODS,
+    RHYTHMS,
+    WEEK,
+    WEEKENDS,
+    WEEKS,
+    Cycles,
 )
+from beam_moments.transforms.changes.slots import CHANGED, OpenSlot, Slots
+
+# A fall is usual if it came in this share of cycles. For a rise, more than half is enough.
+_MOST = 0.7
+# A run is due only if chance would line up its earlier ones less often than this in a day.
+_CHANCE = 0.005
+# With this many calm cycles, the times of the others are left out.
+_SETTLED = 4
+_EMPTY = from_count(0.5)
+_RUN_HEIGHT = math.log(1.5)
+# The slots on each side from which the rate of a sparse series is taken.
+_SIDE = 6
+# Only the latest hours predict the next, since the level moves during a day.
+_PREDICTING_HOURS = 3
 
 
-class Slot(msgspec.Struct, array_like=True):
-    """The slot that is being filled. `windows` has each measure's sum, minimum and maximum."""
+class Moment(NamedTuple):
+    """A window's start on the series' own clock, and the same local time in earlier cycles."""
 
-    number: int = -1
-    changed: bool = False
-    windows: list[list[float]] = []
-    count: int = 0
+    time: int
+    cycles: Cycles
+
+
+class Run(msgspec.Struct, array_like=True):
+    """A stretch of high volume that comes in every cycle. Times are on the series' own clock."""
+
+    start: int
+    deadline: int
+    # The volume that shows it has come, and its usual height.
+    level: float
+    usual: float
+
+
+class _Cycle(NamedTuple):
+    lag: int
+    # The slots that went past a mark, as offsets from the same time as now.
+    offsets: list[int]
+    nearest: int
+    highest: float
+    # Whether the nearest of them was part of a change or, if there are none, any slot nearby.
+    changed: bool
+    # Whether it was low both well before and well after, as around a batch job.
+    brief: bool
 
 
 class Seasonality:
-    """The history of one series for one period, in pages of slots.
+    """Holds the slots of one series for each period. `parts` and `slots` are its saved state."""
 
-    Times are milliseconds on the series' own clock, on which all windows are equally long.
-    """
+    def __init__(self, window: int, slots: list[OpenSlot], parts: dict[str, bytes]) -> None:
+        slots += [OpenSlot() for _ in PERIODS[len(slots) :]]
+        pages: dict[str, dict[int, bytearray]] = {period.name: {} for period in PERIODS}
+        for name, page in parts.items():
+            if name:
+                period_name, number = name.split()
+                pages[period_name][int(number)] = bytearray(page)
+        self.stores = {
+            at: Slots(width, each.kept * each.length + 2 * each.drift, slots[at], pages[each.name])
+            for at, each in enumerate(PERIODS)
+            if (width := each.width(window))
+        }
+        self._rhythms = [(r, self.stores[p]) for r, p in enumerate(PERIOD_OF) if p in self.stores]
+        self._asked: list[object] = [None for _ in RHYTHMS]
+        # For each rhythm, as of the last `predict`: the medians, and the latest highest volume.
+        self._medians: list[list[float] | None] = [None for _ in RHYTHMS]
+        self._peaks = [0.0 for _ in RHYTHMS]
 
-    def __init__(self, period: Period, window: int) -> None:
-        self.period = period
-        self._width = max(window, period.finest)
-        turn = period.length / self._width
-        self._lags = [round(turn * n) for n in range(1, period.kept + 1)] if turn >= 2 else []
-        self.slot = Slot()
-        self.pages: dict[int, bytearray] = {}
-        # The pages that were written or dropped since the caller last emptied this.
-        self.touched: set[int] = set()
-        self._asked = (-1, -1)
-        self._answer: list[float] | None = None
+    def predict(self, moment: Moment, since: int) -> tuple[list[float] | None, ...]:
+        """Returns each measure's median over calm earlier hours, then days, then weeks."""
+        for rhythm, slots in self._rhythms:
+            number, lags = moment.time // slots.width, moment.cycles.lags[rhythm]
+            if rhythm == WEEKENDS or (asked := (number, since, lags)) == self._asked[rhythm]:
+                continue
+            self._asked[rhythm] = asked
+            if rhythm == HOURS:
+                found = slots.calm(number, lags[:_PREDICTING_HOURS], since // slots.width)
+                peaks = found or slots.calm(number, lags, since // slots.width)
+            else:
+                peaks = found = slots.calm(number, lags, since // slots.width)
+            self._peaks[rhythm] = peaks[0][-1] if peaks else 0.0
+            if rhythm == DAYS and len(found) > 2:
+                # The latest day may have been a weekend without the run.
+                self._peaks[rhythm] = max(found[0][-1], found[2][-1])
+            if rhythm <= WEEKS:
+                low, high = (len(found) - 1) // 2, len(found) // 2
+                medians = [(each[low] + each[high]) / 2 for each in map(sorted, zip(*found))]  # noqa: B905
+                self._medians[rhythm] = medians or None
+        return self._medians[HOURS], self._medians[DAYS], self._medians[WEEKS]
 
-    def predict(self, time: int, since: int) -> list[float] | None:
-        """Returns each measure's median at this time of earlier periods, leaving out changes."""
-        number, first = time // self._width, since // self._width
-        if (number, first) != self._asked:
-            found = []
-            for lag in self._lags:
-                if number - lag < first:
-                    break
-                at, place = divmod(number - lag, _PAGE)
-                page = self.pages.get(at)
-                if page and page[place * _SLOT.size] == _CALM:
-                    found.append(_MEANS.unpack_from(page, place * _SLOT.size))
-            low, high = (len(found) - 1) // 2, len(found) // 2
-            medians = [(each[low] + each[high]) / 2 for each in map(sorted, zip(*found))]  # noqa: B905
-            self._asked, self._answer = (number, first), medians or None
-        return self._answer
+    @property
+    def highest(self) -> float:
+        """The highest volume that any rhythm lately had at the moment of the last `predict`."""
+        return max(self._peaks)
 
-    def echoes(self, time: int, before: int, measure: int, sign: int, mark: float) -> list[int]:
-        """Returns how many periods ago the measure also went past `mark`, at about this time.
+    def recurs(
+        self, moment: Moment, before: int, measure: int, sign: int, mark: float, weekly: bool
+    ) -> tuple[bool, str]:
+        """Returns whether in some rhythm the measure goes past `mark` at about this time.
 
+        If not, it also returns the name of a period in which one more time will make one.
         Only slots before `before` count, so that a long change is not taken for its own repeat.
+        `weekly` says that the days of the week differ.
         """
-        number, last = time // self._width, before // self._width
-        # Jobs start a little early or late, but a long window already allows for that.
-        near = (-1, 0, 1) if self._width <= self.period.finest else (0,)
+        nearly = ""
+        for rhythm, _ in self._rhythms:
+            cycles = list(self._look(rhythm, moment, before, measure, sign, mark))
+            if sign > 0:
+                # A run that was missed does not speak against the next one.
+                cycles = [each for each in cycles if each.offsets or not each.changed]
+            came, in_a_row = self._came(rhythm, cycles, sign), weekly and rhythm == DAYS
+            if _usual(came, sign, in_a_row):
+                return True, ""
+            kept = len(moment.cycles.lags[rhythm])
+            if not nearly and rhythm != WEEKENDS and _usual([True, *came][:kept], sign, in_a_row):
+                nearly = PERIODS[PERIOD_OF[rhythm]].name
+        return False, nearly
 
-        def past(at: int) -> bool:
-            slot = self._read(at) if at < last else None
-            return bool(slot and sign * (slot[_COUNT * (1 + (sign > 0)) + measure] - mark) >= 0)
+    def sparse_rate(self, moment: Moment) -> float | None:
+        """Returns None unless windows are often empty at this time.
 
-        return [
-            turns
-            for turns, lag in enumerate(self._lags, 1)
-            if any(past(number - lag + shift) for shift in near)
-            # If it was also there half an hour earlier, it was continuous and not hourly.
-            and not (self.period.length == HOUR and past(number - lag - self._lags[0] // 2))
-        ]
+        If they are, it returns the records a window that earlier cycles had on their quieter side.
+        """
+        for rhythm, slots in self._rhythms:
+            cycles = list(self._look(rhythm, moment, moment.time, VOLUME, -1, _EMPTY))
+            came = self._came(rhythm, cycles, -1)
+            calm = sum(yes and not c.changed for yes, c in zip(came, cycles, strict=True))
+            if calm < 2 and not _usual(came, -1):
+                continue
+            rates = []
+            for cycle in cycles:
+                at = moment.time // slots.width - cycle.lag
+                counts = list(map(to_count, slots.read(at - _SIDE, at + _SIDE + 1, VOLUME, 0)[1]))
+                rates.append(min(sum(counts[:_SIDE]), sum(counts[-_SIDE:])) / _SIDE)
+            return median(rates)
+        return None
 
-    def add(self, time: int, values: list[float], changed: bool) -> None:
-        if not self._lags:
-            return
-        number, slot = time // self._width, self.slot
-        if number != slot.number:
-            self._close()
-            self.slot = Slot(number, changed, [values, values, values], 1)
-            return
-        sums, least, most = slot.windows
-        slot.windows = [
-            list(map(float.__add__, sums, values)),
-            list(map(min, least, values)),
-            list(map(max, most, values)),
-        ]
-        slot.count += 1
-        slot.changed |= changed
+    def due(self, moment: Moment, volume: float, mean: float, unit: float) -> Run | None:
+        """Returns a run that calm cycles have all had at about this time, and this one has not.
+
+        It must stand out from the mean, and be `unit` above the volume. Call `predict` first.
+        """
+        for rhythm, slots in self._rhythms:
+            peak = self._peaks[rhythm]
+            if peak < mean + _RUN_HEIGHT / 2 or peak < volume + max(unit, leeway(peak - mean)):
+                continue
+            number, level = moment.time // slots.width, (peak + volume) / 2
+            if slots.highest_since(number - self._slack(rhythm, 99)) >= level:
+                continue
+            seen = list(self._look(rhythm, moment, moment.time, VOLUME, 1, level))
+            exempt = moment.cycles.weekend_lags if rhythm == DAYS else ()
+            cycles = [c for c in seen if c.offsets or not (c.changed or c.lag in exempt)]
+            if len(cycles) < 2 or not all(each.offsets for each in cycles):
+                continue
+            nearest = [each.nearest for each in cycles]
+            spread, usual = max(nearest) - min(nearest), median(each.highest for each in cycles)
+            slack = 2 * spread + self._slack(
+                rhythm, moment.cycles.lags[rhythm].index(seen[-1].lag) + 1
+            )
+            first, end = number + min(nearest), number + max(nearest) + 1
+            if (
+                usual >= volume + max(unit, leeway(usual - mean))
+                and slots.highest_since(first - slack) < level
+                and self._beyond_chance(rhythm, number, cycles, level, spread)
+                and not self._rests(rhythm, moment, level, (spread + 1) * slots.width)
+            ):
+                return Run(first * slots.width, (end + slack) * slots.width, level, usual)
+        return None
 
     def accept(self, since: int) -> None:
-        """Marks the slots from this time on as usual, so that predictions use them."""
-        self.slot.changed, self._asked = False, (-1, -1)
-        for at, page in self.pages.items():
-            for place in range(max(since // self._width - at * _PAGE, 0), _PAGE):
-                if page[place * _SLOT.size] == _CHANGED:
-                    page[place * _SLOT.size] = _CALM
-                    self.touched.add(at)
+        for slots in self.stores.values():
+            slots.accept(since)
+        self._asked = [None for _ in RHYTHMS]
 
-    def _read(self, number: int) -> tuple[float, ...] | None:
-        at, place = divmod(number, _PAGE)
-        page = self.pages.get(at)
-        if not page or page[place * _SLOT.size] == _UNSEEN:
-            return None
-        return _SLOT.unpack_from(page, place * _SLOT.size)[1:]
+    def changed_pages(self, every: bool = False) -> Iterator[tuple[str, bytes | None]]:
+        """Yields the pages that changed since the last call, by name. None means deleted."""
+        for at, slots in self.stores.items():
+            if every:
+                slots.touched.update(slots.pages)
+            while slots.touched:
+                page = slots.pages.get(number := slots.touched.pop())
+                yield f"{PERIODS[at].name} {number}", bytes(page) if page else None
 
-    def _close(self) -> None:
-        slot = self.slot
-        if not slot.count:
-            return
-        at, place = divmod(slot.number, _PAGE)
-        if at not in self.pages:
-            oldest = (slot.number - self._lags[-1] - self._lags[0]) // _PAGE
-            for old in [each for each in self.pages if each < oldest]:
-                del self.pages[old]
-                self.touched.add(old)
-            self.pages[at] = bytearray(_PAGE * _SLOT.size)
-        sums, least, most = slot.windows
-        means = sums if slot.count == 1 else [each / slot.count for each in sums]
-        mark = _CHANGED if slot.changed else _CALM
-        _SLOT.pack_into(self.pages[at], place * _SLOT.size, mark, *means, *least, *most)
-        self.touched.add(at)
+    def _look(
+        self, rhythm: int, moment: Moment, before: int, measure: int, sign: int, mark: float
+    ) -> Iterator[_Cycle]:
+        """Yields the earlier cycles that were seen, with where each went past the mark."""
+        slots, period = self.stores[PERIOD_OF[rhythm]], PERIODS[PERIOD_OF[rhythm]]
+        reach, last = period.drift // slots.width, before // slots.width
+
+        def past(at: int) -> tuple[bytes, list[float], list[int]]:
+            marks, values = slots.read(at - reach, min(at + reach + 1, last), measure, sign)
+            beyond = (n for n, value in enumerate(values) if sign * (value - mark) >= 0)
+            return marks, values, [n - reach for n in beyond if marks[n]]
+
+        for lag in moment.cycles.lags[rhythm]:
+            # A quiet weekend says nothing of a weekday.
+            if sign < 0 and rhythm == DAYS and lag in moment.cycles.weekend_lags:
+                continue
+            marks, values, offsets = past(at := moment.time // slots.width - lag)
+            if not any(marks):
+                continue
+            if offsets and rhythm == HOURS:
+                half = moment.cycles.lags[HOURS][0] // 2
+                hour = slots.read(at - half, min(at + half, last), measure, sign)
+                offsets = [] if _continuous(*hour, sign, mark) else offsets
+            elif offsets and rhythm >= MONTH_STARTS:
+                # What was also there a week before is not monthly.
+                weekly = past(at - round(WEEK / slots.width))[2]
+                offsets = [offset for offset in offsets if offset not in weekly]
+            nearest = min(offsets, key=abs, default=0)
+            changed = marks[nearest + reach] == CHANGED if offsets else CHANGED in marks
+            low_ends = sum((end in offsets) == (sign < 0) for end in (-reach, reach))
+            yield _Cycle(lag, offsets, nearest, max(values), changed, low_ends == 2)
+
+    def _slack(self, rhythm: int, cycles: int, brief: bool = True) -> int:
+        """Returns the slots by which anything may be off its time, after so many cycles."""
+        period, width = PERIODS[PERIOD_OF[rhythm]], self.stores[PERIOD_OF[rhythm]].width
+        # Jobs start a little early or late, but a long window already allows for that.
+        jitter = width <= max(period.finest, 5 * MINUTE)
+        # A few cycles say little about how much a run drifts.
+        return jitter + brief * period.drift * 3 // 2 // max(cycles - 1, 1) ** 2 // width
+
+    def _came(self, rhythm: int, cycles: list[_Cycle], sign: int) -> list[bool]:
+        """Returns for each cycle whether it went past the mark at this time, allowing for drift.
+
+        A time further off counts if it is within the spread of the earlier times. A brief run may
+        move further than the edge of a busy stretch.
+        """
+        found = [each for each in cycles if each.offsets]
+        if not found:
+            return [False] * len(cycles)
+        # Incidents do not widen the spread, unless the rhythm is so new that it has little else.
+        calm = [each for each in found if not each.changed]
+        if len(calm) >= (max(_SETTLED, len(found) - 1) if sign > 0 else 2):
+            found = calm
+        nearest = [each.nearest for each in found]
+        brief = 2 * sum(each.brief for each in found) > len(found)
+        slack = self._slack(rhythm, len(cycles), brief)
+        drifts = (
+            abs(median(nearest)) <= (2.5 if brief else 1) * (max(nearest) - min(nearest)) + slack
+        )
+        if drifts and sign < 0:
+            # Sparse traffic has a low slot near any time. A real lull has one that cycles share.
+            shared = Counter(offset for each in found for offset in each.offsets)
+            drifts = max(shared.values()) >= max(_MOST * len(found), 2)
+        return [bool(c.offsets) and (drifts or abs(c.nearest) <= slack) for c in cycles]
+
+    def _beyond_chance(
+        self, rhythm: int, number: int, cycles: list[_Cycle], level: float, spread: int
+    ) -> bool:
+        """Returns whether runs are so rare that these must be a rhythm, and of this period."""
+        slots, period = self.stores[PERIOD_OF[rhythm]], PERIODS[PERIOD_OF[rhythm]]
+        number -= period.drift // slots.width
+        marks, values = slots.read(number - cycles[-1].lag, number - cycles[0].lag, VOLUME, 1)
+        high = [v >= level for v, mark in zip(values, marks, strict=True) if mark]
+        if not high:
+            return False
+        runs = sum(now and not then for then, now in zip([False, *high], high, strict=False))
+        seen = len(high) * slots.width
+        # The share of times that a run is within the spread of.
+        covered = (sum(high) + runs * spread) / len(high)
+        return (
+            runs <= period.most_runs * (seen / period.length) + 1
+            and runs * DAY / seen * covered ** (len(cycles) - 1) <= _CHANCE
+        )
+
+    def _rests(self, rhythm: int, moment: Moment, level: float, near: int) -> bool:
+        """Returns whether a longer rhythm has no run at this time, as a weekend may not."""
+        for longer, slots in self._rhythms:
+            if PERIOD_OF[longer] > PERIOD_OF[rhythm]:
+                cycles = self._look(longer, moment, moment.time, VOLUME, 1, level)
+                reach = near // slots.width
+                if _usual([all(abs(at) > reach for at in c.offsets) for c in cycles], -1):
+                    return True
+        return False
+
+
+def leeway(height: float) -> float:
+    """Returns how far a run that is this high above the mean may differ from its usual height.
+
+    Runs are few among the windows, so the noise that is learnt says little about them.
+    """
+    return min(height / 2, math.log(2.5))
+
+
+def _continuous(marks: bytes, values: list[float], sign: int, mark: float) -> bool:
+    """Returns whether an hour was past the mark throughout, which shows no hourly rhythm."""
+    beyond = [sign * (value - mark) for value, seen in zip(values, marks, strict=True) if seen]
+    if sign < 0:
+        # The lull between two hourly runs takes most of the hour.
+        return min(beyond, default=0) > -_RUN_HEIGHT
+    return sum(each >= 0 for each in beyond) > _MOST * len(beyond)
+
+
+def _usual(came: list[bool], sign: int, in_a_row: bool = False) -> bool:
+    """Returns whether what came in these cycles, the latest first, is a rhythm.
+
+    A new job is usual after three cycles in a row. A lack takes longer, since it may be an outage.
+    """
+    times = sum(came)
+    if sign < 0:
+        return times >= max(2, _MOST * len(came))
+    return came[:3] == [True] * 3 or (not in_a_row and times >= 2 and 2 * times > len(came))

@@ -9,12 +9,12 @@ import msgspec
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.detector import LONG_AGO, STALE_WINDOWS, Detector, Replay
 from beam_moments.transforms.changes.policy import Policy
-from beam_moments.transforms.changes.seasonality import WEEK
+from beam_moments.transforms.changes.rhythms import WEEK
 from beam_moments.transforms.rows.row import Row, to_millis
 
 # The first byte of the stored state.
 _VERSION = 1
-# Seasonality looks back no further, so a stream that has had no row for longer is forgotten.
+# A stream that has had no row for so long is forgotten. Monthly runs come sooner.
 _MEMORY = 5 * WEEK
 # A quiet stream is checked each window, or after this part of its silence if that is longer.
 _CHECK_SHARE = 16
@@ -29,15 +29,18 @@ def window_end_of(row: bytes) -> int:
 
 
 def replay_of(rows: Iterable[bytes], unjudged: Counter[str]) -> Replay:
-    """Returns a Replay of rows in JSON. They have no order, so of repeats the fullest is used."""
+    """Returns a Replay of rows in JSON. They have no order, so of repeats the fullest is used.
+
+    For the same reason, fields are in the order of their names.
+    """
     found = [msgspec.json.decode(row, type=Row) for row in sorted(set(rows))]
     complete = [row.identity for row in found if not row.partial]
     unjudged["rival_rows"] += len(complete) - len(set(complete))
-    return Replay(sorted(found, key=lambda row: row.records))
+    return Replay(sorted(found, key=lambda row: (row.field, row.records)))
 
 
 class RowStream(msgspec.Struct, dict=True):
-    """The rows of one source, field and window length. Times are epoch milliseconds.
+    """The rows of one source, filter and window length. Times are epoch milliseconds.
 
     Savepoints hold its fields by name, so a new field needs only a default. They hold no pickle:
     rows are in JSON, and each series is in the parts that changes.sqlite has too.
@@ -80,10 +83,10 @@ class RowStream(msgspec.Struct, dict=True):
         whole = msgspec.structs.replace(self, learnt=[(s.stored(), parts) for s, parts in learnt])
         return bytes([_VERSION]) + msgspec.msgpack.encode(whole)
 
-    def open(self, sensitivity: str, arrived: Iterable[bytes]) -> None:
+    def open(self, policy: Policy, arrived: Iterable[bytes]) -> None:
         """Restores the detector, and adds the rows that have arrived to those that wait."""
         if not self.detector:
-            self.detector = Detector(lambda _: Policy(sensitivity=sensitivity))
+            self.detector = Detector(lambda _: policy)
         for series, parts in self.learnt:
             self.detector.restore(series, parts)
         self.learnt = []
@@ -110,7 +113,7 @@ class RowStream(msgspec.Struct, dict=True):
         """Judges the rest. The end of the input is no silence, as the end of a file is none."""
         changes = self._judge_rows(max(self.waiting, default=self.closed))
         changes += self._judge_silence(self.complete)
-        self.unjudged["short_series"] += sum(map(self.detector.learning, self.detector))
+        self.unjudged["short_series"] += self.detector.too_short()
         return changes
 
     def next_check(self) -> int | None:

@@ -26,14 +26,14 @@ def test_a_change_is_printed_as_json_and_as_a_table(tmp_path, capfd):
             "raised_at": "2025-01-06T00:13:00Z",
             "end": "2025-01-06T00:15:00Z",
             "value": 0.5,
-            "usual": 0.0,
-            "text": "Ended: x\\x1b is 50% of orders; usually 0%",
+            "usual": 0.02,
+            "text": "Ended: x\\x1b is 50% of orders; usually under 2%",
         }
     ]
     done = command(capfd, "changes", path)
     assert done.stdout.splitlines() == [
         "start (UTC)          lasted  kind     field    what",
-        "2025-01-06 00:12:00  3m      hot_key  account  x\\x1b is 50% of orders; usually 0%",
+        "2025-01-06 00:12:00  3m      hot_key  account  x\\x1b is 50% of orders; usually under 2%",
     ]
     assert done.stderr == "1 change in 20 windows of 1 series\n"
 

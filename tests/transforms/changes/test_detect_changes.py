@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from beam_moments.transforms import DetectChanges, FrequencyMoments, MomentsFn
 from beam_moments.transforms.changes import detect_changes, detector
+from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.changes.stream import RowStream
 from beam_moments.transforms.rows.row import to_datetime
 from tests.transforms.changes.incidents import (
@@ -194,7 +195,7 @@ def test_seasonality_outlasts_saving_after_every_window(capfd, tmp_path):
     rows, saved, found = story(hot, hourly, 96, 5 * MINUTE), RowStream().to_bytes(), []
     for each in rows:
         stream = RowStream.from_bytes(saved)
-        stream.open("normal", [each.to_json()])
+        stream.open(Policy(), [each.to_json()])
         found += [change.to_dict() for change in stream.close_window(end_of(each), 0)]
         saved = stream.to_bytes()
     expected = by_command(capfd, tmp_path, map(as_dict, rows))
@@ -259,7 +260,7 @@ def test_state_of_version_1_opens_and_goes_on(capfd, tmp_path):
     """It has judged `planted` to minute 22, with a silence that lasts. Two more minutes wait."""
     rows, stream = planted(), RowStream.from_bytes(SAVED.read_bytes())
     rows = [each for each in rows if each.field == "account"]
-    stream.open("normal", [each.to_json() for each in rows if end_of(each) > minute(24)])
+    stream.open(Policy(), [each.to_json() for each in rows if end_of(each) > minute(24)])
     found = [change.to_dict() for change in stream.finish()]
     expected = by_command(capfd, tmp_path, map(as_dict, rows))
     assert found == [each for each in expected if each["kind"] == "silent"]

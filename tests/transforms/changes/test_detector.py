@@ -188,8 +188,8 @@ def test_a_gap_of_years_is_crossed_in_bounded_steps():
 
 def test_what_is_kept_of_a_series_stops_growing():
     detector, parts, sizes = Detector(), {}, []
-    for at in range(12 * 7 * 6):
+    for at in range(32 * 7 * 6):
         detector.add(row(at, {f"k{at}-{n}": 9 for n in range(12)}, 4 * HOUR))
         parts |= next(detector.unsaved())[1]
         sizes.append(sum(map(len, filter(None, parts.values()))))
-    assert max(sizes[-100:]) < 1.15 * max(sizes[:250])
+    assert max(sizes[-100:]) < 1.15 * max(sizes[: 18 * 7 * 6])

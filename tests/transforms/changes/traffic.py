@@ -49,8 +49,17 @@ def story(incident, during, count, length=MINUTE, **more):
     return [row(at, counts, length, **more) for at, counts in windows if counts]
 
 
-def changes(rows, sensitivity="normal"):
-    return Replay(rows).changes(lambda _: Policy(sensitivity=sensitivity))
+def traffic(level, count, length, seed=0, **more):
+    """Poisson traffic of 40 even keys, with a mean of `level(time)` after MONDAY or `begin`."""
+    random = np.random.default_rng(seed)
+    for at in range(count):
+        counts = random.poisson(level(at * length) / 40, 40).tolist()
+        if any(counts):
+            yield row(at, {f"a{key}": n for key, n in enumerate(counts) if n}, length, **more)
+
+
+def changes(rows, sensitivity="normal", **policy):
+    return Replay(rows).changes(lambda _: Policy(sensitivity=sensitivity, **policy))
 
 
 def window_of(moment, length=MINUTE):
