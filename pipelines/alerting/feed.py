@@ -122,7 +122,7 @@ class Feed:
             return True
         source = self._sources.get(series.source)
         # Without records, the brokers' word is all the news there can be.
-        fresh = source and (source.flowing or (change.kind == "silent" and source.followed))
+        fresh = source and (source.flowing or (source.followed and not change.value))
         return bool(source and fresh and (source.read_to_end_at or 0) > now - _CONFIRMED)
 
     def outlasts(self, change: Change, time: int, now: int) -> bool:
@@ -140,7 +140,7 @@ class Feed:
 
     def _follow(self, watch: Watch, source: str, time: int) -> list[Change]:
         """Starts the series that have had no row, so that their empty windows are history."""
-        wanted = [] if watch.grouped else watch.series(source)
+        wanted = [each.total if watch.grouped else each for each in watch.series(source)]
         events, refused = self._make_room(wanted, time)
         for series in wanted:
             if series not in refused:
@@ -153,8 +153,3 @@ class Feed:
             self._full, most = True, len(self.detector)
             _log.warning("changes are looked for in %d series, and in no further ones", most)
         return events, refused
-
-
-for _name in ("excuse", "calming", "follow"):  # TEMP
-    if not hasattr(Detector, _name):
-        setattr(Detector, _name, lambda *_: None)

@@ -79,7 +79,8 @@ function headline(view) {
   if (view.heat?.quiet.length) return ["over", "Partly quiet", quietText(view, view.heat.quiet), "The heat map shows since when."];
   if (first && view.starts.at(-1) - first.end < RECENT_WINDOWS * (view.streams[first.stream] ?? stream).length) {
     const when = `${NAMES[first.kind]}, ${during(view, first)} ${zoneOf(changed)}`;
-    const after = first.text.startsWith("Now usual") ? "It now counts as usual." : "It is over.";
+    const [how] = first.text.split(": ");
+    const after = how === "Ended" ? "It is over." : how.startsWith("Now usual") ? "It now counts as usual." : `${how}.`;
     return ["over", when + place(view, first), sentence(first, view), `${background(first)} ${after}`, first];
   }
   const { records, key: hot, estimates: { f0 } } = view.points.at(-1);

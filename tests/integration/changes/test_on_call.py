@@ -182,10 +182,10 @@ def test_a_topic_that_may_not_be_read_is_told_until_it_is_excluded(broker, tmp_p
 
 
 def test_with_top_0_a_hot_address_is_named_nowhere(kafka, tmp_path):
-    topic, state, output = kafka.topic(1), tmp_path / "state", tmp_path / "rows.jsonl"
+    topic = kafka.topic(1)
     with slack() as chat, webhook() as hook, pagerduty() as pager, Traffic(kafka, [topic]) as sent:
         command = ["watch", topic, "-b", kafka.brokers, *QUICK, "--from", "earliest", "--top", 0]
-        command += ["--state", state, "--output", output, "--public-url", "http://localhost"]
+        command += ["--state", tmp_path, "--public-url", "http://localhost"]
         command += [part for each in (chat, hook, pager) for part in ("--notify", each.url)]
         with cli.Running(*command) as watch:
             wait_for_windows(watch, [topic], 15)
@@ -200,5 +200,5 @@ def test_with_top_0_a_hot_address_is_named_nowhere(kafka, tmp_path):
         True,
     )
     told = chat.accepted, hook.accepted, pager.accepted
-    journal = (state / "changes.sqlite").read_bytes()
-    assert "jane" not in str((shown, told, watch.stdout, watch.stderr, output.read_text(), journal))
+    journal = (tmp_path / "changes.sqlite").read_bytes()
+    assert "jane" not in str((shown, told, watch.stdout, watch.stderr, journal))

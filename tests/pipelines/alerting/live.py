@@ -45,7 +45,7 @@ def idle(alerts, clock, span, sources=("orders",), **status):
     for clock.at in span:
         confirmed = {"read_to_end_at": clock(), "heard_at": clock()} | status
         for source in sources:
-            alerts.set_status(Status(source, {"account": Tally(5)}, **confirmed))
+            alerts.set_status(Status(source, **{"tallies": {"account": Tally(5)}} | confirmed))
         alerts.review()
 
 

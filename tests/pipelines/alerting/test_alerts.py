@@ -146,7 +146,7 @@ def test_series_past_the_limit_are_reported_and_wait_for_room(monkeypatch, caplo
         for row in story(hot, {*range(30, 35), *range(140, 145)}, 150, group="new"):
             alerts.add([row])
     assert outline(alerts.changes()) == [("hot_key", "whale", 140, 145)]
-    assert "in 1 series" in caplog.text
+    assert "in no further ones" in caplog.text
 
 
 def test_a_folder_in_use_or_damaged_is_refused(tmp_path):

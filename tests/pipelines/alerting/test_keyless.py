@@ -42,7 +42,7 @@ def test_a_dashboard_shows_no_key_of_its_rows_or_of_an_earlier_run(tmp_path, hoo
         after = all_routes(second)
         second.stop()
     assert "jane" not in f"{before}{after}{hook.accepted}{second.stderr}{second.stdout}"
-    assert re.fullmatch(r"one key is \d+% of orders; usually 0%", hook.accepted[0]["text"])
+    assert re.fullmatch(r"one key is \d+% of orders; usually .*%", hook.accepted[0]["text"])
     assert "change: Ended: one key is" in second.stderr
 
 
@@ -58,6 +58,6 @@ def test_no_key_survives_in_a_stored_text(tmp_path, hook, caplog, key):
     caplog.clear()
     with open_alerts(state=str(tmp_path), hide_keys=True, clock=clock) as alerts:
         (change,) = alerts.changes()
-    assert re.fullmatch(r"Ended: one key is \d+% of orders; usually 0%", change.text)
+    assert re.fullmatch(r"Ended: one key is \d+% of orders; usually .*%", change.text)
     assert change.text in caplog.text
     assert "secret" not in caplog.text

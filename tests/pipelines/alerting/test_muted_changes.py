@@ -5,7 +5,16 @@ import pytest
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.alerting.mutes import Mute, Mutes
 from tests.cli import wait_until
-from tests.pipelines.alerting.live import Clock, delivered, heard, idle, notifying, play, watch
+from tests.pipelines.alerting.live import (
+    Clock,
+    delivered,
+    heard,
+    idle,
+    notifying,
+    play,
+    rule,
+    watch,
+)
 from tests.transforms.changes.traffic import MINUTE, MONDAY, hot, outline, story, window_of
 
 RAISED, ENDED = ("orders", "hot_key", False), ("orders", "hot_key", True)
@@ -110,3 +119,13 @@ def test_a_silence_that_outlasts_the_mute_is_sent_after_a_restart(tmp_path, star
         assert delivered(alerts, hook) == []
         idle(alerts, clock, [30.1])
     assert heard(hook) == [("orders", "silent", False)]
+
+
+def test_so_is_an_empty_topic_that_stays_under_its_least(tmp_path, hook, clock):
+    mute(tmp_path, start=0)
+    rules = notifying(hook.url, rules=[rule("orders", at_least=1)])
+    for span, told in (range(10), []), (range(20, 35), [("orders", "drop", False)]):
+        clock.at = span.start
+        with open_alerts(rules, state=str(tmp_path), watch=watch(), clock=clock) as alerts:
+            idle(alerts, clock, span)
+        assert heard(hook) == told

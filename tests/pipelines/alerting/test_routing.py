@@ -26,7 +26,10 @@ def run(folder, rules, rows, at=None, context=None):
 
 
 def test_a_rule_adds_its_receivers_and_sets_its_policy(hook, other, caplog):
-    rules = [rule("^pay", notify=(other.url,)), rule("logs", ignore=frozenset({"hot_key"}))]
+    rules = [
+        rule("^pay", notify=(other.url,)),
+        rule("logs", ignore=frozenset({"hot_key", "surge"})),
+    ]
     rules, clock = notifying(hook.url, rules=[*rules, rule("absent")]), Clock()
     names = "orders", "payments", "logs"
     with (

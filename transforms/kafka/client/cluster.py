@@ -87,7 +87,7 @@ class Cluster:
             if waited >= limit:
                 raise NoAnswerError(self._why_not_connected(limit))
             # Short timeouts reveal a refused connection quickly. A slow broker needs one long one.
-            timeout = 1.5 if waited < 1.5 or self._all_down else limit - waited
+            timeout = 1.5 if waited < 1.5 or self._all_down else max(limit - waited, 0.1)
 
     def require(self, topics: Collection[str], optional: Collection[str] = ()) -> list[Partition]:
         """Connects, and returns the partitions of topics that must exist unless `optional`."""
