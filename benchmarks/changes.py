@@ -5,10 +5,14 @@
 The peer is decoding the same rows from JSON.
 """
 
+import sqlite3
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import closing
 
 import msgspec
+import numpy as np
 
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.alerting.journal import Journal
@@ -17,30 +21,38 @@ from beam_moments.transforms.changes.detector import Detector
 from beam_moments.transforms.rows.row import Row
 from tests.transforms.changes.traffic import MINUTE, accounts, row
 
-SERIES, WINDOWS = 1000, 10
+# Some work is done only every eighth window.
+SERIES, WINDOWS = 1000, 16
 # Long enough to fill every rhythm.
-LENGTH, PAST = 5 * MINUTE, 4 * 7 * 288
+LENGTH, PAST = 5 * MINUTE, 14 * 7 * 288
 
 
-def window(at: int) -> list[Row]:
-    one = row(at, accounts(at), LENGTH)
-    return [msgspec.structs.replace(one, source=f"topic-{n}") for n in range(SERIES)]
+def bursty(at: int) -> dict[str, int]:
+    random = np.random.default_rng(at)
+    return accounts(at, (550 - 400 * np.cos(at * np.pi / 144)) * (1 + random.pareto(4)))
 
 
-def main() -> None:
-    taught, detector = Detector(), Detector()
-    for at in range(PAST):
-        taught.add(row(at, accounts(at), LENGTH))
-    parts = {name: part for name, part in (next(taught.unsaved())[1] or {}).items() if part}
-    print(f"state of a series: {sum(map(len, parts.values())) / 1000:.0f} kB")
-    windows = [window(PAST + at) for at in range(WINDOWS)]
-    for each in windows[0]:
-        tracker = detector.restore(Series.of(each), parts)
-        for rhythm in tracker.usual.rhythms:
-            rhythm.touched.update(rhythm.pages)
+SHAPES = {"steady": accounts, "daily and bursty": bursty}
+
+
+def measure(counts: Callable[[int], dict[str, int]]) -> None:
+    def window(at: int) -> list[Row]:
+        # Each series gets other noise, from another day.
+        rows = (row(at, counts(at + 288 * (n % 100)), LENGTH) for n in range(SERIES))
+        return [msgspec.structs.replace(each, source=f"topic-{n}") for n, each in enumerate(rows)]
 
     def report(name: str, began: float, times: int = WINDOWS) -> None:
-        print(f"{name}: {(time.process_time() - began) / times:.3f} s")
+        print(f"  {name}: {(time.process_time() - began) / times:.3f} s")
+
+    taught, detector = Detector(), Detector()
+    for at in range(PAST):
+        taught.add(row(at, counts(at), LENGTH))
+    ((_, parts),) = taught.snapshot()
+    print(f"  state of a series: {sum(map(len, parts.values())) / 1000:.0f} kB")
+    windows = [window(PAST + at) for at in range(WINDOWS)]
+    names = list(map(Series.of, windows[0]))
+    for series in names:
+        detector.restore(series, parts)
 
     lines, began = [each.to_json() for rows in windows for each in rows], time.process_time()
     for line in lines:
@@ -50,11 +62,13 @@ def main() -> None:
     for each in (each for rows in windows for each in rows):
         detector.add(each)
     report("judging a window", began)
-    windows = [window(PAST + WINDOWS + at) for at in range(WINDOWS)]
+    del detector
     with tempfile.TemporaryDirectory() as folder:
-        journal = Journal(folder)
-        journal.save(detector, [], [], [])
-        journal.close()
+        Journal(folder).close()
+        with closing(sqlite3.connect(f"{folder}/changes.sqlite")) as sql, sql:
+            for name in (msgspec.json.encode(series.stored()) for series in names):
+                saved = [(name, *part) for part in parts.items()]
+                sql.executemany("insert into learnt values (?, ?, ?)", saved)
         began = time.process_time()
         with open_alerts(state=folder) as alerts:
             report("restarting", began, 1)
@@ -65,4 +79,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for shape, counts in SHAPES.items():
+        print(shape)
+        measure(counts)

@@ -21,6 +21,7 @@ from beam_moments.pipelines.notify.notice import NoticeContext
 from beam_moments.pipelines.settings.rules import Rules
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.row import Row
 
 _log = logging.getLogger(__name__)
@@ -157,7 +158,7 @@ class Alerts:
             self._rules.report(sources)
 
     def _judge(self, rows: Sequence[Row]) -> None:
-        with self._locked() as now:
+        with self._locked() as now, collector_paused():
             for source in {row.source for row in rows}:
                 self._routing.watch(source)
             # Another job's sources are known only from its first rows.

@@ -39,39 +39,36 @@ class History:
     ) -> None:
         self._database = Database(folder, "history.sqlite", _TABLES)
         self._max_bytes, self._whole = max_bytes, whole_windows
+        self._streams: dict[tuple[str, str, int], int] = {}
         self._thinned: dict[int, int] = {}
 
     def add(self, rows: Sequence[Row], notable: Sequence[tuple[Series, int]] = ()) -> None:
         """Stores rows. The windows in `notable`, named by their start, are kept longest."""
         with self._database.transaction() as sql:
-            streams: dict[tuple[str, str, int], int] = {}
             newest: dict[int, tuple[int, int]] = {}
+            streams: dict[tuple[str, str, int], int] = {}
+            values = []
             for row in rows:
                 if row.window_start is None:
                     continue
                 start, length = to_millis(row.window_start), Series.of(row).length or 1
                 name = row.source, stream_field(row.field, row.conditions), length
                 if name not in streams:
-                    sql.execute("insert or ignore into streams values (null, ?, ?, ?)", name)
-                    (streams[name],) = sql.execute(f"select {_STREAM}", name).fetchone()
+                    streams[name] = self._streams.get(name) or _stream(sql, name)
                 newest[streams[name]] = start, length
                 # Every second window lives twice as long, every fourth four times, and so on.
                 number = start // length | _LONGEST_LIFE
-                slim = msgspec.structs.replace(row, sketch=None, estimator_sketches=None)
-                sql.execute(
-                    "insert into rows values (?, ?, ?, ?, ?, ?) "
-                    'on conflict (stream, start, "group") do update '
-                    "set partial = excluded.partial, json = excluded.json "
-                    "where partial or not excluded.partial",
-                    (
-                        streams[name],
-                        start,
-                        0 if row.group is None else row.group,
-                        number & -number,
-                        row.partial,
-                        zlib.compress(slim.to_json(), 1),
-                    ),
+                group = 0 if row.group is None else row.group
+                values.append(
+                    (streams[name], start, group, number & -number, row.partial, _packed(row))
                 )
+            sql.executemany(
+                "insert into rows values (?, ?, ?, ?, ?, ?) "
+                'on conflict (stream, start, "group") do update '
+                "set partial = excluded.partial, json = excluded.json "
+                "where partial or not excluded.partial",
+                values,
+            )
             sql.executemany(
                 f"update rows set life = {_LONGEST_LIFE} where stream = {_STREAM} and start = ?",
                 [(s.source, stream_field(s.field, s.where), s.length, at) for s, at in notable],
@@ -81,6 +78,8 @@ class History:
                     self._thinned[stream] = start
                     _thin(sql, stream, length, self._whole)
             self._fit(sql)
+        # Only ids that are committed may be remembered.
+        self._streams |= streams
 
     def rows(
         self, source: str, field: str, length: int, since: int, until: int, limit: int = 1440
@@ -140,6 +139,18 @@ class History:
                 _thin(sql, stream, length, whole)
             if not whole:
                 break
+
+
+def _stream(sql: sqlite3.Connection, name: tuple[str, str, int]) -> int:
+    sql.execute("insert or ignore into streams values (null, ?, ?, ?)", name)
+    return int(sql.execute(f"select {_STREAM}", name).fetchone()[0])
+
+
+def _packed(row: Row) -> bytes:
+    # Setting up zlib's default tables takes longer than compressing a row.
+    packer = zlib.compressobj(1, wbits=12, memLevel=4)
+    slim = msgspec.structs.replace(row, sketch=None, estimator_sketches=None)
+    return packer.compress(slim.to_json()) + packer.flush()
 
 
 def _thin(sql: sqlite3.Connection, stream: int, length: int, whole: int) -> None:

@@ -139,22 +139,28 @@ class Baseline:
             value, low, high, floor = measured
             forecaster, expected = self.learnt.forecasters[measure], expectations[measure]
             if value == forecaster.long == forecaster.recent == 0:
-                # Most series never have a weight or a missing key.
-                judged.lessons[measure] = value, [0.0], floor
+                # Most series never have a weight or a missing key. After a while, that is learnt.
+                if forecaster.latest or forecaster.errors[LONG] or forecaster.seen < self._memory:
+                    judged.lessons[measure] = value, [0.0], floor
                 continue
             errors = [None if each is None else value - each for each in expected]
             if measure == KEYS:
-                errors = self._beyond_volume(errors, reading, judged)
+                errors = self._beyond_volume(value, errors, reading, judged)
             judged.lessons[measure] = value, errors, floor
             if forecaster.seen < FIRST_WINDOWS or not scored:
                 continue
-            finding, least = None, self._least(measure, reading, hottest)
+            finding = None
+            least = _LEAST[measure] if measure < HOT else self._least(measure, reading, hottest)
             for predictor in forecaster.judges(expected):
                 error, usual = errors[predictor] or 0.0, expected[predictor] or 0.0
                 sign = 1 if error > 0 else -1
                 # Measure from the end of the estimate's interval that is nearer the prediction.
                 size = max(error - (value - low) if error > 0 else -error - (high - value), 0.0)
                 deviation = forecaster.deviation(predictor, floor)
+                if finding is None and size < 1.4 * deviation:
+                    # Most windows are this near, which is calm at any sensitivity.
+                    finding = Deviation(0.0, value, usual)
+                    continue
                 peaks = forecaster.peaks_of(predictor, error)
                 smallest = max(least, leeway(usual - forecaster.long))
                 unit = self._strictness * max(peaks.limit * deviation, smallest)
@@ -246,7 +252,7 @@ class Baseline:
         ]
 
     def _beyond_volume(
-        self, errors: list[float | None], reading: WindowMeasures, judged: Assessment
+        self, keys: float, errors: list[float | None], reading: WindowMeasures, judged: Assessment
     ) -> list[float | None]:
         """Returns the part of each error in distinct keys that the change in records leaves open.
 
@@ -262,6 +268,10 @@ class Baseline:
                 beyond.append(None)
             else:
                 low, high = (more + keyed, 0.0) if more + keyed < 0 else (0.0, more + keyed)
+                # Empty windows lower the usual records but not the usual keys. If that has left
+                # more keys than records, nothing says how few keys these records may have.
+                if keys - error > volume[0] - more + _LEAST[KEYS]:
+                    low = -math.inf
                 beyond.append(error - low if error < low else error - high if error > high else 0.0)
         return beyond
 

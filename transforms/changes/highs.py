@@ -55,7 +55,7 @@ class Highs:
         single, quick, slow = self._peaks
         if odd > 1 and max(volume - single[0][0], fast - quick[0][0]) > self._margin:
             return max(score, AT_ONCE)
-        lifted = odd > 0.6 and self._slow.lift > _LIFT + self._margin
+        lifted = odd > 0.5 and self._slow.lift > _LIFT + self._margin
         if lifted and slow and self._slow.following(volume) > slow[0][0]:
             return max(score, AT_ONCE)
         if (

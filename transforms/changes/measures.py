@@ -78,7 +78,10 @@ class WindowMeasures(NamedTuple):
             total = max(f1.value or 0, 0) if f1 else 0
         top: list[tuple[str | None, float, float]] = []
         if total and row.top:
-            top = [(t.key, abs(t.count) / total, max(t.lower, 0) / total) for t in row.top[:_TOP]]
+            top = [
+                (t.key, abs(t.count) / total, t.lower / total if t.lower > 0 else 0.0)
+                for t in row.top[:_TOP]
+            ]
         elif total and f_inf and f_inf.value:
             top = [(None, abs(f_inf.value) / total, max(f_inf.lower or 0, 0) / total)]
         skipped = row.skipped.missing + row.skipped.undecodable + row.skipped.bad_weight
@@ -109,16 +112,18 @@ class UsualShares(msgspec.Struct, array_like=True):
 
     def most_gained(self, reading: WindowMeasures) -> tuple[float, str | None, float] | None:
         """Returns (gain, key, share) for the top key whose least share is most above its usual."""
-        best, sums, listed, cutoff = None, self.sums, self.listed, self.cutoff
-        if not (weight := self.weight):
+        if not (weight := self.weight) or not reading.top:
             return None
-        for key, share, least in reading.top:
-            usual = (sums.get(key or "", 0.0) + cutoff - listed.get(key or "", 0.0)) / weight
-            if best is None or best[0] < 0 or least > usual:
-                gain = from_share(least) - from_share(abs(usual))
-                if best is None or gain > best[0]:
-                    best = gain, key, share
-        return best
+        sums, listed, cutoff = self.sums.get, self.listed.get, self.cutoff
+        best, most = reading.top[0], -2.0
+        for each in reading.top:
+            name, least = each[0] or "", each[2]
+            usual = (sums(name, 0.0) + cutoff - listed(name, 0.0)) / weight
+            # The sine of the gain, which is cheaper and in the same order.
+            sine = math.sqrt(abs(least * (1 - usual))) - math.sqrt(abs(usual * (1 - least)))
+            if sine > most:
+                best, most = each, sine
+        return self.gain(best[0], best[2]), best[0], best[1]
 
     def learn(self, reading: WindowMeasures, memory: int) -> None:
         step = max(self.weight / memory, 1.0)

@@ -88,12 +88,19 @@ class Seasonality:
         }
         self._rhythms = [(r, self.stores[p]) for r, p in enumerate(PERIOD_OF) if p in self.stores]
         self._asked: list[object] = [None for _ in RHYTHMS]
+        self._predicted: tuple[Moment, int] | None = None
         # For each rhythm, as of the last `predict`: the medians, and the latest highest volume.
         self._medians: list[list[float] | None] = [None for _ in RHYTHMS]
         self._peaks = [0.0 for _ in RHYTHMS]
 
     def predict(self, moment: Moment, since: int) -> tuple[list[float] | None, ...]:
         """Returns each measure's median over calm earlier hours, then days, then weeks."""
+        if self._predicted != (moment, since):
+            self._predicted = moment, since
+            self._recall(moment, since)
+        return self._medians[HOURS], self._medians[DAYS], self._medians[WEEKS]
+
+    def _recall(self, moment: Moment, since: int) -> None:
         for rhythm, slots in self._rhythms:
             number, lags = moment.time // slots.width, moment.cycles.lags[rhythm]
             if rhythm == WEEKENDS or (asked := (number, since, lags)) == self._asked[rhythm]:
@@ -112,7 +119,6 @@ class Seasonality:
                 low, high = (len(found) - 1) // 2, len(found) // 2
                 medians = [(each[low] + each[high]) / 2 for each in map(sorted, zip(*found))]  # noqa: B905
                 self._medians[rhythm] = medians or None
-        return self._medians[HOURS], self._medians[DAYS], self._medians[WEEKS]
 
     @property
     def highest(self) -> float:
@@ -196,7 +202,7 @@ class Seasonality:
     def accept(self, since: int) -> None:
         for slots in self.stores.values():
             slots.accept(since)
-        self._asked = [None for _ in RHYTHMS]
+        self._asked, self._predicted = [None for _ in RHYTHMS], None
 
     def changed_pages(self, every: bool = False) -> Iterator[tuple[str, bytes | None]]:
         """Yields the pages that changed since the last call, by name. None means deleted."""

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from beam_moments.transforms.rows.row import to_datetime, to_millis
-from tests.transforms.changes.traffic import DAY, HOUR, MINUTE, MONDAY, changes, traffic
+from tests.transforms.changes.traffic import DAY, HOUR, MINUTE, MONDAY, changes, row, traffic
 
 FIVE = 5 * MINUTE
 WEEK = 7 * DAY
@@ -160,3 +160,10 @@ def test_a_sparse_series_falls_silent_too():
     raised = found(lambda time: 0 if 9 * DAY <= time < 9.5 * DAY else 0.7, 11, after=1)
     assert [kind for kind, _, _ in raised] == ["silent"]
     assert 9 * DAY < raised[0][2] < 9.5 * DAY
+
+
+def test_the_short_first_window_of_a_batch_is_no_collapse():
+    sizes = {(day * 288 + 30 + day % 3): n for day in range(12) for n in [2000 - 1800 * (day == 9)]}
+    sizes |= {at + 1: 2000 for at in sizes}
+    rows = [row(at, dict.fromkeys(map(str, range(n)), 1), FIVE) for at, n in sizes.items()]
+    assert [c.kind for c in changes(rows) if to_millis(c.start) > MONDAY + 5 * DAY] == []
