@@ -179,7 +179,7 @@ class _Apprise:
         result = self._apprise.notify(
             fold(notices, MARKDOWN, fits),
             title,
-            "success" if all(each.end for each in notices) else "warning",
+            "success" if all(each.text.startswith("Ended") for each in notices) else "warning",
             body_format="markdown",
         )
         if result:

@@ -2,6 +2,7 @@ import json
 import random
 import time
 from collections import Counter
+from datetime import date
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -345,3 +346,43 @@ def test_the_sessions_of_of_are_refused():
     records = batch_pipeline() | beam.Create([{"u": 1}]) | beam.WindowInto(Sessions(20))
     with pytest.raises(ValueError, match="sessions make no timeline"):
         records | FrequencyMoments.Of("u") | DetectChanges()
+
+
+def test_fields_and_groups_that_stop_together_are_one_change(capfd, tmp_path):
+    rows = [
+        each
+        for field in ("account", "page")
+        for group in ("de", "fr")
+        for each in story(nothing, range(20, 26), 35, field=field, group=group)
+    ]
+    (expected,) = by_command(capfd, tmp_path, map(as_dict, rows))
+    assert (expected["kind"], expected["field"], expected["group"]) == ("silent", "account", None)
+    assert bounded(rows[::-1])[0] == last_words(streamed(*shuffled_steps(rows, 3))[0]) == [expected]
+
+
+def test_a_rules_settings_give_the_commands_changes(capfd, tmp_path):
+    rows = story(hot, range(30, 35), 50, 60 * MINUTE)
+    rows += story(nothing, range(60, 80), 90, 60 * MINUTE)[50:]
+    rules = tmp_path / "rules.toml"
+    rules.write_text('[[rule]]\nsources = ["^"]\nat-most = 900\nignore = ["hot_key"]')
+    flags = "--config", rules, "--timezone", "-01:00", "--day-off", "2025-01-08"
+    expected = by_command(capfd, tmp_path, map(as_dict, rows), *flags)
+    assert told(expected) == [("surge", "06:00", "11:00"), ("silent", "01:00", "08:00")]
+    options = {"at_most": 900, "ignore": ["hot_key"], "timezone": "-01:00"}
+    assert bounded(rows, days_off=["2025-01-08"], **options)[0] == expected
+    assert last_words(streamed(rows, days_off=[date(2025, 1, 8)], **options)[0]) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"timezone": "Mars/Olympus"}, "is not a time zone"),
+        ({"days_off": "2025-01-05"}, "is not a list of dates"),
+        ({"ignore": ["quiet"]}, "is not a list of these: hot_key"),
+        ({"at_most": -1}, "is not a number of records"),
+        ({"at_most": 1, "at_least": 2}, "at_least=2.* is above at_most=1"),
+    ],
+)
+def test_a_wrong_setting_is_refused_at_once(options, said):
+    with pytest.raises(ValueError, match=said):
+        DetectChanges(**options)

@@ -1,6 +1,5 @@
 """What happens in most cycles is usual, and its absence is a change. An incident is no rhythm."""
 
-import os
 import random
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -12,7 +11,7 @@ from tests.transforms.changes.traffic import DAY, HOUR, MINUTE, MONDAY, changes,
 
 FIVE = 5 * MINUTE
 WEEK = 7 * DAY
-SEED = int(os.environ.get("BEAM_MOMENTS_SEED", "0"))
+SEED = 0
 
 
 def found(level, days, length=FIVE, *, after=0, begin=MONDAY, **policy):
@@ -163,7 +162,7 @@ def test_a_sparse_series_falls_silent_too():
 
 
 def test_the_short_first_window_of_a_batch_is_no_collapse():
-    sizes = {(day * 288 + 30 + day % 3): n for day in range(12) for n in [2000 - 1800 * (day == 9)]}
+    sizes = {day * 288 + 30 + day % 3: 200 if day == 9 else 2000 for day in range(12)}
     sizes |= {at + 1: 2000 for at in sizes}
     rows = [row(at, dict.fromkeys(map(str, range(n)), 1), FIVE) for at, n in sizes.items()]
     assert [c.kind for c in changes(rows) if to_millis(c.start) > MONDAY + 5 * DAY] == []
