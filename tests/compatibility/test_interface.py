@@ -64,7 +64,9 @@ def test_flags_keep_their_commands_short_forms_keys_and_defaults(samples, releas
         now = today[flag]
         assert set(then.pop("commands").split()) <= set(now["commands"].split()), flag
         for part, value in then.items():
-            assert now[part] == value or (part, value) == ("short", None), flag
+            # A flag may gain a short form, and one without a default may become repeatable.
+            gained = (part, value) == ("short", None) or (value, now[part]) == ("None", "()")
+            assert now[part] == value or gained, flag
 
 
 def test_a_config_file_may_hold_every_released_key(samples, release, capfd, tmp_path):

@@ -33,10 +33,11 @@ def test_a_dashboard_shows_no_key_of_its_rows_or_of_an_earlier_run(tmp_path, hoo
         silent = [name for name, text in all_routes(first).items() if EMAIL not in text]
         assert silent == ["healthz", "page/pulse"]
     hook.answer = None
+    path.write_bytes(rows[29].to_json() + b"\n")
     with cli.Running(*arguments, "--top", 0) as second:
         before = all_routes(second)
         assert 'kind="hot_key"' in before["metrics"]
-        path.write_bytes(b"".join(each.to_json() + b"\n" for each in rows))
+        path.write_bytes(b"".join(each.to_json() + b"\n" for each in rows[29:]))
         second.wait_for(lambda: any(notice["end"] for notice in hook.accepted))
         second.wait_for(lambda: len(json.loads(all_routes(second)["rows"])) == 45)
         after = all_routes(second)
