@@ -39,7 +39,7 @@ class _Condition:
 
 
 def is_cluster(series: Series) -> bool:
-    return not series.field
+    return not series.field and not series.length
 
 
 class Outages:

@@ -112,7 +112,7 @@ class UsualShares(msgspec.Struct, array_like=True):
 
     def most_gained(self, reading: WindowMeasures) -> tuple[float, str | None, float] | None:
         """Returns (gain, key, share) for the top key whose least share is most above its usual."""
-        if not (weight := self.weight) or not reading.top:
+        if not (weight := self.weight) or not reading.top or self._named_otherwise(reading):
             return None
         sums, listed, cutoff = self.sums.get, self.listed.get, self.cutoff
         best, most = reading.top[0], -2.0
@@ -126,6 +126,8 @@ class UsualShares(msgspec.Struct, array_like=True):
         return self.gain(best[0], best[2]), best[0], best[1]
 
     def learn(self, reading: WindowMeasures, memory: int) -> None:
+        if self._named_otherwise(reading):
+            self.sums, self.listed, self.weight, self.cutoff = {}, {}, 0.0, 0.0
         step = max(self.weight / memory, 1.0)
         self.weight += step
         sums, listed, cutoff = self.sums, self.listed, reading.unlisted * step
@@ -139,3 +141,8 @@ class UsualShares(msgspec.Struct, array_like=True):
             self.sums = {key: sums[key] / step for key in kept}
             self.listed = {key: listed.get(key, 0.0) / step for key in kept}
             self.weight, self.cutoff = self.weight / step, self.cutoff / step
+
+    def _named_otherwise(self, reading: WindowMeasures) -> bool:
+        """Returns whether rows have begun or ceased to name their keys, so that none matches."""
+        nameless, key = len(self.sums) == 1 and "" in self.sums, reading.top[0][0]
+        return bool(key) if nameless else key is None

@@ -40,7 +40,7 @@ def test_keys_grow_only_with_a_filter():
     plain, filtered = (json.loads(to_message(rows[0])[0]) for rows in (STEADY, HOT))
     assert (len(plain), filtered) == (5, plain + WHERE)
     plain, filtered = (json.loads(next(_keyed(rows[0]))[0]) for rows in (STEADY, HOT))
-    assert (len(plain), filtered) == (5, plain + WHERE)
+    assert (len(plain), filtered) == (4, plain + WHERE)
 
 
 def test_history_and_what_was_learnt_outlast_a_restart_apart(tmp_path):

@@ -169,6 +169,15 @@ def test_rows_without_hot_keys_blame_no_key():
     assert outline(changes(story(hot, range(15, 20), 30, top=0))) == [("hot_key", None, 15, 20)]
 
 
+@pytest.mark.parametrize("tops", [(10, 0), (0, 10)])
+def test_a_key_that_is_always_large_stays_usual_when_keys_are_hidden_or_shown(tops):
+    rows = [
+        row(at, hot(at) | {"whale": 9000 if at >= 45 else 400}, top=tops[at >= 20])
+        for at in range(50)
+    ]
+    assert [(kind, start) for kind, _, start, _ in outline(changes(rows))] == [("hot_key", 45)]
+
+
 def test_signed_rows_are_judged_by_their_records():
     estimates = {"f1": RowEstimate(-5, -5, -5, True), "f2": RowEstimate(None, 0, None, False)}
     rows = story(INCIDENTS["surge"], range(15, 20), 30, top=0, estimates=estimates)
