@@ -7,7 +7,7 @@ import msgspec
 
 from beam_moments.transforms.changes import measures as scale
 from beam_moments.transforms.changes.forecaster import LONG, WEEKLY, Forecaster
-from beam_moments.transforms.changes.highs import Highs, SlowAverage
+from beam_moments.transforms.changes.highs import AT_ONCE, Highs, SlowAverage
 from beam_moments.transforms.changes.measures import (
     HOT,
     KEYS,
@@ -49,6 +49,8 @@ class Deviation(NamedTuple):
     expected: float = 0.0
     # The name of the period, if this deviation has now come often enough to be its rhythm.
     echo: str = ""
+    # It is a change only as part of a long, mild rise.
+    gradual: bool = False
 
 
 class BaselineState(msgspec.Struct, array_like=True):
@@ -164,7 +166,7 @@ class Baseline:
                 peaks = forecaster.peaks_of(predictor, error)
                 smallest = max(least, leeway(usual - forecaster.long))
                 unit = self._strictness * max(peaks.limit * deviation, smallest)
-                recurs, echo = False, ""
+                recurs, echo, gradual = False, "", False
                 if size >= CALM * unit:
                     # A large run varies more in height than the traffic around it.
                     margin = min(max(CALM * unit, min(size / 4, math.log(2))), size / 3)
@@ -185,8 +187,10 @@ class Baseline:
                     odd = size / (self._strictness * max(_NEW_HIGH * deviation, smallest))
                     fast = forecaster.following(value)
                     score = self._highs.rescore(score, value, fast, odd, peaks.bursty)
+                    if gradual := score < AT_ONCE and self._highs.is_lifted(value, odd):
+                        score = AT_ONCE
                 if finding is None or abs(score) > abs(finding.score):
-                    finding = Deviation(score, value, usual, "" if peaks.bursty else echo)
+                    finding = Deviation(score, value, usual, "" if peaks.bursty else echo, gradual)
             judged.findings[measure] = finding or _NOTHING
         return judged
 

@@ -18,7 +18,7 @@ _EXTREME = 1.75
 _RANK = 3
 _SLOW_WINDOWS = 24
 # A long stretch is a surge only if it is this far above its predictions on average.
-_LIFT = math.log(1.5)
+LIFT = math.log(1.5)
 
 
 class SlowAverage(msgspec.Struct, array_like=True):
@@ -52,11 +52,8 @@ class Highs:
         """Returns the score of a rise. At an `odd` of 1, it is enough for a new high to count."""
         if score >= _EXTREME:
             return score
-        single, quick, slow = self._peaks
+        single, quick, _ = self._peaks
         if odd > 1 and max(volume - single[0][0], fast - quick[0][0]) > self._margin:
-            return max(score, AT_ONCE)
-        lifted = odd > 0.5 and self._slow.lift > _LIFT + self._margin
-        if lifted and slow and self._slow.following(volume) > slow[0][0]:
             return max(score, AT_ONCE)
         if (
             bursty
@@ -64,3 +61,9 @@ class Highs:
         ):
             return min(score, 0.99)
         return min(score, 1.0)
+
+    def is_lifted(self, volume: float, odd: float) -> bool:
+        """Returns whether a long, mild rise has become the highest on average."""
+        slow, highest = self._slow, self._peaks[2][:1]
+        lifted = odd > 0.5 and slow.lift > LIFT + self._margin
+        return lifted and bool(highest) and slow.following(volume) > highest[0][0]

@@ -262,12 +262,13 @@ class Seasonality:
         found = [each for each in cycles if each.offsets]
         if not found:
             return [False] * len(cycles)
+        brief = 2 * sum(each.brief for each in found) > len(found)
         # Incidents do not widen the spread, unless the rhythm is so new that it has little else.
+        # A brief run that has twice been raised at another time does drift so far.
         calm = [each for each in found if not each.changed]
-        if len(calm) >= (max(_SETTLED, len(found) - 1) if sign > 0 else 2):
+        if len(calm) >= (max(_SETTLED, len(found) - 1) if sign > 0 and brief else 2):
             found = calm
         nearest = [each.nearest for each in found]
-        brief = 2 * sum(each.brief for each in found) > len(found)
         slack = self._slack(rhythm, len(cycles), brief)
         drifts = (
             abs(median(nearest)) <= (2.5 if brief else 1) * (max(nearest) - min(nearest)) + slack

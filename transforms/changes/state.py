@@ -30,6 +30,8 @@ class Lasting(msgspec.Struct, array_like=True):
     limit: bool = False
     # If it is a missed run, the volume that would show that the run has come.
     level: float | None = None
+    # It is a long, mild rise, which single windows hardly show.
+    gradual: bool = False
 
 
 class Gap(msgspec.Struct, array_like=True):

@@ -15,7 +15,7 @@ from beam_moments.transforms.changes.baseline import (
 from beam_moments.transforms.changes.change import Kind, Series
 from beam_moments.transforms.changes.diagnosis import Diagnosis
 from beam_moments.transforms.changes.forecaster import LONG
-from beam_moments.transforms.changes.highs import AT_ONCE
+from beam_moments.transforms.changes.highs import AT_ONCE, LIFT
 from beam_moments.transforms.changes.incidents import Incidents
 from beam_moments.transforms.changes.measures import (
     HOT,
@@ -304,6 +304,7 @@ class Tracker:
             diagnosis.describe(self.incidents.series, cause, reading, judged, shares),
             explained=[at for at, each in enumerate(judged.findings) if abs(each.score) >= CALM],
             echo=judged.findings[cause.measure].echo,
+            gradual=judged.findings[cause.measure].gradual,
         )
         state.odd = 0
 
@@ -358,7 +359,10 @@ class Tracker:
         cause = lasting.cause
         if lasting.level is not None and self.state.awaited:
             return True
-        if cause.sign * judged.findings[cause.measure].score < CALM:
+        finding = judged.findings[cause.measure]
+        if lasting.gradual:
+            return finding.value - finding.expected >= LIFT / 2
+        if cause.sign * finding.score < CALM:
             return False
         if cause.measure != HOT or judged.hottest is None:
             return True

@@ -21,6 +21,7 @@ from tests.transforms.changes.traffic import (
     outline,
     row,
     story,
+    traffic,
     window_of,
 )
 
@@ -202,3 +203,30 @@ def test_what_is_kept_of_a_series_stops_growing():
         parts |= next(detector.unsaved())[1]
         sizes.append(sum(map(len, filter(None, parts.values()))))
     assert max(sizes[-100:]) < 1.15 * max(sizes[: 18 * 7 * 6])
+
+
+def test_a_long_mild_rise_is_a_surge_though_no_window_is_the_highest():
+    chance = random.Random(1)
+
+    def level(time):
+        at = time // (5 * MINUTE)
+        burst = 12 if 200 <= at < 203 else 1
+        return 600 * chance.lognormvariate(0, 0.25) * burst * (2 if at >= 900 else 1)
+
+    found = outline(changes(traffic(level, 960, 5 * MINUTE)), 5 * MINUTE)
+    assert [(kind, start >= 900) for kind, _, start, _ in found] == [
+        ("surge", False),
+        ("surge", True),
+    ]
+
+
+def test_in_bursty_traffic_a_surge_must_be_among_the_highest():
+    bursts = {at + n: 30 for at in (150, 333, 470) for n in (0, 1)}
+    bursts |= {700: 4, 701: 4, 900: 40}
+    chance = random.Random(1)
+
+    def level(time):
+        return 600 * chance.lognormvariate(0, 0.15) * bursts.get(time // (5 * MINUTE), 1)
+
+    found = outline(changes(traffic(level, 950, 5 * MINUTE)), 5 * MINUTE)
+    assert [start for _, _, start, _ in found] == [150, 333, 470, 900]

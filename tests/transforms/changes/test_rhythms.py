@@ -166,3 +166,37 @@ def test_the_short_first_window_of_a_batch_is_no_collapse():
     sizes |= {at + 1: 2000 for at in sizes}
     rows = [row(at, dict.fromkeys(map(str, range(n)), 1), FIVE) for at, n in sizes.items()]
     assert [c.kind for c in changes(rows) if to_millis(c.start) > MONDAY + 5 * DAY] == []
+
+
+def test_a_busy_day_that_runs_late_is_raised_each_time():
+    late = (99, 101, 106)
+
+    def level(time):
+        return 900 if 9 <= time % DAY / HOUR < (19 if time // DAY in late else 17.5) else 150
+
+    raised = found(level, 108, 30 * MINUTE, after=3)
+    assert [(kind, start // DAY) for kind, start, _ in raised] == [("surge", day) for day in late]
+
+
+def test_a_job_may_vary_in_size():
+    def level(time):
+        size = random.Random(time // DAY).uniform(1100, 2900)
+        return 200 + size * (time % DAY // HOUR == 2)
+
+    assert found(level, 30, after=3) == []
+
+
+def test_drops_in_noisy_traffic_do_not_widen_what_is_usual():
+    chance, starts = random.Random(SEED), [400 + 131 * n for n in range(12)]
+
+    def level(time):
+        low = any(at <= time // FIVE < at + 10 for at in starts)
+        return 2000 * chance.lognormvariate(0, 0.2) * (0.22 if low else 1)
+
+    assert [kind for kind, _, _ in found(level, 7)] == ["drop"] * len(starts)
+
+
+def test_empty_windows_by_chance_do_not_excuse_an_outage():
+    outages = [(8 + 2 * n) * DAY + 5 * n * HOUR for n in range(4)]
+    raised = found(lambda t: 0 if any(at <= t < at + HOUR for at in outages) else 4, 16, after=2)
+    assert [kind for kind, _, _ in raised] == ["silent"] * len(outages)

@@ -1,8 +1,10 @@
 """What happens to a whole source is one change, and a policy decides what is raised."""
 
+import random
 from datetime import date
 
 import pytest
+from msgspec.structs import replace
 
 from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.changes.detector import Detector
@@ -230,3 +232,34 @@ def test_a_day_off_is_local_and_hides_only_drops_and_silences():
     assert outline(late, HOUR) == [("drop", None, 87, 92)]
     surge = changes(story(VOLUMES["surge"], range(70, 75), 100, HOUR), **off)
     assert outline(surge, HOUR) == [("surge", None, 70, 75)]
+
+
+def test_fields_of_different_records_that_both_stop_are_two_changes():
+    few = story(VOLUMES["silent"], range(20, 26), 35, field="page")
+    many = [replace(each, field="user", records=each.records + 1) for each in few]
+    for found in changes(together(many, few)), live(together(many, few), 35):
+        assert {change.series.field for change in found} == {"page", "user"}
+
+
+def test_an_outage_of_the_brokers_is_no_all_clear():
+    detector = Detector()
+    found = [change for each in story(hot, range(20, 25), 25) for change in detector.add(each)]
+    detector.excuse("orders", MONDAY + 25 * MINUTE, MONDAY + HOUR)
+    found += detector.pass_time("orders", None, MONDAY + 40 * MINUTE)
+    assert outline(found) == [("hot_key", "whale", 20, None)]
+
+
+def test_a_new_topics_noise_is_learnt_from_its_traffic():
+    chance = random.Random(1)
+    rows = [row(at, accounts(at, 2000 * chance.lognormvariate(0, 0.4))) for at in range(100, 300)]
+    assert outline(live(rows, 300, follow=ORDERS)) == [("surge", None, 100, 200)]
+
+
+def test_a_restart_after_every_window_loses_no_slot():
+    steady, saved = Detector(), {}
+    for each in story(hot, (), 100):
+        restarted = Detector()
+        restarted.restore(ORDERS, {name: part for name, part in saved.items() if part})
+        assert restarted.add(each) == steady.add(each)
+        saved |= next(restarted.unsaved())[1]
+    assert restarted.snapshot() == steady.snapshot()
