@@ -75,7 +75,7 @@ class Body(msgspec.Struct, frozen=True):
         """Returns what follows the sentence, if the change is one of volume."""
         if self.rate is None:
             return ""
-        return f" ({number_text(self.rate)} a second; usually {number_text(self.usual_rate)})"
+        return f" ({number_text(self.rate)} a second, against {number_text(self.usual_rate)})"
 
 
 read_body = msgspec.json.Decoder(Body).decode

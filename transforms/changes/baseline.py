@@ -18,7 +18,8 @@ from beam_moments.transforms.changes.measures import (
     WindowMeasures,
 )
 from beam_moments.transforms.changes.rhythms import DAY
-from beam_moments.transforms.changes.seasonality import Moment, Run, Seasonality, leeway
+from beam_moments.transforms.changes.runs import Run, Runs, leeway
+from beam_moments.transforms.changes.seasonality import Moment, Seasonality
 
 # The number of windows that are learnt before any is judged.
 FIRST_WINDOWS = 8
@@ -113,7 +114,7 @@ class Baseline:
         forecaster, volume = self.learnt.forecasters[VOLUME], scale.from_count(records)
         predictions = self.seasonality.predict(moment, self.learnt.since)
         least = self._strictness * _LEAST[VOLUME]
-        if self.seasonality.highest < volume + least:
+        if max(self.seasonality.peaks) < volume + least:
             return None
         expected = [
             forecaster.long,
@@ -123,7 +124,9 @@ class Baseline:
         best = forecaster.judges(expected)[0]
         noise = forecaster.deviation(best, scale.count_noise(records))
         unit = max(self._strictness * forecaster.peaks_of(best, -1).limit * noise, least)
-        return self.seasonality.due(moment, volume, forecaster.long, unit)
+        return Runs(self.seasonality).due(
+            moment, volume, forecaster.long, expected[best] or 0.0, unit
+        )
 
     def judge(
         self, moment: Moment, reading: WindowMeasures, changed_since: int, scored: bool = True

@@ -136,7 +136,7 @@ def describe_silence(series: Series, usual: float) -> str:
 def describe_missed_run(series: Series, records: int, usual: float) -> str:
     return (
         f"{_place(series)} is down to {_records(records)} a window; "
-        f"usually a run brings {number_text(usual)} by this time"
+        f"usually {number_text(usual)} at about this time"
     )
 
 

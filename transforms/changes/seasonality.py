@@ -1,4 +1,4 @@
-"""Answers from a series' earlier cycles what is usual at a time, and what is due then.
+"""Answers from a series' earlier cycles what is usual at a time.
 
 A rhythm is what happens in most cycles. It may come early or late by as much as it has varied.
 """
@@ -9,11 +9,8 @@ from collections.abc import Iterator
 from statistics import median
 from typing import NamedTuple
 
-import msgspec
-
 from beam_moments.transforms.changes.measures import VOLUME, from_count, to_count
 from beam_moments.transforms.changes.rhythms import (
-    DAY,
     DAYS,
     HOURS,
     MINUTE,
@@ -30,12 +27,11 @@ from beam_moments.transforms.changes.slots import CHANGED, OpenSlot, Slots
 
 # A fall is usual if it came in this share of cycles. For a rise, more than half is enough.
 _MOST = 0.7
-# A run is due only if chance would line up its earlier ones less often than this in a day.
-_CHANCE = 0.005
 # With this many calm cycles, the times of the others are left out.
 _SETTLED = 4
 _EMPTY = from_count(0.5)
-_RUN_HEIGHT = math.log(1.5)
+# A run stands at least this far above what is around it.
+RUN_HEIGHT = math.log(1.5)
 # The slots on each side from which the rate of a sparse series is taken.
 _SIDE = 6
 # Only the latest hours predict the next, since the level moves during a day.
@@ -49,17 +45,7 @@ class Moment(NamedTuple):
     cycles: Cycles
 
 
-class Run(msgspec.Struct, array_like=True):
-    """A stretch of high volume that comes in every cycle. Times are on the series' own clock."""
-
-    start: int
-    deadline: int
-    # The volume that shows it has come, and its usual height.
-    level: float
-    usual: float
-
-
-class _Cycle(NamedTuple):
+class Cycle(NamedTuple):
     lag: int
     # The slots that went past a mark, as offsets from the same time as now.
     offsets: list[int]
@@ -86,12 +72,12 @@ class Seasonality:
             for at, each in enumerate(PERIODS)
             if (width := each.width(window))
         }
-        self._rhythms = [(r, self.stores[p]) for r, p in enumerate(PERIOD_OF) if p in self.stores]
+        self.rhythms = [(r, self.stores[p]) for r, p in enumerate(PERIOD_OF) if p in self.stores]
         self._asked: list[object] = [None for _ in RHYTHMS]
         self._predicted: tuple[Moment, int] | None = None
         # For each rhythm, as of the last `predict`: the medians, and the latest highest volume.
         self._medians: list[list[float] | None] = [None for _ in RHYTHMS]
-        self._peaks = [0.0 for _ in RHYTHMS]
+        self.peaks = [0.0 for _ in RHYTHMS]
 
     def predict(self, moment: Moment, since: int) -> tuple[list[float] | None, ...]:
         """Returns each measure's median over calm earlier hours, then days, then weeks."""
@@ -101,7 +87,7 @@ class Seasonality:
         return self._medians[HOURS], self._medians[DAYS], self._medians[WEEKS]
 
     def _recall(self, moment: Moment, since: int) -> None:
-        for rhythm, slots in self._rhythms:
+        for rhythm, slots in self.rhythms:
             number, lags = moment.time // slots.width, moment.cycles.lags[rhythm]
             if rhythm == WEEKENDS or (asked := (number, since, lags)) == self._asked[rhythm]:
                 continue
@@ -111,19 +97,14 @@ class Seasonality:
                 peaks = found or slots.calm(number, lags, since // slots.width)
             else:
                 peaks = found = slots.calm(number, lags, since // slots.width)
-            self._peaks[rhythm] = peaks[0][-1] if peaks else 0.0
+            self.peaks[rhythm] = peaks[0][-1] if peaks else 0.0
             if rhythm == DAYS and len(found) > 2:
                 # The latest day may have been a weekend without the run.
-                self._peaks[rhythm] = max(found[0][-1], found[2][-1])
+                self.peaks[rhythm] = max(found[0][-1], found[2][-1])
             if rhythm <= WEEKS:
                 low, high = (len(found) - 1) // 2, len(found) // 2
                 medians = [(each[low] + each[high]) / 2 for each in map(sorted, zip(*found))]  # noqa: B905
                 self._medians[rhythm] = medians or None
-
-    @property
-    def highest(self) -> float:
-        """The highest volume that any rhythm lately had at the moment of the last `predict`."""
-        return max(self._peaks)
 
     def recurs(
         self, moment: Moment, before: int, measure: int, sign: int, mark: float, weekly: bool
@@ -135,16 +116,23 @@ class Seasonality:
         `weekly` says that the days of the week differ.
         """
         nearly = ""
-        for rhythm, _ in self._rhythms:
-            cycles = list(self._look(rhythm, moment, before, measure, sign, mark))
+        for rhythm, _ in self.rhythms:
+            cycles = list(self.look(rhythm, moment, before, measure, sign, mark))
             if sign > 0:
                 # A run that was missed does not speak against the next one.
                 cycles = [each for each in cycles if each.offsets or not each.changed]
             came, in_a_row = self._came(rhythm, cycles, sign), weekly and rhythm == DAYS
-            if _usual(came, sign, in_a_row):
+            if is_usual(rhythm, came, sign, in_a_row):
                 return True, ""
+            # The lull beside a run is no repeat of the run's absence.
+            if sign < 0 and not all(c.changed for c, yes in zip(cycles, came, strict=True) if yes):
+                continue
             kept = len(moment.cycles.lags[rhythm])
-            if not nearly and rhythm != WEEKENDS and _usual([True, *came][:kept], sign, in_a_row):
+            if (
+                not nearly
+                and rhythm != WEEKENDS
+                and is_usual(rhythm, [True, *came][:kept], sign, in_a_row)
+            ):
                 nearly = PERIODS[PERIOD_OF[rhythm]].name
         return False, nearly
 
@@ -153,51 +141,21 @@ class Seasonality:
 
         If they are, it returns the records a window that earlier cycles had on their quieter side.
         """
-        for rhythm, slots in self._rhythms:
-            cycles = list(self._look(rhythm, moment, moment.time, VOLUME, -1, _EMPTY))
+        least = None
+        for rhythm, slots in self.rhythms:
+            cycles = list(self.look(rhythm, moment, moment.time, VOLUME, -1, _EMPTY))
             came = self._came(rhythm, cycles, -1)
             calm = sum(yes and not c.changed for yes, c in zip(came, cycles, strict=True))
-            if calm < 2 and not _usual(came, -1):
+            if calm < 2 and not is_usual(rhythm, came, -1):
                 continue
             rates = []
             for cycle in cycles:
                 at = moment.time // slots.width - cycle.lag
                 counts = list(map(to_count, slots.read(at - _SIDE, at + _SIDE + 1, VOLUME, 0)[1]))
                 rates.append(min(sum(counts[:_SIDE]), sum(counts[-_SIDE:])) / _SIDE)
-            return median(rates)
-        return None
-
-    def due(self, moment: Moment, volume: float, mean: float, unit: float) -> Run | None:
-        """Returns a run that calm cycles have all had at about this time, and this one has not.
-
-        It must stand out from the mean, and be `unit` above the volume. Call `predict` first.
-        """
-        for rhythm, slots in self._rhythms:
-            peak = self._peaks[rhythm]
-            if peak < mean + _RUN_HEIGHT / 2 or peak < volume + max(unit, leeway(peak - mean)):
-                continue
-            number, level = moment.time // slots.width, (peak + volume) / 2
-            if slots.highest_since(number - self._slack(rhythm, 99)) >= level:
-                continue
-            seen = list(self._look(rhythm, moment, moment.time, VOLUME, 1, level))
-            exempt = moment.cycles.weekend_lags if rhythm == DAYS else ()
-            cycles = [c for c in seen if c.offsets or not (c.changed or c.lag in exempt)]
-            if len(cycles) < 2 or not all(each.offsets for each in cycles):
-                continue
-            nearest = [each.nearest for each in cycles]
-            spread, usual = max(nearest) - min(nearest), median(each.highest for each in cycles)
-            slack = 2 * spread + self._slack(
-                rhythm, moment.cycles.lags[rhythm].index(seen[-1].lag) + 1
-            )
-            first, end = number + min(nearest), number + max(nearest) + 1
-            if (
-                usual >= volume + max(unit, leeway(usual - mean))
-                and slots.highest_since(first - slack) < level
-                and self._beyond_chance(rhythm, number, cycles, level, spread)
-                and not self._rests(rhythm, moment, level, (spread + 1) * slots.width)
-            ):
-                return Run(first * slots.width, (end + slack) * slots.width, level, usual)
-        return None
+            if not (least := min(median(rates), least or math.inf)):
+                break
+        return least
 
     def accept(self, since: int) -> None:
         for slots in self.stores.values():
@@ -213,9 +171,9 @@ class Seasonality:
                 page = slots.pages.get(number := slots.touched.pop())
                 yield f"{PERIODS[at].name} {number}", bytes(page) if page else None
 
-    def _look(
+    def look(
         self, rhythm: int, moment: Moment, before: int, measure: int, sign: int, mark: float
-    ) -> Iterator[_Cycle]:
+    ) -> Iterator[Cycle]:
         """Yields the earlier cycles that were seen, with where each went past the mark."""
         slots, period = self.stores[PERIOD_OF[rhythm]], PERIODS[PERIOD_OF[rhythm]]
         reach, last = period.drift // slots.width, before // slots.width
@@ -243,9 +201,9 @@ class Seasonality:
             nearest = min(offsets, key=abs, default=0)
             changed = marks[nearest + reach] == CHANGED if offsets else CHANGED in marks
             low_ends = sum((end in offsets) == (sign < 0) for end in (-reach, reach))
-            yield _Cycle(lag, offsets, nearest, max(values), changed, low_ends == 2)
+            yield Cycle(lag, offsets, nearest, max(values), changed, low_ends == 2)
 
-    def _slack(self, rhythm: int, cycles: int, brief: bool = True) -> int:
+    def slack(self, rhythm: int, cycles: int, brief: bool = True) -> int:
         """Returns the slots by which anything may be off its time, after so many cycles."""
         period, width = PERIODS[PERIOD_OF[rhythm]], self.stores[PERIOD_OF[rhythm]].width
         # Jobs start a little early or late, but a long window already allows for that.
@@ -253,7 +211,7 @@ class Seasonality:
         # A few cycles say little about how much a run drifts.
         return jitter + brief * period.drift * 3 // 2 // max(cycles - 1, 1) ** 2 // width
 
-    def _came(self, rhythm: int, cycles: list[_Cycle], sign: int) -> list[bool]:
+    def _came(self, rhythm: int, cycles: list[Cycle], sign: int) -> list[bool]:
         """Returns for each cycle whether it went past the mark at this time, allowing for drift.
 
         A time further off counts if it is within the spread of the earlier times. A brief run may
@@ -269,7 +227,7 @@ class Seasonality:
         if len(calm) >= (max(_SETTLED, len(found) - 1) if sign > 0 and brief else 2):
             found = calm
         nearest = [each.nearest for each in found]
-        slack = self._slack(rhythm, len(cycles), brief)
+        slack = self.slack(rhythm, len(cycles), brief)
         drifts = (
             abs(median(nearest)) <= (2.5 if brief else 1) * (max(nearest) - min(nearest)) + slack
         )
@@ -279,59 +237,23 @@ class Seasonality:
             drifts = max(shared.values()) >= max(_MOST * len(found), 2)
         return [bool(c.offsets) and (drifts or abs(c.nearest) <= slack) for c in cycles]
 
-    def _beyond_chance(
-        self, rhythm: int, number: int, cycles: list[_Cycle], level: float, spread: int
-    ) -> bool:
-        """Returns whether runs are so rare that these must be a rhythm, and of this period."""
-        slots, period = self.stores[PERIOD_OF[rhythm]], PERIODS[PERIOD_OF[rhythm]]
-        number -= period.drift // slots.width
-        marks, values = slots.read(number - cycles[-1].lag, number - cycles[0].lag, VOLUME, 1)
-        high = [v >= level for v, mark in zip(values, marks, strict=True) if mark]
-        if not high:
-            return False
-        runs = sum(now and not then for then, now in zip([False, *high], high, strict=False))
-        seen = len(high) * slots.width
-        # The share of times that a run is within the spread of.
-        covered = (sum(high) + runs * spread) / len(high)
-        return (
-            runs <= period.most_runs * (seen / period.length) + 1
-            and runs * DAY / seen * covered ** (len(cycles) - 1) <= _CHANCE
-        )
-
-    def _rests(self, rhythm: int, moment: Moment, level: float, near: int) -> bool:
-        """Returns whether a longer rhythm has no run at this time, as a weekend may not."""
-        for longer, slots in self._rhythms:
-            if PERIOD_OF[longer] > PERIOD_OF[rhythm]:
-                cycles = self._look(longer, moment, moment.time, VOLUME, 1, level)
-                reach = near // slots.width
-                if _usual([all(abs(at) > reach for at in c.offsets) for c in cycles], -1):
-                    return True
-        return False
-
-
-def leeway(height: float) -> float:
-    """Returns how far a run that is this high above the mean may differ from its usual height.
-
-    Runs are few among the windows, so the noise that is learnt says little about them.
-    """
-    return min(height / 2, math.log(2.5))
-
 
 def _continuous(marks: bytes, values: list[float], sign: int, mark: float) -> bool:
     """Returns whether an hour was past the mark throughout, which shows no hourly rhythm."""
     beyond = [sign * (value - mark) for value, seen in zip(values, marks, strict=True) if seen]
     if sign < 0:
         # The lull between two hourly runs takes most of the hour.
-        return min(beyond, default=0) > -_RUN_HEIGHT
+        return min(beyond, default=0) > -RUN_HEIGHT
     return sum(each >= 0 for each in beyond) > _MOST * len(beyond)
 
 
-def _usual(came: list[bool], sign: int, in_a_row: bool = False) -> bool:
+def is_usual(rhythm: int, came: list[bool], sign: int, in_a_row: bool = False) -> bool:
     """Returns whether what came in these cycles, the latest first, is a rhythm.
 
     A new job is usual after three cycles in a row. A lack takes longer, since it may be an outage.
     """
     times = sum(came)
     if sign < 0:
-        return times >= max(2, _MOST * len(came))
+        # Two holidays may well fall on the same weekday.
+        return times >= max(3 if rhythm == WEEKS else 2, _MOST * len(came))
     return came[:3] == [True] * 3 or (not in_a_row and times >= 2 and 2 * times > len(came))

@@ -40,6 +40,7 @@ class Slots:
         self.width, self.open, self.pages, self._kept = width, slot, pages, span // width
         # The pages that were filled, marked or dropped since the caller last emptied this.
         self.touched: set[int] = set()
+        self._shown = (-1, 0)
         if slot.unsaved:
             self._write(slot.unsaved_from, slot.unsaved)
 
@@ -58,6 +59,12 @@ class Slots:
         ]
         slot.count += 1
         slot.changed |= changed
+
+    def show_open(self) -> None:
+        """Lets the open slot be read. In a gap, no later window comes to close it."""
+        if self.open.count and self._shown != (self.open.number, self.open.count):
+            self._shown = self.open.number, self.open.count
+            self._write(self.open.number, self._packed())
 
     def calm(self, number: int, lags: tuple[int, ...], first: int) -> list[tuple[float, ...]]:
         """Returns the means and the highest volume of the calm slots at these lags."""
@@ -97,11 +104,14 @@ class Slots:
                     page[place * _SIZE] = CALM
                     self.touched.add(at)
 
-    def _close(self, following: int) -> None:
+    def _packed(self) -> bytes:
         slot = self.open
         sums, least, most = slot.windows
         means = sums if slot.count == 1 else [each / slot.count for each in sums]
-        packed = _SLOT.pack(CHANGED if slot.changed else CALM, *means, *least, *most)
+        return _SLOT.pack(CHANGED if slot.changed else CALM, *means, *least, *most)
+
+    def _close(self, following: int) -> None:
+        slot, packed = self.open, self._packed()
         self._write(slot.number, packed)
         if not slot.unsaved:
             slot.unsaved_from = slot.number

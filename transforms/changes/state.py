@@ -8,7 +8,7 @@ import msgspec
 from beam_moments.transforms.changes.baseline import BaselineState
 from beam_moments.transforms.changes.change import Change
 from beam_moments.transforms.changes.diagnosis import Diagnosis
-from beam_moments.transforms.changes.seasonality import Run
+from beam_moments.transforms.changes.runs import Run
 from beam_moments.transforms.changes.slots import OpenSlot
 
 

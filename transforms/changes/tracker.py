@@ -25,7 +25,7 @@ from beam_moments.transforms.changes.measures import (
     to_count,
 )
 from beam_moments.transforms.changes.policy import STRICTNESS, Policy
-from beam_moments.transforms.changes.rhythms import DAY, HOUR, cycles_at, local_date
+from beam_moments.transforms.changes.rhythms import DAY, HOUR, MINUTE, cycles_at, local_date
 from beam_moments.transforms.changes.seasonality import Moment, Seasonality
 from beam_moments.transforms.changes.state import Gap, Lasting, SeriesState
 from beam_moments.transforms.rows.row import to_millis
@@ -40,7 +40,7 @@ _HICCUP = 1e-4
 _PAUSES, _SOON = 3, 6 * HOUR
 # After this many windows, the rest of a gap is sampled in as many steps, which bounds its cost.
 _GAP_STEPS = 1024
-_NEW_TOPIC = HOUR // 4
+_NEW_TOPIC = 3 * MINUTE
 _PARTIALS_KEPT = 4096
 _SILENT = Diagnosis("silent", VOLUME, -1)
 _SURGE, _DROP = Diagnosis("surge", VOLUME, 1), Diagnosis("drop", VOLUME, -1)
@@ -181,6 +181,8 @@ class Tracker:
         end = state.checked = start + self._length
         if self._has_partial_row(start):
             return
+        for slots in self.usual.seasonality.stores.values():
+            slots.show_open()
         moment, empty = self._moment(start, time), WindowMeasures.of_count(start, end)
         day_off = self._day_off(start, end)
         self._check_limits(empty, time, day_off or not heard)
@@ -190,9 +192,8 @@ class Tracker:
             if each.limit:
                 due, missed = (0.0, 0.0) if each.cause == _DROP else (due, missed)
             elif each.cause == _SILENT:
-                if end - to_millis(each.change.start) >= self._patience:
-                    why = "Still silent after" if state.awaited else "Now usual, having lasted"
-                    self.incidents.end(each, end, f"{why} {self._long}")
+                if why := self._outlasted_silence(each, moment, end, missed):
+                    self.incidents.end(each, end, why)
                 else:
                     missed = 0.0
             elif each.cause.kind == "drop" and due:
@@ -222,6 +223,18 @@ class Tracker:
         text = diagnosis.describe_silence(self.incidents.series, usual)
         self.incidents.begin(_SILENT, began, end, time, (0, usual, text))
         self.incidents.end_all(began, REPLACED, but=lambda each: each.cause == _SILENT)
+
+    def _outlasted_silence(self, silence: Lasting, moment: Moment, end: int, missed: float) -> str:
+        """Returns why a silence that goes on is to end, or nothing if it is not."""
+        lasted = end - to_millis(silence.change.start)
+        if lasted < self._patience or (self.state.awaited and not missed):
+            return ""
+        if missed:
+            return f"Still silent after {self._long}"
+        if self.usual.records_due(moment):
+            return f"Now usual, having lasted {self._long}"
+        # The next run of a job may still end it.
+        return "No longer due" if lasted >= 2 * self._patience else ""
 
     def _end_gap(self, reading: WindowMeasures) -> None:
         state, gap = self.state, self.state.gap

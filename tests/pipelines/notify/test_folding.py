@@ -45,7 +45,7 @@ def test_one_change_has_its_cluster_rates_time_link_and_command():
     text = "orders is up to 6,000 records a window; usually 600"
     said, command = folded(change(kind="surge", value=6000, text=text)).split("\n")
     assert said.startswith(
-        "`prod`: `orders` is up to 6,000 records a window; usually 600 (100 a second; usually 10), "
+        "`prod`: `orders` is up to 6,000 records a window; usually 600 (100 a second, against 10), "
         "since 01:19 UTC on 6 Jan. <https://moments.test/#stream="
     )
     assert command == (

@@ -59,7 +59,7 @@ def test_each_change_is_one_incident_which_its_end_resolves():
             assert pager.deliver([body]) is None
     assert [each["source"] for each in service.open.values()] == ["staging"]
     first = service.accepted[0]
-    summary = "prod: orders has no records; usually 600 a window (0 a second; usually 10)"
+    summary = "prod: orders has no records; usually 600 a window (0 a second, against 10)"
     assert first["payload"]["summary"] == summary
     assert first["links"][0]["href"].startswith("https://moments.test/#")
 

@@ -200,3 +200,37 @@ def test_empty_windows_by_chance_do_not_excuse_an_outage():
     outages = [(8 + 2 * n) * DAY + 5 * n * HOUR for n in range(4)]
     raised = found(lambda t: 0 if any(at <= t < at + HOUR for at in outages) else 4, 16, after=2)
     assert [kind for kind, _, _ in raised] == ["silent"] * len(outages)
+
+
+@pytest.mark.parametrize("length", [FIVE, HOUR])
+@pytest.mark.parametrize(("night", "day"), [(0, 0), (50, 350), (50, 5000)])
+def test_a_missed_job_is_raised_whatever_the_day_brings(length, night, day):
+    def level(time):
+        runs = 2 * HOUR <= time % DAY < 2 * HOUR + 30 * MINUTE and time // DAY != 18
+        return (day if 5 <= time % DAY // HOUR < 20 else night) + 500 * runs
+
+    raised = found(level, 21, length, after=4)
+    assert_raised_in(raised, [18 * DAY + 2 * HOUR], max(length, 30 * MINUTE))
+
+
+def test_a_missed_jobs_silence_ends_when_it_runs_again():
+    def level(time):
+        return 500 * (time % DAY // (30 * MINUTE) == 4 and time // DAY not in (10, 11))
+
+    *_, first, second = changes(traffic(level, 14 * 288, FIVE))
+    assert first.text.startswith("Still silent after a day: ")
+    assert (second.text[:7], to_millis(second.end) - MONDAY) == ("Ended: ", 12 * DAY + 2 * HOUR)
+
+
+@pytest.mark.parametrize("length", [15 * MINUTE, HOUR])
+def test_holidays_in_the_first_two_weeks_do_not_vouch_either(length):
+    def level(time):
+        day, hour = time // DAY, time % DAY // HOUR
+        off = day % 7 >= 5 or day in (3, 10) or (day == 17 and 10 <= hour < 16)
+        return 60 if 9 <= hour < 17 and not off else 10
+
+    assert_raised_in(found(level, 19, length, after=14), [17 * DAY + 10 * HOUR], 3 * HOUR)
+
+
+def test_a_sparse_series_may_have_empty_nights():
+    assert found(lambda time: 1.0 * (time % DAY > 12 * HOUR), 9, after=3) == []
