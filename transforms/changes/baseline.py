@@ -19,7 +19,7 @@ from beam_moments.transforms.changes.measures import (
 )
 from beam_moments.transforms.changes.rhythms import DAY
 from beam_moments.transforms.changes.runs import Run, Runs, leeway
-from beam_moments.transforms.changes.seasonality import Moment, Seasonality
+from beam_moments.transforms.changes.seasonality import Moment, Predictions, Seasonality
 
 # The number of windows that are learnt before any is judged.
 FIRST_WINDOWS = 8
@@ -76,7 +76,6 @@ class Assessment(NamedTuple):
 
 
 _NOTHING = Deviation()
-_UNKNOWN = [None] * len(MEASURES)
 
 
 class Baseline:
@@ -101,7 +100,7 @@ class Baseline:
 
     def records_due(self, moment: Moment) -> float:
         """Returns the records to expect in a window that may be empty, as far as that is odd."""
-        expected = self._expected(moment)[VOLUME]
+        expected = self._expected(self.seasonality.predict(moment, self.learnt.since), VOLUME)
         best = self.learnt.forecasters[VOLUME].judges(expected)[0]
         due = scale.to_count(expected[best] or 0.0)
         if self.learning_after(0) or due < NOTHING_DUE:
@@ -116,11 +115,7 @@ class Baseline:
         least = self._strictness * _LEAST[VOLUME]
         if max(self.seasonality.peaks) < volume + least:
             return None
-        expected = [
-            forecaster.long,
-            *[each[VOLUME] if each else None for each in predictions],
-            None,
-        ]
+        expected = self._expected(predictions, VOLUME)
         best = forecaster.judges(expected)[0]
         noise = forecaster.deviation(best, scale.count_noise(records))
         unit = max(self._strictness * forecaster.peaks_of(best, -1).limit * noise, least)
@@ -136,18 +131,19 @@ class Baseline:
         Unless `scored`, the result is only good for `learn`.
         """
         hottest = self.learnt.shares.most_gained(reading)
-        expectations = self._expected(moment)
+        seasonal = self.seasonality.predict(moment, self.learnt.since)
         judged = Assessment([_NOTHING] * len(MEASURES), hottest, [None] * len(MEASURES))
         for measure, measured in enumerate(_measure(reading, hottest)):
             if measured is None:
                 continue
             value, low, high, floor = measured
-            forecaster, expected = self.learnt.forecasters[measure], expectations[measure]
+            forecaster = self.learnt.forecasters[measure]
             if value == forecaster.long == forecaster.recent == 0:
                 # Most series never have a weight or a missing key. After a while, that is learnt.
                 if forecaster.latest or forecaster.errors[LONG] or forecaster.seen < self._memory:
                     judged.lessons[measure] = value, [0.0], floor
                 continue
+            expected = self._expected(seasonal, measure)
             errors = [None if each is None else value - each for each in expected]
             if measure == KEYS:
                 errors = self._beyond_volume(value, errors, reading, judged)
@@ -249,13 +245,15 @@ class Baseline:
             else min(self.learnt.shares.gain(key, doubling), _LEAST[HOT])
         )
 
-    def _expected(self, moment: Moment) -> list[list[float | None]]:
-        """Returns the predictions, indexed by measure and then by predictor."""
-        predictions = self.seasonality.predict(moment, self.learnt.since)
-        hourly, daily, weekly = [each or _UNKNOWN for each in predictions]
+    def _expected(self, seasonal: Predictions, measure: int) -> list[float | None]:
+        """Returns the measure's predictions, by predictor."""
+        forecaster, (hourly, daily, weekly) = self.learnt.forecasters[measure], seasonal
         return [
-            [forecaster.long, hourly[at], daily[at], weekly[at], forecaster.recent]
-            for at, forecaster in enumerate(self.learnt.forecasters)
+            forecaster.long,
+            hourly[measure] if hourly else None,
+            daily[measure] if daily else None,
+            weekly[measure] if weekly else None,
+            forecaster.recent,
         ]
 
     def _beyond_volume(

@@ -115,14 +115,18 @@ class UsualShares(msgspec.Struct, array_like=True):
         if not (weight := self.weight) or not reading.top or self._named_otherwise(reading):
             return None
         sums, listed, cutoff = self.sums.get, self.listed.get, self.cutoff
-        best, most = reading.top[0], -2.0
+        best, most, bar = reading.top[0], -2.0, 0.0
         for each in reading.top:
+            # Shares fall along the list, and no key's usual share is under the cutoff.
+            if each[1] < bar:
+                break
             name, least = each[0] or "", each[2]
             usual = (sums(name, 0.0) + cutoff - listed(name, 0.0)) / weight
             # The sine of the gain, which is cheaper and in the same order.
             sine = math.sqrt(abs(least * (1 - usual))) - math.sqrt(abs(usual * (1 - least)))
             if sine > most:
                 best, most = each, sine
+                bar = to_share(max(from_share(cutoff / weight) + math.asin(min(sine, 1)), 0))
         return self.gain(best[0], best[2]), best[0], best[1]
 
     def learn(self, reading: WindowMeasures, memory: int) -> None:

@@ -37,6 +37,8 @@ _SIDE = 6
 # Only the latest hours predict the next, since the level moves during a day.
 _PREDICTING_HOURS = 3
 
+Predictions = tuple[list[float] | None, ...]
+
 
 class Moment(NamedTuple):
     """A window's start on the series' own clock, and the same local time in earlier cycles."""
@@ -79,7 +81,7 @@ class Seasonality:
         self._medians: list[list[float] | None] = [None for _ in RHYTHMS]
         self.peaks = [0.0 for _ in RHYTHMS]
 
-    def predict(self, moment: Moment, since: int) -> tuple[list[float] | None, ...]:
+    def predict(self, moment: Moment, since: int) -> Predictions:
         """Returns each measure's median over calm earlier hours, then days, then weeks."""
         if self._predicted != (moment, since):
             self._predicted = moment, since
