@@ -81,7 +81,7 @@ def test_a_surge_is_given_with_both_rates_despite_an_earlier_pause(keys):
     seconds = np.where(np.arange(COUNT) < START, 1 / 20, 1 / 100).cumsum()
     seconds[6500:] += 86_400
     assert texts(backlog(keys, START, seconds=seconds)) == [
-        "the backlog came at 100 records a second, against 20 records a second"
+        "the backlog came at 100 records a second; usually 20 records a second"
     ]
 
 
