@@ -69,6 +69,30 @@ def test_nothing_is_claimed_without_enough_usual_records(start):
     assert (summary.compared, summary.findings) == (False, ())
 
 
+@pytest.mark.parametrize(("behind", "judged"), [(99, False), (100, True)])
+def test_a_backlog_needs_100_records_to_be_judged(behind, judged):
+    keys = np.arange(START + behind)
+    keys[START:] = -7
+    summary = backlog(keys, START)
+    assert (summary.compared, bool(summary.findings)) == (judged, judged)
+
+
+@pytest.mark.parametrize(("usual", "judged"), [(99, False), (100, True)])
+def test_the_usual_needs_100_records_that_meet_the_conditions(usual, judged):
+    keys = np.where(np.arange(COUNT) < START, -1, -7)
+    keys[np.linspace(START - 8000, START - 1, usual).astype(int)] = np.arange(usual)
+    assert backlog(keys, START, where=["@key!=-1"]).compared == judged
+
+
+@pytest.mark.parametrize(("calm", "found"), [(49, False), (50, True)])
+def test_a_key_needs_50_usual_records_from_before_its_flood(calm, found):
+    keys = np.where(np.arange(COUNT) < START - 4000, -1, -7)
+    keys[np.linspace(START - 12_000, START - 6000, calm).astype(int)] = np.arange(calm)
+    summary = backlog(keys, START, where=["@key!=-1"])
+    assert summary.compared
+    assert ("hot_key" in [finding.kind for finding in summary.findings]) == found
+
+
 @pytest.mark.parametrize(("compacted", "kinds"), [(True, []), (False, ["hot_key", "surge"])])
 def test_records_that_compaction_took_may_be_those_of_any_key(compacted, kinds):
     offsets = np.flatnonzero((np.arange(COUNT) >= START) | (np.arange(COUNT) % 4 == 0))
