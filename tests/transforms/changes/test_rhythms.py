@@ -234,3 +234,18 @@ def test_holidays_in_the_first_two_weeks_do_not_vouch_either(length):
 
 def test_a_sparse_series_may_have_empty_nights():
     assert found(lambda time: 1.0 * (time % DAY > 12 * HOUR), 9, after=3) == []
+
+
+@pytest.mark.parametrize(
+    "minutes",
+    [[(120, 150), (120, 80), (120, 170)], [(90,), (150,), (120,)]],
+    ids=["among other bursts", "only roughly"],
+)
+def test_bursts_that_happen_to_line_up_on_a_few_nights_are_no_job(minutes):
+    def level(time):
+        day, minute = time // DAY, time % DAY // (10 * MINUTE) * 10
+        by_day = 480 <= minute < 1200 and random.Random(day * DAY + minute).random() < 0.2
+        return 200 + 900 * (by_day or (day < len(minutes) and minute in minutes[day]))
+
+    falls = [start for kind, start, _ in found(level, 5) if kind != "surge"]
+    assert [start for start in falls if start % DAY < 6 * HOUR] == []
