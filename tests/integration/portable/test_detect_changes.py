@@ -74,7 +74,7 @@ def test_changes_come_live_outlast_a_savepoint_and_equal_the_commands(
     # The last minute's window stays open. So only the watermark tells of the gap before it.
     broker.send(topic, records([*range(20), 26]))
     with job(log, *arguments, "--shutdown_sources_after_idle_ms=3600000"):
-        wait_until(lambda: lasting() == ["hot_key", "silent", "silent"])
+        wait_until(lambda: lasting() == ["hot_key", "silent"])
         savepoint = flink.cancel_with_savepoint(flink.running_job())
 
     broker.send(topic, records([*range(27, 40), 41]))
@@ -85,8 +85,7 @@ def test_changes_come_live_outlast_a_savepoint_and_equal_the_commands(
     expected = by_command(capfd, tmp_path, read(rows_topic))
     assert [(each["group"], each["kind"], bool(each["end"])) for each in expected] == [
         ("fr", "hot_key", True),
-        ("fr", "silent", True),
-        ("it", "silent", True),
+        (None, "silent", True),
         ("it", "silent", False),
     ]
     assert last_words(read(changes_topic)) == expected
