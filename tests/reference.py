@@ -51,6 +51,8 @@ _EXAMPLES = {
     "timezone": "Europe/Paris",
     "from": "2h",
     "to": "latest",
+    "max-disorder": "10m",
+    "fanout": 16,
     "usual-from": "2d",
     "usual-to": "1d",
     "encoding": "cp1252",

@@ -8,6 +8,7 @@ from statistics import median
 import msgspec
 
 from beam_moments.transforms.decoding.formats.signatures import name_format
+from beam_moments.transforms.text.numbers import size_text
 
 _LARGE = 10
 _JSON, _FRAMED, _EMPTY = "JSON", "in the registry's format", "empty"
@@ -17,11 +18,11 @@ def describe_value(value: bytes | None, neighbours: Sequence[bytes]) -> str:
     """Gives its size. A format is only mentioned if nearly all the neighbours have another."""
     if value is None:
         return "no value (a tombstone)"
-    text = _size_text(len(value))
+    text = size_text(len(value))
     if not neighbours:
         return text
     if len(value) > _LARGE * max(usual := median(map(len, neighbours)), 100):
-        text += f" (usually {_size_text(usual)})"
+        text += f" (usually {size_text(usual)})"
     [(common, count)] = Counter(map(_format_of, neighbours)).most_common(1)
     if common and count >= 0.8 * len(neighbours) and _format_of(value) != common:
         text += f", not {common}"
@@ -39,9 +40,3 @@ def _format_of(value: bytes) -> str | None:
     except (ValueError, RecursionError):
         return None if value else _EMPTY
     return _JSON
-
-
-def _size_text(size: float) -> str:
-    if size < 1000:
-        return f"{size:.0f} B"
-    return f"{size / 1e3:.3g} kB" if size < 999_500 else f"{size / 1e6:.3g} MB"

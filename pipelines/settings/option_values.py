@@ -78,6 +78,16 @@ def record_count(text: str) -> float:
     raise ValueError("must be a number of records, 0 or more")
 
 
+def byte_size(text: str) -> int:
+    """Bytes, from a number with a unit: 1MB is 1,000,000, and 1MiB is 1,048,576."""
+    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", text.strip().lower())
+    if found:
+        power = " kmgt".index(found[2] or " ")
+        if (size := round(float(found[1]) * (1024 if found[3] else 1000) ** power)) >= 10**6:
+            return int(size)
+    raise ValueError("must be a size of at least 1MB, such as 200MB or 4GB")
+
+
 def whole(least: int, most: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if not re.fullmatch(r"\d{1,20}", text.strip()) or not least <= int(text) <= most:

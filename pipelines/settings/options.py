@@ -11,6 +11,7 @@ from beam_moments.pipelines.settings.choices import Destinations, Execution, Ser
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.pipelines.settings.option_values import (
     between,
+    byte_size,
     day,
     duration_or_off,
     length,
@@ -23,6 +24,7 @@ from beam_moments.pipelines.settings.option_values import (
 from beam_moments.pipelines.settings.rules import Rule, Rules
 from beam_moments.transforms.changes.policy import STRICTNESS, Policy
 from beam_moments.transforms.text.durations import duration, duration_text
+from beam_moments.transforms.text.numbers import size_text
 
 
 @dataclass(frozen=True)
@@ -196,7 +198,16 @@ class Options:
         "step in the rate. For mute, a time to come; by default now.",
     )
     to: str | None = _option(
-        None, f"{_READ} explain", _TIME, "WHEN", "Stop there: latest, a time or an age."
+        None, f"{_READ} survey explain", _TIME, "WHEN", "Stop there: latest, a time or an age."
+    )
+    max_disorder: int | None = _option(
+        None,
+        "scan",
+        _TIME,
+        "D",
+        "Stop reading a partition this far beyond --to. By default a topic is read to its end, "
+        "since an older record can follow a newer one.",
+        duration,
     )
     usual_from: str | None = _option(
         None,
@@ -422,6 +433,15 @@ class Options:
         "With --fields, how many partitions to judge by. By default the topic's own.",
         whole(1, 1_000_000),
     )
+    max_bytes: int = _option(
+        10**9,
+        "survey",
+        _SURVEY,
+        "SIZE",
+        "About how much to read of all topics together, such as 200MB or 4GB. A topic that holds "
+        "more than its part is read in slices.",
+        byte_size,
+    )
 
     state: str | None = _option(
         None,
@@ -445,6 +465,15 @@ class Options:
         "N",
         "Share the partitions among this many readers. By default 1, and on Flink the parallelism.",
         whole(1, 1024),
+    )
+    fanout: int | None = _option(
+        None,
+        _READ,
+        _RUN,
+        "N",
+        "On Flink and Prism, merge the readers' sketches in this many parts first, so that the "
+        "last merge gets N sketches a window however many readers there are.",
+        whole(2, 1024),
     )
     detach: bool = _option(False, _READ, _RUN, "", "On Flink, submit the job and leave it running.")
     log_format: str = _option(
@@ -527,6 +556,8 @@ class Option:
 
     @property
     def shown_default(self) -> Any:
+        if self.declared.parse is byte_size:
+            return size_text(self.default)
         is_duration = self.declared.metavar == "D" and isinstance(self.default, int)
         return duration_text(self.default) if is_duration else self.default
 
