@@ -13,25 +13,31 @@ from beam_moments.pipelines.jobs.from_options import make_file_format, make_reco
 from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.fail_on import FailOn
 from beam_moments.pipelines.settings.options import Options
+from beam_moments.pipelines.survey.bookkeeping import owners
 from beam_moments.pipelines.survey.counting import compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
-from beam_moments.pipelines.survey.sampling import Sampler, Unreadable
+from beam_moments.pipelines.survey.findings.verdict import KINDS, open_transaction
+from beam_moments.pipelines.survey.reading.extents import Unreadable
+from beam_moments.pipelines.survey.reading.sampler import Sampler, SampleSpec
 from beam_moments.pipelines.survey.tables import print_fields, print_topics
-from beam_moments.pipelines.survey.topics import KINDS, UNREADABLE, TopicLine, topic_line
+from beam_moments.pipelines.survey.topics import UNREADABLE, TopicJudge, TopicLine
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.pipelines.terminal.stopping import interrupt_on_sigterm
 from beam_moments.pipelines.terminal.text import is_interactive, say
 from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.selection import Selection
+from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import RunError, UsageError
+from beam_moments.transforms.kafka.client.clock import now_millis
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice, is_pattern
 from beam_moments.transforms.monitor.windowing import moment_of
+from beam_moments.transforms.text.durations import duration
 from beam_moments.transforms.text.names import shown_where
 from beam_moments.transforms.text.numbers import counted
-from beam_moments.transforms.windows.slicing import BEFORE_ALL
+from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
 _FROM = "1h"
 _FILE_PARTITIONS = 12
@@ -56,11 +62,12 @@ def _survey_topics(options: Options) -> None:
         if not options.kafka_access.names_a_topic(source) and Path(source).exists():
             raise UsageError(f"{source} is a file: add --fields to rank its fields as keys")
     choice = TopicChoice(options.sources, not options.sources, options.exclude)
-    since, formats = _since(options), make_record_formats(options)
-    selection = _selection(["@key"], options)
+    selection, formats = _selection(["@key"], options), make_record_formats(options)
     payloads = not {"value", "headers"}.isdisjoint(KafkaDecoder(selection, formats).columns)
+    spec = SampleSpec(*_bounds(options), options.max_bytes, payloads)
     cluster = Cluster(options.kafka_access.client())
-    topics = choice.among([*cluster.connect(), *choice.named])
+    names = {*cluster.connect(), *choice.named}
+    topics = choice.among(names)
     if not topics:
         which = f"matches {choice}" if options.sources or options.exclude else "is there to survey"
         raise RunError(f"no topic at {cluster.client.brokers} {which}")
@@ -71,10 +78,11 @@ def _survey_topics(options: Options) -> None:
     compile_kernels()
     lines: list[TopicLine] = []
     records = 0
-    sampler = Sampler(cluster, since, payloads=payloads)
+    sampler = Sampler(cluster, spec)
+    judge = TopicJudge(selection, formats, options.top, find_zone(options.timezone), owners(names))
     with Meter() as meter, closing(sampler.samples(topics)) as samples:
         for sample in samples:
-            lines.append(topic_line(sample, selection, formats, options.top))
+            lines.append(judge.line(sample))
             records += lines[-1].records
             meter.show(records, len(lines) / len(topics))
     lines.sort(key=lambda line: line.rank)
@@ -114,31 +122,38 @@ def _survey_fields(options: Options) -> None:
 
 
 def _of_topic(options: Options) -> list[FieldLine]:
-    [topic], since, formats = options.sources, _since(options), make_record_formats(options)
+    [topic], formats = options.sources, make_record_formats(options)
+    spec = SampleSpec(*_bounds(options), options.max_bytes, payloads=True, favours_recent=False)
     cluster = Cluster(options.kafka_access.client())
     cluster.require([topic])
-    [sample] = Sampler(cluster, since, payloads=True).samples([topic])
+    [sample] = Sampler(cluster, spec).samples([topic])
     if isinstance(sample, Unreadable):
         raise RunError(f"cannot survey {topic}: {sample.reason}")
+    for finding in open_transaction(sample.extent):
+        _log.warning("%s", finding.text)
     if sample.records is None:
         raise RunError(f"{topic} has no records in {_span(options)}: try --from earliest")
-    if sample.partial:
-        say(f"{topic} is busy, so only its newest {len(sample.records):,} records are judged")
     records = sample.records.append_column("topic", pa.repeat(topic, len(sample.records)))
-    fields = topic_fields(records.combine_chunks().to_batches()[0], formats)
+    if sample.sliced:
+        say(
+            f"{topic} is busy, so it is judged by {len(records):,} records, in slices over the span"
+        )
+    fields = topic_fields(records, formats)
     if len(fields) == 1:
         say("no fields were found in the values: check --value-format and --schema-registry")
     decode = KafkaDecoder(_selection(fields, options), formats)
-    batches = map(decode, filter(len, records.to_batches(_DECODED_AT_ONCE)))
-    lines = field_lines(batches, fields, options.partitions or sample.partitions, options.top)
+    starts = range(0, len(records), _DECODED_AT_ONCE)
+    batches = (decode(records.slice(start, _DECODED_AT_ONCE)) for start in starts)
+    lines = field_lines(batches, fields, options.partitions or len(sample.extent.ends), options.top)
     if options.where and (unseen := decode.unseen()):
         _log.warning("%s", unseen)
     return lines
 
 
 def _of_files(options: Options) -> list[FieldLine]:
-    if options.from_:
-        raise UsageError("--from is for topics; files are judged whole")
+    if options.from_ or options.to:
+        flag = "--from" if options.from_ else "--to"
+        raise UsageError(f"{flag} is for topics; files are judged whole")
     file_format, paths = make_file_format(options), expand_paths(options.sources)
     with ExitStack() as stack:
         paths = [rereadable(path, stack) for path in paths]
@@ -163,15 +178,34 @@ def _selection(fields: Sequence[str], options: Options) -> Selection:
     return Selection(names, missing=options.missing, where=where, hides_values=not options.top)
 
 
-def _since(options: Options) -> int:
-    if (options.from_ or "").lower() == "latest":
-        raise UsageError("--from latest would survey nothing: give an age, a time or earliest")
-    return moment_of(options.from_ or _FROM, options.timezone, BEFORE_ALL)
+def _bounds(options: Options) -> tuple[int, int | None]:
+    """Returns the span's start and end. By default it is the hour before its end, which is now."""
+    start, end = (options.from_ or "").lower(), (options.to or "").lower()
+    if start == "latest" or end == "earliest":
+        given = "--from latest" if start == "latest" else "--to earliest"
+        raise UsageError(f"{given} would survey nothing: give an age or a time")
+    since = moment_of(options.from_, options.timezone, BEFORE_ALL)
+    until = moment_of(
+        options.to, options.timezone, AFTER_ALL, after=None if since == BEFORE_ALL else since
+    )
+    if not start:
+        since = min(until, now_millis()) - duration(_FROM)
+    if since >= min(until, now_millis()):
+        problem = "is not before --to" if since >= until else "is in the future"
+        raise UsageError(f"--from {options.from_} {problem}")
+    return since, None if until == AFTER_ALL else until
 
 
 def _span(options: Options) -> str:
-    start = options.from_ or _FROM
+    start, end = options.from_ or _FROM, options.to or "latest"
+    if end.lower() != "latest":
+        begins = f"the time from {_moment(start)} to" if options.from_ else f"the {_FROM} up to"
+        return f"{'all time up to' if start.lower() == 'earliest' else begins} {_moment(end)}"
     if start.lower() == "earliest":
         return "all time"
-    is_age = start[0].isdigit() and start[-1].islower()
-    return f"the last {start}" if is_age else f"the time from {start}"
+    return f"the time from {start}" if _moment(start) == start else f"the last {start}"
+
+
+def _moment(text: str) -> str:
+    is_age = text[0].isdigit() and text[-1].islower()
+    return f"{text} ago" if is_age else text

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from beam_moments.pipelines.lag.next_record import describe_value
-from beam_moments.pipelines.lag.reading import PartitionRead
+from beam_moments.pipelines.lag.reading import BacklogRead
 from beam_moments.pipelines.lag.traffic import FieldKeys, Records, Traffic
 from beam_moments.pipelines.survey.counting import count_rows
-from beam_moments.pipelines.survey.findings import Finding
+from beam_moments.pipelines.survey.findings.finding import Finding
 from beam_moments.transforms.decoding.columns.repeats import listed_keys, lists_in
 from beam_moments.transforms.decoding.decoded import FILTERED, key_column, outcome_column
 from beam_moments.transforms.decoding.input_warnings import NoWarnings
@@ -49,7 +49,7 @@ class Summariser:
         self.decoder = KafkaDecoder(replace(selection, hides_values=not top), formats)
         self._key_decoder = KafkaDecoder(Selection(("@key",)), formats, NoWarnings())
 
-    def backlogs(self, read: PartitionRead) -> dict[int, Backlog]:
+    def backlogs(self, read: BacklogRead) -> dict[int, Backlog]:
         """Returns the backlog from each start that has a record after it."""
         if read.failure:
             return dict.fromkeys(read.starts, Backlog(read.failure, due=read.log.stable))

@@ -8,7 +8,7 @@ import msgspec
 from beam_moments.pipelines.lag.backlog import Backlog
 from beam_moments.pipelines.lag.positions import Log, Position
 from beam_moments.pipelines.lag.watching import WATCH_SECONDS, Watched
-from beam_moments.pipelines.survey.findings import Finding
+from beam_moments.pipelines.survey.findings.finding import Finding
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.row import SCHEMA, RowEstimate, RowTopKey, Skipped, to_datetime
 from beam_moments.transforms.text.names import shown

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from beam_moments.pipelines.lag.positions import Log
 from beam_moments.pipelines.lag.slices import USUAL_BACKLOGS, Integers, Slices, usual_start
-from beam_moments.pipelines.survey.findings import Finding
-from beam_moments.transforms.text.numbers import number_text, percent
+from beam_moments.pipelines.survey.findings.finding import Finding, rate_text
+from beam_moments.pipelines.survey.findings.shares import wilson
+from beam_moments.transforms.text.numbers import percent
 
 Floats = NDArray[np.float64]
 
@@ -109,7 +110,7 @@ class Traffic:
                 continue
             usual = counts[:kept].sum() / totals.sum()
             lower = self._least_share(read, shares[code])
-            upper = max(_wilson(usual, trials.sum(), _Z), most[:kept].max())
+            upper = max(wilson(usual, trials.sum(), _Z), most[:kept].max())
             if lower < max(upper + _LEAST_EXCESS, upper * _KEY_FACTOR):
                 continue
             # Keys may take turns at being busy. A burst is a key's excess in one window.
@@ -148,8 +149,8 @@ class Traffic:
         lower = count / max(took + np.median(pauses[:kept]), 1)
         lower *= 1 - _Z / math.sqrt(self._read[self._at :].sum())
         if usual and lower >= max(_SURGE_FACTOR * usual, _PEAK_FACTOR * rates[:kept].max()):
-            came = f"at {self._about}{_rate(count / took)}" if took >= 1 else "within a second"
-            yield Finding("surge", f"the backlog came {came}; usually {_rate(usual)}")
+            came = f"at {self._about}{rate_text(count / took)}" if took >= 1 else "within a second"
+            yield Finding("surge", f"the backlog came {came}; usually {rate_text(usual)}")
 
     @property
     def _about(self) -> str:
@@ -165,7 +166,7 @@ class Traffic:
         scale, trials = self._scale[own], self._read[own]
         errors = (read[own] - share * trials) * scale / self._totals[-1]
         variance = (errors**2 * (1 - 1 / scale)).sum() * len(scale) / max(len(scale) - 1, 1)
-        return min(_wilson(share, trials.sum(), -_Z), share - _Z * math.sqrt(variance))
+        return min(wilson(share, trials.sum(), -_Z), share - _Z * math.sqrt(variance))
 
 
 def _before_onset(levels: Floats) -> int:
@@ -173,16 +174,3 @@ def _before_onset(levels: Floats) -> int:
     least = max(len(levels) // 4, _LEAST_WINDOWS)
     calm = np.flatnonzero(levels <= levels[:least].max())
     return int(calm[-1]) + 1
-
-
-def _wilson(share: float, trials: float, z: float) -> float:
-    """The end of Wilson's score interval that lies `z` standard errors away."""
-    spread = z * math.sqrt(max(share * (1 - share), 0) * trials + z * z / 4)
-    return (share * trials + z * z / 2 + spread) / (trials + z * z)
-
-
-def _rate(rate: float) -> str:
-    seconds, unit = (
-        (1, "a second") if rate >= 1 else (60, "a minute") if rate >= 1 / 60 else (3600, "an hour")
-    )
-    return f"{number_text(float(f'{rate * seconds:.2g}'))} records {unit}"

@@ -10,7 +10,14 @@ from rich.console import Console
 from rich.text import Text
 
 from beam_moments.pipelines.survey.fields import FieldLine
-from beam_moments.pipelines.survey.topics import HEALTHY, IDLE, TROUBLED, UNREADABLE, TopicLine
+from beam_moments.pipelines.survey.topics import (
+    HEALTHY,
+    IDLE,
+    TROUBLED,
+    UNJUDGED,
+    UNREADABLE,
+    TopicLine,
+)
 from beam_moments.transforms.text.names import fitted, padded, printable, shown, shown_where
 from beam_moments.transforms.text.numbers import counted, number_text, percent
 
@@ -18,6 +25,7 @@ _STANDINGS = {
     TROUBLED: ("with findings", "yellow"),
     UNREADABLE: ("unreadable", "red"),
     HEALTHY: ("healthy", "dim"),
+    UNJUDGED: ("not judged", "dim"),
     IDLE: ("idle", "dim"),
 }
 _LEAST_KEY, _KEY, _LEAST_NOTE = 12, 36, 50
@@ -36,16 +44,14 @@ class _Entry(NamedTuple):
 def print_topics(lines: Sequence[TopicLine], span: str) -> None:
     entries = []
     for line in lines:
-        notes = [finding.text for finding in line.findings]
-        if line.partial:
-            since = f", from the last {_duration(line.seconds)}" if line.seconds else ""
-            notes.append(f"busy: judged by its newest {counted(line.records, 'record')}{since}")
+        notes = [*(finding.text for finding in line.findings), *line.notes]
         figures, key = ["-"] * 4, None
-        if busiest := line.busiest_partition:
+        if line.records:
             share, key = _hottest(line, line.records)
-            rate = number_text(float(f"{line.rate:.3g}")) if line.rate >= 0.01 else "<0.01"
-            place = f"{busiest.load:.1f}× p{busiest.partition}"
-            figures = [rate if line.rate else "-", _distinct(line), place, share]
+            share = "~" * (key is not None and line.estimates["f1"].upper is None) + share
+            busiest = line.busiest_partition
+            place = f"{busiest.load:.1f}× p{busiest.partition}" if busiest else "-"
+            figures = [_rate(line.rate), _distinct(line), place, share]
         style = _STANDINGS[line.standing][1]
         entries.append(_Entry(line.topic, [f"{line.partitions:,}", *figures], key, notes, style))
     counts = Counter(line.standing for line in lines)
@@ -82,7 +88,8 @@ def print_fields(lines: Sequence[FieldLine], source: str, where: Sequence[str] =
 
 def _distinct(line: TopicLine | FieldLine) -> str:
     f0 = line.estimates["f0"]
-    return "~" * (not f0.exact) + number_text(f0.value) if f0.value else "none"
+    mark = "" if f0.exact else "≥" if f0.upper is None else "~"
+    return mark + number_text(f0.value) if f0.value else "none"
 
 
 def _hottest(line: TopicLine | FieldLine, total: float) -> tuple[str, str | None]:
@@ -91,10 +98,10 @@ def _hottest(line: TopicLine | FieldLine, total: float) -> tuple[str, str | None
     return percent(line.top[0].count / total), line.top[0].key
 
 
-def _duration(seconds: float) -> str:
-    units = ((86_400, "days"), (3600, "hours"), (60, "minutes"))
-    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "seconds"))
-    return f"{seconds / size:.3g} {unit}"
+def _rate(rate: float | None) -> str:
+    if not rate:
+        return "-"
+    return number_text(float(f"{rate:.3g}")) if rate >= 0.01 else "<0.01"
 
 
 def _print(title: str, headings: list[str], entries: list[_Entry], legend: str) -> None:

@@ -25,3 +25,10 @@ def duration(text: str) -> int:
 def duration_text(millis: int) -> str:
     unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
     return f"{millis // _UNITS[unit]}{unit}"
+
+
+def rough_duration(seconds: float) -> str:
+    """Words a length of time to two or three digits, as in 3.5 hours."""
+    units = ((86_400, "days"), (3600, "hours"), (60, "minutes"))
+    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "seconds"))
+    return f"{seconds / size:{'.2g' if seconds < 9.95 * size else ',.0f'}} {unit}"

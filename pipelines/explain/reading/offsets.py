@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from beam_moments.pipelines.explain.reading.retention import Deletions, find_deletions
 from beam_moments.pipelines.explain.sample import Span
+from beam_moments.pipelines.survey.reading.retention import Deletions, find_deletions
 from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.partitions import Partition

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka import KafkaError
 
-from beam_moments.pipelines.survey import sampling
+from beam_moments.pipelines.survey.reading import partitions
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.reading import reader
@@ -70,7 +70,7 @@ def test_a_scan_waits_for_tiered_storage(proxy, scan, broker, topic):
 
 
 def test_a_survey_fails_when_no_broker_answers_any_more(capfd, proxy, topic, monkeypatch):
-    monkeypatch.setattr(sampling, "REQUEST_SECONDS", 2)
+    monkeypatch.setattr(partitions, "REQUEST_SECONDS", 2)
     proxy.fail(FETCH, KafkaError.UNKNOWN)
     with ThreadPoolExecutor() as pool:
         pool.submit(lambda: (cli.wait_until(lambda: proxy.requests[FETCH]), proxy.close()))

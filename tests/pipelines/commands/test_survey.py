@@ -65,7 +65,7 @@ def test_only_a_topic_that_the_acls_forbid_is_said_to_need_them(
     kafka, capfd, monkeypatch, error, reason
 ):
     kafka.send_keys(topic := kafka.topic(), "abc")
-    monkeypatch.setattr(Fetcher, "fetch", lambda *_: {topic: Fetched(failure=error)})
+    monkeypatch.setattr(Fetcher, "fetch", lambda *_: {str((topic, 0)): Fetched(failure=error)})
     (line,) = command(capfd, "survey", topic, "-b", kafka.brokers, "--json", status=1).rows
     assert reason in line["findings"][0]["text"]
 

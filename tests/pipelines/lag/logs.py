@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from beam_moments.pipelines.lag.backlog import Summariser
 from beam_moments.pipelines.lag.positions import Log
-from beam_moments.pipelines.lag.reading import PartitionRead
+from beam_moments.pipelines.lag.reading import BacklogRead
 from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
@@ -37,7 +37,7 @@ def read(keys, starts, *, seconds=None, values=None, offsets=None, compacted=Fal
     end, fetched = int(offsets[-1]) + 1, 0
     limits = {"records": 200_000, "size": 2**26, "batch": 2000, **limits}
     log = Log(0, end, end, compacted)
-    reading = PartitionRead(("t", 0), log, set(starts), limits["records"], limits["size"])
+    reading = BacklogRead(("t", 0), log, set(starts), limits["records"], limits["size"])
     while reading.cursors:
         row = int(offsets.searchsorted(reading.cursors[0].offset))
         own = offsets[row : row + limits["batch"]]

@@ -12,7 +12,7 @@ from beam_moments.pipelines.lag.backlog import Backlog
 from beam_moments.pipelines.lag.lines import due_offset, lag_line
 from beam_moments.pipelines.lag.positions import Log, Position
 from beam_moments.pipelines.lag.table import print_table
-from beam_moments.pipelines.survey.findings import Finding
+from beam_moments.pipelines.survey.findings.finding import Finding
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.kafka.client.groups import GroupState, Member
 

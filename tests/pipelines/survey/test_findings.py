@@ -1,37 +1,50 @@
 import numpy as np
-import pyarrow as pa
 import pytest
 
-from beam_moments.pipelines.survey.findings import SampledTraffic
-from beam_moments.pipelines.survey.sampling import Sample
-from beam_moments.pipelines.survey.stretch import Stretch
+from beam_moments.transforms.rows.row import to_millis
+from tests.pipelines.survey.healthy import healthy_topic
+from tests.pipelines.survey.logs import (
+    HOUR,
+    MINUTE,
+    NOW,
+    Log,
+    evenly,
+    hashed,
+    kinds,
+    survey,
+    texts,
+    zipf,
+)
 
-HOUR = 3_600_000
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
 
 
-def kinds(keys, homes, partitions, millis=HOUR):
-    times = np.linspace(0, millis, len(homes), endpoint=False).astype(np.int64)
-    ends = {("t", p): int(n) for p, n in enumerate(np.bincount(homes, minlength=partitions))}
-    stretch = Stretch(0, HOUR, dict.fromkeys(ends, 0), ends)
-    records = pa.table({"partition": homes, "timestamp": times, "size": [100] * len(homes)})
-    keys = pa.nulls(len(homes), pa.int64()) if keys is None else pa.array(keys)
-    return [
-        f.kind for f in SampledTraffic(Sample("t", stretch, stretch, records), keys, str).findings()
-    ]
+def shuffled(random, counts):
+    return random.permutation(np.repeat(np.arange(len(counts)), counts))
+
+
+def test_at_most_one_in_a_hundred_healthy_topics_has_a_finding():
+    found = {}
+    for number in range(500):
+        shape, log, budget = healthy_topic(number)
+        if own := set(kinds(log, max_bytes=budget)) - {"idle"}:
+            found[number] = shape, own
+    assert len(found) <= 5, found
 
 
 @pytest.mark.parametrize("partitions", [1, 2, 5, 48])
-def test_healthy_topics_have_no_finding(partitions):
+def test_zipf_keys_and_sticky_producers_have_no_finding(partitions):
     random = np.random.default_rng(partitions)
     for size in (1, 5, 30, 300, 5000):
         for exponent in (0, 1, 1.2):
-            shares = np.arange(1, 1001.0) ** -exponent
-            keys = random.choice(1000, size, p=shares / shares.sum())
-            assert not kinds(keys, random.integers(partitions, size=1000)[keys], partitions)
+            assert not kinds(hashed(random, zipf(random, size, exponent, 1000), partitions))
         # At random, by Java's batches of 16 kB, and by librdkafka's 10 ms.
         for stick, millis in ((1, HOUR), (160, HOUR), (5000, 10), (500, 100)):
             homes = random.integers(partitions, size=size)[np.arange(size) // stick]
-            assert not kinds(None, homes, partitions, millis)
+            assert not kinds(Log(None, homes, partitions, evenly(size, millis)))
 
 
 @pytest.mark.parametrize("millis", [1, 4, 30])
@@ -39,40 +52,172 @@ def test_producer_that_scatters_records_until_it_has_connected_is_healthy(millis
     random = np.random.default_rng(millis)
     for scattered in range(50, 5000, 50):
         homes = np.where(np.arange(5000) < scattered, random.integers(5, size=5000), 0)
-        assert not kinds(None, homes, 5, millis), scattered
+        assert not kinds(Log(None, homes, 5, evenly(5000, millis))), scattered
 
 
 @pytest.mark.parametrize("millis", [2, 4, 30])
 def test_burst_that_favours_a_partition_throughout_is_uneven(millis):
-    numbers = np.arange(5000)
-    assert kinds(None, np.where(numbers % 2, 3, numbers % 5), 5, millis) == ["uneven_partitions"]
+    homes = np.where(np.arange(5000) % 2, 3, np.arange(5000) % 5)
+    assert kinds(Log(None, homes, 5, evenly(5000, millis))) == ["uneven_partitions"]
 
 
-def test_keys_that_moved_to_added_partitions_are_not_split():
-    keys = np.random.default_rng(0).integers(500, size=5000)
-    assert not kinds(keys, np.where(np.arange(5000) < 4000, keys % 2, keys % 7), 7)
+def test_keys_that_moved_to_added_partitions_are_not_split(random):
+    keys = random.integers(500, size=5000)
+    assert not kinds(Log(keys, np.where(np.arange(5000) < 4000, keys % 2, keys % 7), 7))
 
 
-def test_each_trouble_gets_its_own_finding_alone():
-    random = np.random.default_rng(0)
+def test_each_trouble_gets_its_own_finding_alone(random):
     keys, half = random.integers(2000, size=4000), random.random(4000) < 0.5
     hot = np.where(half, 7, keys)
-    assert kinds(hot, hot % 6, 6) == ["hot_key"]
-    assert kinds(keys % 3, keys % 3, 6) == ["few_keys"]
-    assert kinds(keys, np.where(keys < 1000, 2, keys % 6), 6) == ["uneven_partitions"]
-    assert kinds(None, np.where(half, 2, keys % 6), 6) == ["uneven_partitions"]
+    assert kinds(Log(hot, hot % 6, 6)) == ["hot_key"]
+    assert kinds(Log(keys % 3, keys % 3, 6)) == ["few_keys"]
+    assert kinds(Log(keys, np.where(keys < 1000, 2, keys % 6), 6)) == ["uneven_partitions"]
+    assert kinds(Log(None, np.where(half, 2, keys % 6), 6)) == ["uneven_partitions"]
     # A few batches in one partition are luck, and a megabyte is not.
-    assert not kinds(None, np.zeros(500, int), 6)
-    assert kinds(None, np.zeros(10_000, int), 6) == ["uneven_partitions"]
+    assert not kinds(Log(None, np.zeros(500, int), 6))
+    assert kinds(Log(None, np.zeros(10_000, int), 6)) == ["uneven_partitions"]
     keys %= 100
-    assert kinds(keys, np.where(half & (keys == 7), 0, keys % 6), 6) == ["split_key"]
+    assert kinds(Log(keys, np.where(half & (keys == 7), 0, keys % 6), 6)) == ["split_key"]
 
 
-@pytest.mark.parametrize("last", [HOUR, 1000, 0, 9 * HOUR])
-def test_narrowing_keeps_the_partitions_in_proportion(last):
-    times = {("t", p): np.linspace(0, last, n) for p, n in enumerate((30_000, 10_000))}
-    whole = Stretch(0, HOUR, dict.fromkeys(times, 0), {p: len(t) for p, t in times.items()})
-    part = whole.narrowed(1000, lambda at: {p: int(t.searchsorted(at)) for p, t in times.items()})
-    assert 500 <= part.size <= 1000
-    assert part.sizes[0] == pytest.approx(3 * part.sizes[1], abs=3)
-    assert part.aligned == (last <= HOUR)
+@pytest.mark.parametrize("times", [1, 100], ids=["whole", "in slices"])
+@pytest.mark.parametrize("keyed", [True, False])
+class TestStarvedPartitions:
+    def test_half_are_underused(self, random, keyed, times):
+        homes = shuffled(random, [297 * times, 113 * times] * 24)
+        found = texts(Log(np.arange(len(homes)) if keyed else None, homes, 48))
+        assert found.keys() == {"uneven_partitions"}
+        assert found["uneven_partitions"].startswith("24 partitions (1, 3, 5, 7, …) take 0.55×")
+
+    def test_producer_has_not_noticed_new_ones(self, random, keyed, times):
+        homes = shuffled(random, [1000 * times] * 6)
+        keys = random.integers(433, size=len(homes)) * 6 + homes if keyed else None
+        [text] = texts(Log(keys, homes, 8)).values()
+        assert text.startswith("partitions 6 and 7 get nothing")
+
+
+def test_a_big_key_does_not_hide_that_half_the_partitions_get_few_keys(random):
+    keys = zipf(random, 10_000, 1.1)
+    homes = random.choice(48, 5000, p=np.array([3, 1] * 24) / 96)[keys]
+    assert kinds(Log(keys, homes, 48)) == ["uneven_partitions"]
+
+
+def test_one_starved_partition_among_many(random):
+    keys = zipf(random, 20_000)
+    [text] = texts(Log(keys, random.integers(47, size=5000)[keys], 48)).values()
+    assert text.startswith("partition 47 gets nothing")
+
+
+def test_keyless_records_that_stay_in_one_partition_for_an_hour():
+    [text] = texts(Log(None, np.zeros(1200, int), 3, evenly(1200, 57 * MINUTE))).values()
+    assert text.startswith("partitions 1 and 2 get nothing")
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_round_robin_that_skips_every_other_partition(size):
+    [text] = texts(Log(None, np.arange(1200) % 4 * 2, 8, sizes=size)).values()
+    assert text.startswith("partitions 1, 3, 5 and 7 get nothing")
+
+
+def test_four_slow_sticky_producers_are_not_a_round_robin(random):
+    assert not kinds(Log(None, random.integers(4, size=1200) * 2, 8, sizes=10))
+
+
+def test_a_few_more_keys_than_partitions_are_too_few(random):
+    keys = shuffled(random, [300] * 14)
+    homes = np.array([0, 0, 0, 1, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8])[keys]
+    assert texts(Log(keys, homes, 12)) == {
+        "few_keys": "only 14 keys for 12 partitions, so the busiest takes 2.6× the mean and "
+        "3 partitions got nothing"
+    }
+    assert not kinds(Log(keys, keys % 12, 12))
+    # These are sessions, and the next hour will have other keys.
+    assert not kinds(Log(np.sort(keys), homes[np.argsort(keys)], 12))
+
+
+def test_a_key_that_is_three_times_as_busy_as_the_next(random):
+    keys = shuffled(random, [726, 195, 112, 81, 60, 50, *[4] * 317])
+    assert texts(Log(keys, keys % 6, 6))["hot_key"].startswith("key 0 is 29% of the records")
+
+
+def test_several_hot_keys(random):
+    keys = shuffled(random, [2376, 2376, 2375, 2377, 2376] + [5] * 2904)
+    assert texts(Log(keys, keys % 16, 16)) == {
+        "hot_key": "5 keys are 45% of the records, led by key 3; "
+        "their partitions take 2.0× the mean"
+    }
+
+
+def test_a_key_with_most_of_the_bytes(random):
+    keys = shuffled(random, [100] + [1] * 4900)
+    line = survey(Log(keys, keys % 6, 6, sizes=np.where(keys, 200, 50_000)))
+    assert [finding.text for finding in line.findings] == [
+        "key 0 is 83% of the bytes; its partition, 0, takes 5.2× the mean"
+    ]
+    assert not line.partial
+    assert line.heaviest_partition.partition == 0
+    # One large record is no hot key.
+    assert not kinds(Log(keys, keys % 6, 6, sizes=np.where(keys == 7, 5_000_000, 200)))
+
+
+def test_a_partition_that_gets_all_the_large_records(random):
+    keys = np.arange(6000)
+    [text] = texts(Log(keys, keys % 6, 6, sizes=np.where(keys % 6 == 4, 5000, 200))).values()
+    assert text.startswith("partition 4 takes 5.0× the mean of the bytes")
+
+
+@pytest.mark.parametrize("budget", [10**6, 10**9])
+def test_a_key_that_was_hot_only_early_in_a_busy_hour(random, budget):
+    keys = random.integers(1, 50_000, size=400_000)
+    keys[:200_000][random.random(200_000) < 0.68] = 0
+    line = survey(Log(keys, keys % 6, 6), max_bytes=budget)
+    assert [finding.kind for finding in line.findings] == ["hot_key"]
+    assert line.top[0].lower <= np.mean(keys == 0) * line.records <= line.top[0].upper
+    assert line.rate == pytest.approx(400_000 / 3600, rel=0.001)
+
+
+SPANS = [(6_000, HOUR), (600_000, HOUR), (1_000_000, 24 * HOUR)]
+
+
+@pytest.mark.parametrize(("count", "span"), SPANS)
+def test_a_key_that_has_been_hot_for_ten_minutes(random, count, span):
+    keys, times = zipf(random, count, 0.8) + 1, evenly(count, span)
+    keys[(times > NOW - 10 * MINUTE) & (random.random(count) < 0.41)] = 0
+    [finding] = survey(hashed(random, keys, 6, times=times), since=NOW - span).findings
+    assert finding.kind == "hot_key"
+    assert to_millis(finding.since) == pytest.approx(NOW - 10 * MINUTE, abs=MINUTE)
+    assert finding.text.startswith("key 0 is")
+    assert "of the records since 11:5" in finding.text or "since 11:49 UTC" in finding.text
+
+
+@pytest.mark.parametrize(("count", "span"), SPANS)
+@pytest.mark.parametrize("partitions", [1, 6])
+def test_a_rate_that_has_tripled_for_ten_minutes(random, count, span, partitions):
+    more = random.integers(NOW - 10 * MINUTE, NOW, 2 * count * 10 * MINUTE // span)
+    times = np.sort(np.append(random.integers(NOW - span, NOW, count), more))
+    log = hashed(random, zipf(random, len(times)), partitions, times=times)
+    [finding] = survey(log, since=NOW - span).findings
+    assert finding.kind == "surge"
+    assert to_millis(finding.since) == pytest.approx(NOW - 10 * MINUTE, abs=MINUTE)
+    assert float(finding.text.split("×")[0].split()[-1]) == pytest.approx(3, rel=0.15)
+
+
+def test_keys_that_take_turns_at_being_busy_are_not_news(random):
+    keys = np.where(random.random(6000) < 0.5, np.arange(6000) // 500, 12 + np.arange(6000))
+    assert not kinds(Log(keys, keys % 6, 6))
+
+
+def test_a_job_that_runs_every_half_hour_is_no_surge(random):
+    runs = [evenly(3000, 5 * MINUTE, until) for until in (NOW - 35 * MINUTE, NOW)]
+    times = np.sort(np.concatenate([evenly(1000), *runs]))
+    assert not kinds(hashed(random, np.arange(7000), 6, times=times))
+
+
+def test_compaction_makes_no_surge_and_no_hot_key(random):
+    keys, recent = zipf(random, 50_000, 1.1, 1000), np.arange(50_000) > 42_000
+    last = np.isin(np.arange(50_000), 49_999 - np.unique(keys[::-1], return_index=True)[1])
+    # Only the busiest key's partition has yet to be cleaned.
+    kept = last | recent | (keys % 6 == 0)
+    assert not kinds(Log(keys, keys % 6, 6, kept=kept, compacted=True))
+    keys[recent & (random.random(50_000) < 0.6)] = 1
+    assert kinds(Log(keys, keys % 6, 6, kept=last | recent, compacted=True)) == ["hot_key"]

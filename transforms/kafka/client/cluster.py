@@ -34,6 +34,9 @@ REQUEST_SECONDS = 20.0
 ZERO_ID = "A" * 22
 OFFLINE = "offline, with no broker as leader"
 
+# The client's time for one call grows with the square of its partitions.
+_PARTITIONS_A_CALL = 2_000
+
 _HOPELESS = (KafkaError._AUTHENTICATION, KafkaError._SSL)
 _ABSENT = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC, KafkaError.TOPIC_EXCEPTION)
 _SILENT = (KafkaError._TIMED_OUT, KafkaError._TIMED_OUT_QUEUE, KafkaError._TRANSPORT)
@@ -117,9 +120,9 @@ class Cluster:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise self._failure(f"create topic {topic!r}", error.args[0]) from None
 
-    def names(self) -> list[str]:
+    def names(self, seconds: float | None = None) -> list[str]:
         """Returns the names of all visible topics. Raises KafkaException if the request fails."""
-        return sorted(self._metadata(None, REQUEST_SECONDS).topics)
+        return sorted(self._metadata(None, seconds or REQUEST_SECONDS).topics)
 
     def describe(self, topics: Collection[str]) -> dict[str, Topic | None]:
         """Fetches the topics' metadata in one request. Raises KafkaException if that fails."""
@@ -160,9 +163,16 @@ class Cluster:
         """With `committed`, a partition ends where its oldest open transaction begins."""
         return self._offsets(partitions, OffsetSpec.latest(), committed)
 
-    def offsets_at(self, partitions: Iterable[Partition], millis: int) -> dict[Partition, int]:
+    def offsets_at(
+        self, partitions: Iterable[Partition], millis: int, *, committed: bool = True
+    ) -> dict[Partition, int]:
         """The first offset stamped `millis` or later; -1 where the broker knows of none."""
-        return self._offsets(partitions, OffsetSpec.for_timestamp(max(millis, 0)))
+        return self._offsets(partitions, OffsetSpec.for_timestamp(max(millis, 0)), committed)
+
+    def newest_times(self, partitions: Iterable[Partition]) -> dict[Partition, int]:
+        """Asks once for the latest timestamps. Brokers before Kafka 3.0 give none."""
+        found = self._ask(partitions, OffsetSpec.max_timestamp(), committed=False).items()
+        return {p: each.timestamp for p, each in found if getattr(each, "timestamp", -1) >= 0}
 
     def settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
         """Returns each topic's configuration, which is empty if it cannot be read."""
@@ -198,19 +208,32 @@ class Cluster:
     def _try_offsets(
         self, partitions: Iterable[Partition], spec: Any, committed: bool
     ) -> dict[Partition, Any]:
-        specs = {TopicPartition(*partition): spec for partition in partitions}
-        if not specs:
-            return {}
+        answers = self._ask(partitions, spec, committed)
+        return {p: getattr(answer, "offset", answer) for p, answer in answers.items()}
+
+    def _ask(
+        self, partitions: Iterable[Partition], spec: Any, committed: bool
+    ) -> dict[Partition, Any]:
+        """Returns each partition's answer to ListOffsets, or a KafkaError."""
+        places = [TopicPartition(*partition) for partition in partitions]
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        asked = self.admin.list_offsets(
-            specs, isolation_level=level, request_timeout=REQUEST_SECONDS
-        )
-        # They are answered together, so one wait serves for all.
-        self.clock.wait(next(iter(asked.values())), REQUEST_SECONDS)
+        calls = [
+            self.admin.list_offsets(
+                dict.fromkeys(places[at : at + _PARTITIONS_A_CALL], spec),
+                isolation_level=level,
+                request_timeout=REQUEST_SECONDS,
+            )
+            for at in range(0, len(places), _PARTITIONS_A_CALL)
+        ]
+        deadline = self.clock.ticks() + REQUEST_SECONDS
+        for call in calls:
+            # A call's partitions are answered together, so one wait serves for all.
+            self.clock.wait(next(iter(call.values())), max(deadline - self.clock.ticks(), 0))
         deadline = self.clock.ticks() + 1
         return {
-            (key.topic, key.partition): _offset_in(answer, deadline - self.clock.ticks())
-            for key, answer in asked.items()
+            (key.topic, key.partition): _answer_in(answer, deadline - self.clock.ticks())
+            for call in calls
+            for key, answer in call.items()
         }
 
     def _offsets(
@@ -305,15 +328,16 @@ def _described(description: Any) -> Topic:
     )
 
 
-def _offset_in(answer: Future[Any], seconds: float) -> Any:
+def _answer_in(answer: Future[Any], seconds: float) -> Any:
     """The client answers a request that timed out with an invalid offset, and no error."""
     try:
-        offset = answer.result(max(seconds, 0)).offset
+        if (result := answer.result(max(seconds, 0))).offset != OFFSET_INVALID:
+            return result
     except KafkaException as error:
         return error.args[0]
     except TimeoutError:
-        offset = OFFSET_INVALID
-    return KafkaError(KafkaError._TIMED_OUT) if offset == OFFSET_INVALID else offset
+        pass
+    return KafkaError(KafkaError._TIMED_OUT)
 
 
 def _await(answer: Future[Any]) -> Any:

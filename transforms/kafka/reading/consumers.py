@@ -45,8 +45,8 @@ class Consumers:
         # Seconds spent waiting for messages. In a backlog a partition may wait long for its turn.
         self._waited = self._looked_at = 0.0
 
-    def look_up(self, topic: str, seconds: float) -> bool:
-        """Renews what the client knows of a topic. Returns whether a broker answered."""
+    def look_up(self, topic: str | None, seconds: float) -> bool:
+        """Renews what the client knows of a topic, or all. Returns whether a broker answered."""
         with suppress(KafkaException):
             self._quick.list_topics(topic, timeout=seconds)
             return True

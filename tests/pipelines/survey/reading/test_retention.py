@@ -1,6 +1,6 @@
 import pytest
 
-from beam_moments.pipelines.explain.reading.retention import find_deletions
+from beam_moments.pipelines.survey.reading.retention import find_deletions
 
 NOW = 1000
 

@@ -1,0 +1,144 @@
+"""Tests the spread of records without keys, which producers send to one partition for a while.
+
+Java's sticky partitioner moves on after a batch's bytes, and librdkafka's after some milliseconds.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from beam_moments.pipelines.survey.findings.splits import Split, unlikely_split
+from beam_moments.pipelines.survey.findings.traffic import Mask, SampledTraffic
+from beam_moments.pipelines.survey.reading.extents import Integers
+from beam_moments.pipelines.survey.reading.sample import Floats
+
+# Java's default batch.size, what a record adds to its key and value, and a generous linger.
+_BATCH_BYTES, _RECORD_BYTES, _STICK_MILLIS = 2**14, 10, 1000
+# A run of fewer batches than this may be a single larger one.
+_FEWEST_BATCHES = 6
+# Slices show no runs. A partition then has one for each such part of the span that it is seen in.
+_PARTS = 40
+# Traffic is spread widely if it has so many records, in all and for each partition that it uses.
+_MANY, _MANY_EACH = 1000, 100
+
+
+def keyless_split(
+    traffic: SampledTraffic, chosen: Mask, amounts: Floats, shown_in: Sequence[Floats]
+) -> Split | None:
+    """Returns a split of the chosen records' amounts that no sticky producers would give."""
+    if not chosen.any() or not traffic.sample.timed:
+        return None
+    if traffic.sample.sliced:
+        rows = traffic.in_time_order[chosen[traffic.in_time_order]]
+        stamps = traffic.stamps[rows] - traffic.stamps[rows].min()
+        runs = stamps * _PARTS // (stamps.max() + 1) * traffic.count + traffic.partitions[rows]
+        ordered = rows
+    else:
+        rows = _in_time_order(traffic, chosen)
+        ordered = _with_runs_begun(traffic, rows)
+        runs = _batches(traffic, ordered)
+    _, firsts, lumps = np.unique(runs, return_index=True, return_inverse=True)
+    totals = np.bincount(lumps, amounts[ordered]).astype(np.float64)
+    split = unlikely_split(traffic.partitions[ordered[firsts]], totals, shown_in)
+    if split is None:
+        return None
+    # The runs of several producers are interleaved, so they look shorter than they are.
+    tenths = _by_tenth(traffic, rows, amounts)
+    above = tenths[:, split.fuller].mean(axis=1) > tenths.mean(axis=1)
+    lasts = above.sum() >= 9
+    plain = _is_wide(traffic, rows) or _takes_turns(traffic, chosen)
+    return (
+        split if lasts and (plain or _outlasts_batches(traffic, rows, amounts, shown_in)) else None
+    )
+
+
+def _by_tenth(traffic: SampledTraffic, rows: Integers, amounts: Floats) -> Floats:
+    """Returns the amounts by tenth of these rows' records, and by partition."""
+    before = np.cumsum(traffic.weights[rows]) - traffic.weights[rows]
+    tenths = (before * 10 // traffic.weights[rows].sum()).astype(np.int64)
+    cells = tenths * traffic.count + traffic.partitions[rows]
+    totals = np.bincount(cells, amounts[rows], 10 * traffic.count).astype(np.float64)
+    return totals.reshape(10, -1)
+
+
+def _is_wide(traffic: SampledTraffic, rows: Integers) -> bool:
+    """Whether most partitions are used all the time, which a few slow producers cannot do."""
+    counts = _by_tenth(traffic, rows, traffic.weights)
+    used, steady = counts.any(axis=0).sum(), np.sum(np.count_nonzero(counts, axis=0) >= 9)
+    enough = counts.sum() >= max(_MANY, _MANY_EACH * used)
+    return bool(enough and steady == used >= 0.75 * traffic.count)
+
+
+def _takes_turns(traffic: SampledTraffic, chosen: Mask) -> bool:
+    """Whether the partitions that are used get records strictly in turn, as by round robin."""
+    rows = traffic.in_time_order[chosen[traffic.in_time_order]]
+    counts = _by_tenth(traffic, rows, traffic.weights)
+    counts = counts[:, counts.any(axis=0)]
+    return bool(counts.shape[1] > 1 and counts.min() >= 5 and np.ptp(counts, axis=1).max() <= 2)
+
+
+def _outlasts_batches(
+    traffic: SampledTraffic, rows: Integers, amounts: Floats, shown_in: Sequence[Floats]
+) -> bool:
+    """Whether the load is unlikely even if each partition's records came in whole batches."""
+    partitions = traffic.partitions[rows]
+    size = ((traffic.sizes + _RECORD_BYTES) * traffic.weights)[rows]
+    batches = np.bincount(partitions, size) // _BATCH_BYTES
+    batches = np.where(batches < _FEWEST_BATCHES, 1, batches)
+    # Beyond a few thousand, more lumps make it no surer.
+    counts = np.ceil(batches * min(10_000 / batches.sum(), 1)).astype(np.int64)
+    lumps = np.repeat(np.bincount(partitions, amounts[rows]) / counts, counts)
+    return unlikely_split(np.repeat(np.arange(len(counts)), counts), lumps, shown_in) is not None
+
+
+def _batches(traffic: SampledTraffic, rows: Integers) -> Integers:
+    """Numbers the rows by their run in one partition. A very long run is several batches."""
+    partitions, times = traffic.partitions[rows], traffic.stamps[rows]
+    starts = np.flatnonzero(np.diff(partitions, prepend=-1))
+    lengths = np.diff(starts, append=len(rows))
+    sizes = np.add.reduceat(traffic.sizes[rows] + _RECORD_BYTES, starts)
+    # A run as long as one in another partition shows how large the producer's batches are.
+    longest = np.zeros(traffic.count, np.int64)
+    np.maximum.at(longest, partitions[starts], sizes)
+    pieces = np.minimum(
+        sizes // max(np.sort(longest)[-2], _BATCH_BYTES),
+        (times[starts + lengths - 1] - times[starts]) // _STICK_MILLIS,
+    )
+    pieces = np.where(pieces < _FEWEST_BATCHES, 1, pieces)
+    run = np.repeat(np.arange(len(starts)), lengths)
+    within = (np.arange(len(rows)) - starts[run]) * pieces[run] // lengths[run]
+    numbers: Integers = (np.cumsum(pieces) - pieces)[run] + within
+    return numbers
+
+
+def _in_time_order(traffic: SampledTraffic, chosen: Mask) -> Integers:
+    """Returns the chosen rows by time, interleaved where 3+ partitions share a millisecond."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.lexsort((traffic.partitions[rows], traffic.stamps[rows]))]
+    moments, crowded, starts, sizes = _moments(traffic, rows)
+    within = (np.arange(len(rows)) - starts + 0.5) / sizes
+    return rows[np.lexsort((within * crowded[moments], moments))]
+
+
+def _with_runs_begun(traffic: SampledTraffic, rows: Integers) -> Integers:
+    """Moves the busiest partition's rows to the end of the last millisecond with 3+ partitions.
+
+    They may be one run: librdkafka scatters records until it has a connection, and then sticks.
+    """
+    moments, crowded, _, sizes = _moments(traffic, rows)
+    largest = np.zeros(len(crowded), np.int64)
+    np.maximum.at(largest, moments, sizes)
+    last = crowded & ~np.append(crowded[1:], False)
+    return rows[np.lexsort((last[moments] & (sizes == largest[moments]), moments))]
+
+
+def _moments(traffic: SampledTraffic, rows: Integers) -> tuple[Integers, Mask, Integers, Integers]:
+    """Returns the rank of each row's millisecond, and which milliseconds have 3+ partitions.
+
+    Also, for each row, the start and size of the group with its millisecond and partition.
+    """
+    _, moments = np.unique(traffic.stamps[rows], return_inverse=True)
+    cells, starts, cell, sizes = np.unique(
+        moments * traffic.count + traffic.partitions[rows], True, True, True
+    )
+    return moments, np.bincount(cells // traffic.count) >= 3, starts[cell], sizes[cell]

@@ -1,0 +1,1 @@
+"""Reads a bounded sample of each topic."""

@@ -1,0 +1,165 @@
+"""A topic's records as they were read, each weighed by how many it stands for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from beam_moments.pipelines.survey.reading.extents import DISORDER_MILLIS, Extent, Integers
+from beam_moments.pipelines.survey.reading.retention import find_deletions
+from beam_moments.pipelines.survey.reading.slices import SlicedRead
+
+Floats = NDArray[np.float64]
+
+# A record that is stamped this long before the span, yet lies within it, is part of a backfill.
+_BACKFILL_MILLIS = 5 * DISORDER_MILLIS
+
+
+class Sections(NamedTuple):
+    """By slice, in order of partition and offset. A slice stands for the offsets nearest to it."""
+
+    partitions: Integers
+    widths: Integers
+    lengths: Floats
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Besides the columns that were read, the records have these:
+
+    - `size`, in bytes, and `slice`, an index into `sections`;
+    - `weight`, the records that it stands for, and `written`, those that compaction took as well;
+    - `time`, at which those came. `timestamp` is its own, and both are in epoch milliseconds.
+    """
+
+    extent: Extent
+    records: pa.RecordBatch | None = None
+    sections: Sections | None = None
+    # From when the records are still there.
+    since: int = 0
+    # If retention has taken the start of the span: from when even the quiet partitions are whole.
+    whole_since: int | None = None
+    # Whether compaction has thinned the span.
+    compacted: bool = False
+    # Whether the timestamps tell when the records were written.
+    timed: bool = True
+    # Whether only the records that meet some conditions are left.
+    filtered: bool = False
+
+    @property
+    def sliced(self) -> bool:
+        return self.sections is not None and int(self.sections.widths.sum()) < self.extent.size
+
+    @property
+    def trimmed(self) -> bool:
+        return self.whole_since is not None
+
+    def where(self, wanted: pa.Array) -> "Sample":
+        assert self.records is not None
+        return replace(self, records=self.records.filter(wanted), filtered=True)
+
+
+def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bool]) -> Sample:
+    """Makes the sample from the finished reads. `compacts` is called only if offsets have gaps."""
+    reads = sorted(reads, key=lambda read: read.partition)
+    if not (batches := [batch for read in reads for batch in read.batches]):
+        return Sample(extent, since=extent.since)
+    batch, sections = pa.concat_batches(batches), _sections(extent, reads)
+    partitions = batch["partition"].to_numpy().astype(np.int64)
+    # Offsets of all partitions on one line, so that no step needs a loop over them.
+    bases = np.cumsum(extent.sizes) - extent.ends
+    places = batch["offset"].to_numpy() + bases[partitions]
+    begins = np.array([each.begin for read in reads for each in read.slices])
+    begins += bases[sections.partitions]
+    slices = begins.searchsorted(places, "right") - 1
+    weights = (sections.lengths / sections.widths)[slices]
+    # Where each record would end on that line, were its slice stretched over its whole section.
+    lows = np.cumsum(sections.lengths) - sections.lengths
+    stretched = lows[slices] + (places - begins[slices] + 1) * weights
+    compacted = len(batch) < sections.widths.sum() and compacts()
+
+    stamps = batch["timestamp"].cast(pa.int64()).fill_null(-1).to_numpy()
+    times, kept, timed = _times(extent, stamps, partitions)
+    since, whole = _kept_since(extent, times[kept], partitions[kept]) if timed else (None, None)
+    if sections.widths.sum() < extent.size:
+        times = _times_at(stretched - (weights + 1) / 2, places, times, partitions)
+    if since is None:
+        since = extent.since if extent.since > 0 else int(times.min())
+    else:
+        kept &= times >= since
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True)) | {
+        "timestamp": np.where(stamps < 0, times, stamps),
+        "time": times,
+        "slice": slices,
+        "weight": weights,
+        "written": _written(extent, stretched, partitions) if compacted else weights,
+    }
+    records = pa.record_batch(columns).filter(kept) if kept.any() else None
+    return Sample(extent, records, sections, since, whole, bool(compacted), timed)
+
+
+def _sections(extent: Extent, reads: Sequence[SlicedRead]) -> Sections:
+    numbers, begins, stops = np.array(
+        [(read.partition[1], *each) for read in reads for each in read.slices], np.int64
+    ).T
+    joined, middles = numbers[1:] == numbers[:-1], (stops[:-1] + begins[1:]) / 2
+    lows = np.where(np.append(False, joined), np.append(0, middles), extent.starts[numbers])
+    highs = np.where(np.append(joined, False), np.append(middles, 0), extent.ends[numbers])
+    return Sections(numbers, stops - begins, highs - lows)
+
+
+def _times(
+    extent: Extent, stamps: Integers, partitions: Integers
+) -> tuple[Integers, NDArray[np.bool_], bool]:
+    """Returns when each record was written, whether that is in the span, and if the stamps say so.
+
+    A record with no believable time was written when the one before it was.
+    """
+    since, until = max(extent.since, 0), extent.until
+    inside = (stamps >= since) & (stamps < until + extent.live * DISORDER_MILLIS)
+    # By partition, the latest time so far. The partition's number is in the high bits.
+    latest = np.where(inside, np.minimum(stamps, until), 0) + (partitions << 44)
+    latest = np.maximum.accumulate(latest) - (partitions << 44)
+    times = np.where(inside, np.minimum(stamps, until), np.maximum(latest, since))
+    kept = inside | (stamps < 0) | (extent.live & (stamps >= until)) | bool(extent.arrived)
+    # Old records show only behind a new one. If a partition has none, theirs would be missed there.
+    if extent.live and extent.sizes[extent.ends > extent.firsts].all():
+        kept |= (latest > 0) & (stamps < since - _BACKFILL_MILLIS)
+    if not extent.live:
+        times = np.where(stamps >= until, until, times)
+    return times, kept, not extent.arrived and 2 * inside.sum() > kept.sum()
+
+
+def _kept_since(
+    extent: Extent, times: Integers, partitions: Integers
+) -> tuple[int, int] | tuple[None, None]:
+    """Returns from when the busy partitions are whole, and all are, if retention took some."""
+    numbers, rows = np.unique(partitions, return_index=True)
+    cut = {
+        (extent.topic, number): time
+        for number, time in zip(numbers.tolist(), times[rows].tolist(), strict=True)
+        if 0 < extent.firsts[number] == extent.starts[number]
+    }
+    firsts = {partition: int(extent.firsts[partition[1]]) for partition in cut}
+    ends = dict(zip(extent.partitions, extent.ends.tolist(), strict=True))
+    before, doubts = find_deletions(firsts, ends, cut, 0, extent.until)
+    if before is None or before <= extent.since:
+        return None, None
+    return before, max([before, *doubts.values()])
+
+
+def _times_at(wanted: Floats, places: Integers, times: Integers, partitions: Integers) -> Integers:
+    """Returns the time at each record's wanted place, between those of its partition's records."""
+    first = places[partitions.searchsorted(partitions)]
+    last = places[partitions.searchsorted(partitions, "right") - 1]
+    return np.asarray(np.interp(wanted.clip(first, last), places, times), np.int64)
+
+
+def _written(extent: Extent, stretched: Floats, partitions: Integers) -> Floats:
+    """Gives each record the offsets since the one before it in its partition."""
+    starts = (np.cumsum(extent.sizes) - extent.sizes)[partitions]
+    gaps: Floats = stretched - np.maximum(np.append(0, stretched[:-1]), starts)
+    return gaps
