@@ -41,7 +41,6 @@ from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
 _FROM = "1h"
 _FILE_PARTITIONS = 12
-_DECODED_AT_ONCE = 10_000
 
 _log = logging.getLogger(__name__)
 
@@ -142,8 +141,7 @@ def _of_topic(options: Options) -> list[FieldLine]:
     if len(fields) == 1:
         say("no fields were found in the values: check --value-format and --schema-registry")
     decode = KafkaDecoder(_selection(fields, options), formats)
-    starts = range(0, len(records), _DECODED_AT_ONCE)
-    batches = (decode(records.slice(start, _DECODED_AT_ONCE)) for start in starts)
+    batches = map(decode, sample.to_decode())
     lines = field_lines(batches, fields, options.partitions or len(sample.extent.ends), options.top)
     if options.where and (unseen := decode.unseen()):
         _log.warning("%s", unseen)

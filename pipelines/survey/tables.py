@@ -57,6 +57,8 @@ def print_topics(lines: Sequence[TopicLine], span: str) -> None:
     counts = Counter(line.standing for line in lines)
     tally = ", ".join(f"{counts[n]:,} {word}" for n, (word, _) in _STANDINGS.items() if counts[n])
     legend = "busiest: the fullest partition, as a multiple of the mean. ~ marks an estimate."
+    if any("≥" in entry.figures[2] for entry in entries):
+        legend += " ≥ marks a lower bound."
     if counts[IDLE]:
         legend += " For older records, add --from 7d or --from earliest."
     if len(lines) > _SCREEN_LINES and (worst := min(counts[TROUBLED], _RECALLED)):
@@ -93,7 +95,7 @@ def _distinct(line: TopicLine | FieldLine) -> str:
 
 
 def _hottest(line: TopicLine | FieldLine, total: float) -> tuple[str, str | None]:
-    if not line.top or line.top[0].upper < 2:
+    if not line.top or line.top[0].upper < 2 or not line.top[0].lower:
         return "-", None
     return percent(line.top[0].count / total), line.top[0].key
 

@@ -117,14 +117,14 @@ class TopicJudge:
             notes=[f"it belongs to {owner}, so it is not judged as traffic"] if owner else [],
         )
         if sample.records is not None:
-            return self._with_records(line, sample, sample.records)
+            return self._with_records(line, sample)
         return line if line.findings else replace(line, findings=[idle(extent, self.zone)])
 
-    def _with_records(self, line: TopicLine, sample: Sample, records: pa.RecordBatch) -> TopicLine:
+    def _with_records(self, line: TopicLine, sample: Sample) -> TopicLine:
         warnings, selection = _TopicWarnings(), self.selection
         try:
             decoder = KafkaDecoder(selection, self.formats, warnings)
-            decoded = decoder(records.append_column("topic", pa.repeat(line.topic, len(records))))
+            decoded = pa.concat_batches(list(map(decoder, sample.to_decode())))
         except RunError as error:
             return replace(line, findings=[Finding("unreadable", str(error))])
         if selection.where:
@@ -133,7 +133,7 @@ class TopicJudge:
             wanted = pc.invert(decoded[FILTERED_COLUMN])
             if not wanted.true_count:
                 text = ". ".join(
-                    [f"no record of {len(records):,} meets --where", *warnings.messages]
+                    [f"no record of {len(decoded):,} meets --where", *warnings.messages]
                 )
                 return replace(line, findings=line.findings or [Finding("idle", text)])
             sample, decoded = sample.where(wanted), decoded.filter(wanted)

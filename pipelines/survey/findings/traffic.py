@@ -58,7 +58,9 @@ class SampledTraffic:
         return "one key" if (text := self.key_text(key)) is None else f"key {shown(text, 44)}"
 
     def clock_text(self, millis: int) -> str:
-        return f"{to_datetime(millis + 30_000).astimezone(self._zone):%H:%M %Z}"
+        """Returns the nearest minute. Slices tell a time only roughly."""
+        moment = to_datetime(millis + 30_000).astimezone(self._zone)
+        return f"{'about ' * self.sample.sliced}{moment:%H:%M %Z}"
 
     @cached_property
     def in_time_order(self) -> Integers:

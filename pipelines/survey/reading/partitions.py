@@ -32,7 +32,9 @@ _PREFETCH = {
     "fetch.wait.max.ms": "10",
 }
 # The client wants the first to be no less than the second, which is otherwise for producers.
-_SMALL_ANSWERS = {"fetch.max.bytes": "262144", "message.max.bytes": "262144"}
+_SMALL_ANSWERS = {"fetch.max.bytes": "131072", "message.max.bytes": "131072"}
+# How many are taken from the client at a time.
+_MESSAGES = 400
 # A deleted topic gives no error, only silence. After so many seconds of it, the brokers are asked.
 _SUSPICIOUS_SECONDS = 2.0
 
@@ -92,7 +94,7 @@ def read_side_by_side(
     client = replace(cluster.client, config={**_PREFETCH, **small, **given})
     active: dict[str, _Read] = {}
     more, asked_at = True, time.monotonic()
-    with closing(Fetcher(ReadSpec((), client, columns))) as fetcher:
+    with closing(Fetcher(ReadSpec((), client, columns), _MESSAGES)) as fetcher:
         fetcher.look_up_all()
         while more or active:
             fetched = fetcher.fetch(0.005) if active else {}

@@ -1,7 +1,8 @@
 """A topic's records as they were read, each weighed by how many it stands for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from numpy.typing import NDArray
 from beam_moments.pipelines.survey.reading.extents import DISORDER_MILLIS, Extent, Integers
 from beam_moments.pipelines.survey.reading.retention import find_deletions
 from beam_moments.pipelines.survey.reading.slices import SlicedRead
+from beam_moments.transforms.windows.slicing import edges_of
 
 Floats = NDArray[np.float64]
 
 # A record that is stamped this long before the span, yet lies within it, is part of a backfill.
 _BACKFILL_MILLIS = 5 * DISORDER_MILLIS
+# So many bytes are decoded at a time, where a record counts as at least the second.
+_DECODED_BYTES, _LEAST_COST = 4 * 10**6, 200
 
 
 class Sections(NamedTuple):
@@ -57,17 +61,30 @@ class Sample:
     def trimmed(self) -> bool:
         return self.whole_since is not None
 
-    def where(self, wanted: pa.Array) -> "Sample":
+    def to_decode(self) -> Iterator[pa.RecordBatch]:
+        """Yields the records with their topic, a few at a time: decoding takes many copies."""
         assert self.records is not None
-        return replace(self, records=self.records.filter(wanted), filtered=True)
+        costs = np.cumsum(self.records["size"].to_numpy() + _LEAST_COST) // _DECODED_BYTES
+        for begin, end in pairwise(edges_of(costs).tolist()):
+            topics = pa.repeat(self.extent.topic, end - begin)
+            yield self.records.slice(begin, end - begin).append_column("topic", topics)
+
+    def where(self, wanted: pa.Array) -> "Sample":
+        """Returns the sample of the wanted records, without their values and headers."""
+        assert self.records is not None
+        names = [name for name in self.records.schema.names if name not in ("value", "headers")]
+        return replace(self, records=self.records.select(names).filter(wanted), filtered=True)
 
 
 def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bool]) -> Sample:
-    """Makes the sample from the finished reads. `compacts` is called only if offsets have gaps."""
+    """Moves the reads' records to a sample. `compacts` is called only if offsets have gaps."""
     reads = sorted(reads, key=lambda read: read.partition)
-    if not (batches := [batch for read in reads for batch in read.batches]):
+    if not any(read.batches for read in reads):
         return Sample(extent, since=extent.since)
-    batch, sections = pa.concat_batches(batches), _sections(extent, reads)
+    batch = pa.concat_batches([batch for read in reads for batch in read.batches])
+    sections = _sections(extent, reads)
+    for read in reads:
+        read.batches.clear()
     partitions = batch["partition"].to_numpy().astype(np.int64)
     # Offsets of all partitions on one line, so that no step needs a loop over them.
     bases = np.cumsum(extent.sizes) - extent.ends
@@ -97,7 +114,8 @@ def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bo
         "weight": weights,
         "written": _written(extent, stretched, partitions) if compacted else weights,
     }
-    records = pa.record_batch(columns).filter(kept) if kept.any() else None
+    batch = pa.record_batch(columns)
+    records = batch if kept.all() else batch.filter(kept) if kept.any() else None
     return Sample(extent, records, sections, since, whole, bool(compacted), timed)
 
 

@@ -19,6 +19,7 @@ from beam_moments.pipelines.survey.reading.sample import Sample, weigh
 from beam_moments.pipelines.survey.reading.slices import Reserve, Slice, SlicedRead, spread
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.errors import KafkaAccessError
+from beam_moments.transforms.kafka.reading.columns import VALUE_SIZE
 
 # The reads are paced to end after the first, and are given up after the second.
 _PLANNED_SECONDS, _SECONDS = 40.0, 50.0
@@ -26,13 +27,13 @@ _PLANNED_SECONDS, _SECONDS = 40.0, 50.0
 _ALL_BYTES, _BYTES = 10**9, 64 * 10**6
 _ALL_RECORDS, _RECORDS, _LEAST_RECORDS = 4_000_000, 200_000, 500
 # Each slice costs a fetch of a producer's whole batch.
-_ALL_SLICES, _LEAST_SLICES, _SLICES = 8_000, 24, 192
+_ALL_SLICES, _LEAST_SLICES, _SLICES = 6_000, 24, 192
 _LEAST_SLICES_A_PARTITION, _SLICES_A_PARTITION, _LEAST_WIDTH = 4, 64, 4
 # Of a long span, so much at the end gets a third of the slices.
 _RECENT_MILLIS = 20 * 60_000
 # Where values are kept, a topic is begun only while those being read should fit in this.
 _HELD_BYTES, _LIKELY_RECORD_BYTES = 64 * 10**6, 16_000
-_COLUMNS = ("partition", "offset", "timestamp", "key", "value")
+_COLUMNS = ("partition", "offset", "timestamp", "key", VALUE_SIZE)
 _LATE = "the survey ran out of time before this topic: survey it by name"
 
 
@@ -92,7 +93,7 @@ class Sampler:
                 yield Sample(each, since=each.since)
         if not busy:
             return
-        columns = (*_COLUMNS, "headers") if self._spec.payloads else _COLUMNS
+        columns = (*_COLUMNS, "value", "headers") if self._spec.payloads else _COLUMNS
         # The smallest come first, so that the budget which they leave goes to the others.
         planned = self._plan(sorted(busy, key=lambda extent: extent.size))
         deadline = self._began + _SECONDS
@@ -131,6 +132,8 @@ class Sampler:
             topic = _TopicRead(extent, min(part, _BYTES * self._scale))
             self._open[extent.topic] = topic
             self._bytes_left -= topic.most_bytes
+            unread = (np.count_nonzero(t.extent.sizes) - len(t.ended) for t in self._open.values())
+            together = min(int(sum(unread)), AT_ONCE)
             reserve = Reserve(topic.most_bytes / 2 if extent.size <= limit else 0)
             paced = topic.most_bytes - reserve.left
             for number in np.flatnonzero(extent.sizes).tolist():
@@ -140,16 +143,9 @@ class Sampler:
                 records = end - start if extent.size <= limit else int(limit * share)
                 planned = _planned(start, recents.get(partition, -1), end, records, count)
                 left = max(self._began + _PLANNED_SECONDS - time.monotonic(), 0.01)
-                seconds = left * min(AT_ONCE / reads_left, 1)
+                seconds = left * min(together / reads_left, 1)
                 reads_left -= 1
-                yield SlicedRead(
-                    partition,
-                    planned,
-                    paced * share,
-                    reserve,
-                    seconds,
-                    payloads=self._spec.payloads,
-                )
+                yield SlicedRead(partition, planned, paced * share, reserve, seconds)
 
     def _must_wait(self) -> bool:
         """Whether the topics being read may yet leave most of the budget, or may fill memory."""

@@ -15,10 +15,11 @@ import pyarrow.compute as pc
 from beam_moments.pipelines.survey.reading.extents import Integers
 from beam_moments.pipelines.survey.reading.partitions import PartitionRead
 from beam_moments.transforms.kafka.client.partitions import Partition
+from beam_moments.transforms.kafka.reading.columns import VALUE_SIZE
 from beam_moments.transforms.kafka.reading.fetcher import Fetched
 
-# However late a read is, it keeps so many slices, and cuts none until it has so many records.
-_FEWEST_SLICES, _UNHURRIED_RECORDS = 4, 2_000
+# However late a read is, it keeps so many slices, and reads so many offsets in a row.
+_FEWEST_SLICES, _UNHURRIED_OFFSETS = 4, 1_000
 
 
 class Slice(NamedTuple):
@@ -55,7 +56,7 @@ def spread(start: int, end: int, records: int, count: int) -> list[Slice]:
 class SlicedRead(PartitionRead):
     """Reads the planned slices. To keep within `most_bytes` and `seconds`, it cuts or skips some.
 
-    The batches gain `size`, the bytes of key and value. They keep the values only with `payloads`.
+    The batches gain `size`, the bytes of key and value.
     """
 
     def __init__(
@@ -65,14 +66,12 @@ class SlicedRead(PartitionRead):
         most_bytes: float,
         reserve: Reserve,
         seconds: float,
-        *,
-        payloads: bool,
     ) -> None:
         super().__init__(partition)
         # What has been read.
         self.slices: list[Slice] = []
-        self.bytes = self._records = 0
-        self._planned, self._payloads = list(planned), payloads
+        self.bytes = 0
+        self._planned = list(planned)
         self._reserve, self._drawn = reserve, 0.0
         self._most_bytes, self._seconds, self._began = most_bytes, seconds, time.monotonic()
         # By planned slice: the share of the bytes and of the time that may be spent by its end.
@@ -105,15 +104,15 @@ class SlicedRead(PartitionRead):
                 stop = offsets[high] if high < whole else stop
             kept[low:high] = True
             self.bytes += int(totals[high] - totals[low])
-            self._records += high - low
             if self._next > begin:
                 self.slices.pop()
             self.slices.append(Slice(begin, stop))
             self._next = stop
-            if too_large or stop == planned_stop or self._lateness() > self._shares[self._at]:
-                self._move_on(None if stop == planned_stop else stop - begin)
+            if stop == planned_stop:
+                self._move_on(None)
+            elif too_large or (stop - begin > _UNHURRIED_OFFSETS and self._is_late(self._at)):
+                self._move_on(stop - begin)
         if batch is not None and kept.any():
-            batch = batch if self._payloads else batch.drop_columns("value")
             batch = batch.append_column("size", pa.array(sizes))
             self.batches.append(batch.take(np.flatnonzero(kept)))
         if self._next == reached and reached < self._stop and self._wanted():
@@ -121,25 +120,29 @@ class SlicedRead(PartitionRead):
         self._stop = self._end_of_run()
         return True
 
-    def _lateness(self) -> float:
-        """Returns the share of its time that the read has spent, once it has enough records."""
-        if self._records < _UNHURRIED_RECORDS:
-            return 0
-        return (time.monotonic() - self._began) / self._seconds
+    def _is_late(self, at: int) -> bool:
+        """Whether the time up to the end of this slice has been spent."""
+        return time.monotonic() - self._began > self._seconds * self._shares[at]
 
     def _move_on(self, cut_to: int | None) -> None:
         """Goes to the next slice whose bytes and time are not spent, from one of this width."""
-        count = len(self._planned)
-        by_time = bisect_left(self._shares, self._lateness())
-        by_time = min(by_time, self._at + count // _FEWEST_SLICES, count - 1)
-        by_bytes = bisect_left(self._shares, (self.bytes - self._drawn) / self._most_bytes)
-        self._at = max(self._at + 1, by_time, by_bytes)
-        if cut_to and self._at == count - 1:
-            # The last slice is to hold the newest records, so it gives up its start.
-            begin, stop = self._planned[-1]
-            self._planned[-1] = Slice(max(begin, stop - cut_to), stop)
-        if self._at < count:
-            self._next = self._planned[self._at].begin
+        last, reached = len(self._planned) - 1, self._next
+        furthest = min(self._at + len(self._planned) // _FEWEST_SLICES, last)
+        spent = (self.bytes - self._drawn) / self._most_bytes
+        self._at = max(self._at + 1, bisect_left(self._shares, spent))
+        if self._at > last:
+            return
+        # Reading straight on costs little, and it keeps a small partition whole.
+        if reached < self._planned[self._at].begin:
+            while self._at < furthest and self._is_late(self._at):
+                self._at += 1
+        begin, stop = self._planned[self._at]
+        if cut_to:
+            # It too would be cut. The last slice keeps its end, which has the newest records.
+            width = min(stop - begin, cut_to if self._at == last else 2 * cut_to)
+            begin, stop = (stop - width, stop) if self._at == last else (begin, begin + width)
+            self._planned[self._at] = Slice(begin, stop)
+        self._next = begin
 
     def _end_of_run(self) -> int:
         """Returns where the slices that touch the present one end."""
@@ -150,5 +153,5 @@ class SlicedRead(PartitionRead):
 
 
 def _sizes(batch: pa.RecordBatch) -> Integers:
-    keys, values = (pc.binary_length(batch[side]).fill_null(0) for side in ("key", "value"))
-    return np.asarray(pc.add(keys, values), np.int64)
+    keys = pc.binary_length(batch["key"]).fill_null(0)
+    return np.asarray(pc.add(keys, batch[VALUE_SIZE]), np.int64)

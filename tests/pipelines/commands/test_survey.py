@@ -5,10 +5,12 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from beam_moments.pipelines.settings.option_values import byte_size
 from beam_moments.transforms.kafka.client.cluster import not_authorised
 from beam_moments.transforms.kafka.errors import KafkaAccessError
 from beam_moments.transforms.kafka.reading.fetcher import Fetched, Fetcher
 from tests.pipelines.in_process import command
+from tests.topics import MINUTE, YESTERDAY
 
 RECORDS = [
     {"user": {"id": f"u{n % 200}"}, "kind": "ab"[n % 2], "note": None if n % 4 else f"n{n}"}
@@ -78,3 +80,35 @@ def test_fail_on_gives_status_3_only_for_its_kinds(kafka, capfd):
     command(capfd, "survey", troubled, *flags, "any", status=3)
     command(capfd, "survey", troubled, *flags, "split_key")
     command(capfd, "survey", healthy, *flags, "any")
+
+
+def test_to_ends_the_span_and_the_span_is_by_default_its_last_hour(kafka, capfd):
+    times = [YESTERDAY + minutes * MINUTE for minutes in range(180)]
+    kafka.send(topic := kafka.topic(), ({"key": str(time), "timestamp": time} for time in times))
+    flags = topic, "-b", kafka.brokers, "--to", times[120]
+    assert command(capfd, "survey", *flags, "--json").rows[0]["records"] == 60
+    assert command(capfd, "survey", *flags, "--from", times[90], "--json").rows[0]["records"] == 30
+    assert command(capfd, "survey", *flags, "--fields", "--json").rows[0]["records"] == 60
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--from 1h --to 2h", "--from 1h is not before --to"),
+        ("--from 2999-01-01", "is in the future"),
+        ("--to earliest", "--to earliest would survey nothing"),
+        ("--max-bytes 200", "at least 1MB"),
+        ("--max-bytes lots", "such as 200MB"),
+    ],
+)
+def test_a_span_or_budget_that_makes_no_sense_is_refused(capfd, flags, message):
+    done = command(capfd, "survey", "-b", "127.0.0.1:1", *flags.split(), status=2)
+    assert message in " ".join(done.stderr.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("2MB", 2 * 10**6), ("1.5 GiB", 3 * 2**29), ("4g", 4 * 10**9), ("1000000", 10**6)],
+)
+def test_sizes_are_read_in_their_usual_spellings(text, size):
+    assert byte_size(text) == size

@@ -127,14 +127,13 @@ class StandIn:
         fetched = Fetched(offsets=offsets, reached={0: (cursor.offset, None)})
         if len(rows := rows[log.kept[rows]]):
             self.fetched[cursor.topic] += log.sizes[rows].sum()
-            keys, ends = log.keys[rows], np.append(0, log.sizes[rows].cumsum()).astype(np.int32)
-            buffers = [None, pa.py_buffer(ends), pa.py_buffer(np.zeros(ends[-1], np.uint8))]
+            keys = log.keys[rows]
             columns = {
                 "partition": pa.array(np.full(len(rows), cursor.partition, np.int32)),
                 "offset": offsets,
                 "timestamp": pa.array(log.times[rows], mask=log.times[rows] < 0),
                 "key": pa.array(keys, mask=keys < 0).cast(pa.string()).cast(pa.binary()),
-                "value": pa.Array.from_buffers(pa.binary(), len(rows), buffers),
+                "value_size": log.sizes[rows],
             }
             fetched.batch = pa.record_batch(columns)
         return fetched
@@ -148,7 +147,7 @@ def survey_all(logs, since=NOW - HOUR, until=None, max_bytes=10**9, top=10):
     """Returns the lines by topic."""
     kafka = StandIn(logs)
     judge = TopicJudge(Selection(("@key",)), RecordFormats(), top, UTC, owners(logs))
-    with mock.patch.object(partitions, "Fetcher", lambda _: kafka):
+    with mock.patch.object(partitions, "Fetcher", lambda *_: kafka):
         samples = Sampler(kafka, SampleSpec(since, until, max_bytes)).samples(list(logs))
         return {line.topic: line for line in map(judge.line, samples)}
 

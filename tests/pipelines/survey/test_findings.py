@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -187,7 +189,7 @@ def test_a_key_that_has_been_hot_for_ten_minutes(random, count, span):
     assert finding.kind == "hot_key"
     assert to_millis(finding.since) == pytest.approx(NOW - 10 * MINUTE, abs=MINUTE)
     assert finding.text.startswith("key 0 is")
-    assert "of the records since 11:5" in finding.text or "since 11:49 UTC" in finding.text
+    assert re.search(r"of the records since (about )?11:(49|50|51) UTC", finding.text)
 
 
 @pytest.mark.parametrize(("count", "span"), SPANS)

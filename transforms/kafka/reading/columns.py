@@ -65,6 +65,9 @@ _READERS: dict[str, Callable[[Sequence[Any]], pa.Array]] = {
 # The fetcher knows these without asking each message.
 PLACE = ("topic", "partition", "offset")
 COLUMNS = (*PLACE, *_READERS)
+# For a reader that weighs the values, and has no use for a copy of them.
+VALUE_SIZE = "value_size"
+_READERS[VALUE_SIZE] = lambda messages: pa.array(integers(len, messages))
 
 
 def read_columns(messages: Sequence[Any], names: Sequence[str]) -> dict[str, pa.Array]:

@@ -82,7 +82,9 @@ class _Records:
 class Fetcher:
     """One consumer for any number of sources."""
 
-    def __init__(self, spec: ReadSpec) -> None:
+    def __init__(self, spec: ReadSpec, at_a_time: int | None = None) -> None:
+        """Up to `at_a_time` messages beyond a cursor's end are made in vain."""
+        self._at_a_time = at_a_time or _CONSUME
         # More records were waiting at the end of the last fetch.
         self.backlog = False
         self._consumers, self._clock = Consumers(spec.client, spec.clock), spec.clock
@@ -189,8 +191,8 @@ class Fetcher:
 
     def _consume(self, wait: float, fetched: dict[str, Fetched]) -> _Records | None:
         """Consumes once. The messages are freed on return, so the next ones reuse cached memory."""
-        messages = self._consumers.consume(_CONSUME, wait)
-        self.backlog = len(messages) == _CONSUME
+        messages = self._consumers.consume(self._at_a_time, wait)
+        self.backlog = len(messages) == self._at_a_time
         # Error and EOF events are rare in a backlog. They have no key or timestamp, so if either
         # column has no null, there is no need to check each message.
         events, columns = [], read_columns(messages, self._columns) if self.backlog else {}
