@@ -16,6 +16,8 @@ from beam_moments.pipelines.survey.reading.sample import Floats
 _BATCH_BYTES, _RECORD_BYTES, _STICK_MILLIS = 2**14, 10, 1000
 # A run of fewer batches than this may be a single larger one.
 _FEWEST_BATCHES = 6
+# A partition pauses if it waits this many times as long as usual for its next record.
+_PAUSE = 30
 # Slices show no runs. A partition then has one for each such part of the span that it is seen in.
 _PARTS = 40
 # Traffic is spread widely if it has so many records, in all and for each partition that it uses.
@@ -83,12 +85,26 @@ def _outlasts_batches(
     """Whether the load is unlikely even if each partition's records came in whole batches."""
     partitions = traffic.partitions[rows]
     size = ((traffic.sizes + _RECORD_BYTES) * traffic.weights)[rows]
-    batches = np.bincount(partitions, size) // _BATCH_BYTES
+    seen = 0 if traffic.sample.sliced else _usual_stay(traffic)
+    batches = np.bincount(partitions, size) // max(seen, _BATCH_BYTES)
     batches = np.where(batches < _FEWEST_BATCHES, 1, batches)
     # Beyond a few thousand, more lumps make it no surer.
     counts = np.ceil(batches * min(10_000 / batches.sum(), 1)).astype(np.int64)
     lumps = np.repeat(np.bincount(partitions, amounts[rows]) / counts, counts)
     return unlikely_split(np.repeat(np.arange(len(counts)), counts), lumps, shown_in) is not None
+
+
+def _usual_stay(traffic: SampledTraffic) -> float:
+    """Returns the median bytes that a partition takes between two pauses, or 0 if none pauses."""
+    rows = traffic.in_time_order[~traffic.keyed[traffic.in_time_order]]
+    partitions, sizes = traffic.partitions[rows], traffic.sizes[rows] + _RECORD_BYTES
+    stays: list[float] = []
+    for number in np.unique(partitions):
+        places = np.flatnonzero(partitions == number)
+        gaps = np.diff(places, prepend=-1, append=len(partitions))
+        if (pauses := gaps > _PAUSE * np.median(gaps)).any():
+            stays += np.bincount(np.append(0, pauses[1:-1].cumsum()), sizes[places]).tolist()
+    return float(np.median(stays)) if stays else 0
 
 
 def _batches(traffic: SampledTraffic, rows: Integers) -> Integers:

@@ -18,6 +18,8 @@ from tests.pipelines.survey.logs import (
     zipf,
 )
 
+ROWS = np.arange(60_000)
+
 
 @pytest.fixture
 def random():
@@ -223,3 +225,52 @@ def test_compaction_makes_no_surge_and_no_hot_key(random):
     assert not kinds(Log(keys, keys % 6, 6, kept=kept, compacted=True))
     keys[recent & (random.random(50_000) < 0.6)] = 1
     assert kinds(Log(keys, keys % 6, 6, kept=last | recent, compacted=True)) == ["hot_key"]
+
+
+def test_a_single_burst_is_no_surge_and_no_new_hot_key(random):
+    times = np.sort(np.append(evenly(6000), np.full(900, NOW - 90_000)))
+    keys = np.where(times == NOW - 90_000, 0, np.arange(1, 6901))
+    assert not kinds(Log(np.arange(6900), np.arange(6900) % 6, 6, times))
+    assert not kinds(Log(keys, keys % 3, 3, times))
+
+
+def test_the_oldest_records_that_compaction_took_make_no_surge():
+    keys = np.arange(12_000)
+    kept = (keys > 9000) | ((keys % 6 == 0) & (keys % 24 > 0))
+    assert "surge" not in kinds(Log(keys, keys % 6, 6, kept=kept, compacted=True))
+
+
+def test_a_key_does_not_look_hot_while_a_transaction_holds_the_others(random):
+    keys = zipf(random, 30_000)
+    held = (np.arange(30_000) > 27_500) & (keys % 6 > 0)
+    assert not kinds(Log(keys, keys % 6, 6, held=held))
+
+
+def test_interleaved_producers_with_large_batches_are_healthy():
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        # Five producers, each of which moves on after 330 kB.
+        homes = random.integers(8, size=(5, 4))[random.integers(5, size=60_000), ROWS // 15_000]
+        assert not kinds(Log(None, homes, 8)), seed
+
+
+def test_one_producer_with_large_batches_is_healthy():
+    assert not kinds(Log(None, np.array([3, 7, 1])[ROWS[:9000] // 3000], 48))
+
+
+def test_keyless_records_without_times_show_no_runs_and_are_not_judged():
+    homes = np.array([0, 1, 0, 2, 0, 0, 1, 0, 0])[ROWS[:1350] // 150]
+    assert not kinds(Log(None, homes, 3, np.full(1350, -1)))
+
+
+def test_a_quiet_partition_that_retention_cut_later_is_not_starved(random):
+    keys = np.where(random.random(60_000) < 0.9, ROWS % 3 * 12, 36 + ROWS)
+    kept = np.where(keys % 12 == 0, 6000, 50_000) < ROWS
+    assert "uneven_partitions" not in kinds(Log(keys, keys % 12, 12, kept=kept))
+
+
+def test_a_slice_that_falls_on_a_keys_run_does_not_make_it_hot():
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        keys = random.integers(10**6, size=800)[np.arange(400_000) // 500]
+        assert not kinds(Log(keys, keys % 100, 100), max_bytes=10**7), seed

@@ -1,7 +1,11 @@
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from beam_moments.pipelines.survey.bookkeeping import owners
+from beam_moments.pipelines.survey.reading import sampler, slices
 from beam_moments.transforms.rows.row import to_millis
 from tests.pipelines.survey.healthy import runs
 from tests.pipelines.survey.logs import (
@@ -155,3 +159,29 @@ def test_the_shares_of_slices_have_intervals_that_hold(shape):
         counts = np.bincount(keys) * line.records / len(keys)
         held += [key.lower <= counts[int(key.key)] <= key.upper for key in line.top]
     assert np.mean(held) >= 0.95
+
+
+def test_a_run_between_two_slices_is_within_its_keys_interval():
+    for start in range(10_000, 11_000, 100):
+        keys = zipf(np.random.default_rng(0), 100_000)
+        keys[start : start + 1200] = 9
+        line = survey(Log(keys, keys * 0, 1), max_bytes=10**6, top=30)
+        [key] = [key for key in line.top if key.key == "9"]
+        assert key.lower <= np.mean(keys == 9) * line.records <= key.upper
+
+
+def test_old_records_are_left_out_unless_every_partition_shows_them():
+    times = np.where(KEYS == 0, NOW - MINUTE, NOW - 72 * HOUR)
+    assert survey(Log(KEYS, KEYS % 6, 6, times)).records == 1
+
+
+def test_a_survey_that_is_late_reads_fewer_slices_over_the_same_span(monkeypatch):
+    monkeypatch.setattr(sampler, "_PLANNED_SECONDS", 0)
+    monkeypatch.setattr(slices, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    keys = np.arange(600_000)
+    keys[300_000::2] = 0
+    lines = survey_all({"busy": Log(keys, keys % 3, 3), "small": Log(KEYS, KEYS % 12, 12)})
+    assert lines["busy"].records < 30_000
+    assert lines["busy"].rate == pytest.approx(600_000 / 3600)
+    assert lines["busy"].top[0].count / lines["busy"].records == pytest.approx(0.25, abs=0.1)
+    assert not lines["small"].partial
