@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pyarrow as pa
+from msgspec.structs import replace
 
 from beam_moments.pipelines.files.reading import expand_paths, read_files
 from beam_moments.pipelines.files.rereading import rereadable
@@ -14,7 +15,7 @@ from beam_moments.pipelines.outputs.json_lines import print_json
 from beam_moments.pipelines.settings.fail_on import FailOn
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.survey.bookkeeping import owners
-from beam_moments.pipelines.survey.counting import compile_kernels
+from beam_moments.pipelines.survey.counting import as_lower_bounds, compile_kernels
 from beam_moments.pipelines.survey.discovery import file_fields, topic_fields
 from beam_moments.pipelines.survey.fields import FieldLine, field_lines
 from beam_moments.pipelines.survey.findings.verdict import KINDS, open_transaction
@@ -132,6 +133,8 @@ def _of_topic(options: Options) -> list[FieldLine]:
         _log.warning("%s", finding.text)
     if sample.records is None:
         raise RunError(f"{topic} has no records in {_span(options)}: try --from earliest")
+    sample = sample.evened()
+    assert sample.records is not None
     records = sample.records.append_column("topic", pa.repeat(topic, len(sample.records)))
     if sample.sliced:
         say(
@@ -145,6 +148,8 @@ def _of_topic(options: Options) -> list[FieldLine]:
     lines = field_lines(batches, fields, options.partitions or len(sample.extent.ends), options.top)
     if options.where and (unseen := decode.unseen()):
         _log.warning("%s", unseen)
+    if sample.sliced:
+        return [replace(line, estimates=as_lower_bounds(line.estimates)) for line in lines]
     return lines
 
 

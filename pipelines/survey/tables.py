@@ -57,8 +57,6 @@ def print_topics(lines: Sequence[TopicLine], span: str) -> None:
     counts = Counter(line.standing for line in lines)
     tally = ", ".join(f"{counts[n]:,} {word}" for n, (word, _) in _STANDINGS.items() if counts[n])
     legend = "busiest: the fullest partition, as a multiple of the mean. ~ marks an estimate."
-    if any("≥" in entry.figures[2] for entry in entries):
-        legend += " ≥ marks a lower bound."
     if counts[IDLE]:
         legend += " For older records, add --from 7d or --from earliest."
     if len(lines) > _SCREEN_LINES and (worst := min(counts[TROUBLED], _RECALLED)):
@@ -107,6 +105,8 @@ def _rate(rate: float | None) -> str:
 
 
 def _print(title: str, headings: list[str], entries: list[_Entry], legend: str) -> None:
+    if any("≥" in figure for entry in entries for figure in entry.figures):
+        legend = legend.replace("~ marks an estimate", "~ marks an estimate, and ≥ a lower bound")
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
     width = console.width
     entries = [_Entry(headings[0], headings[1:-1], headings[-1], [], ""), *entries]

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec.structs import replace
 
-from beam_moments.pipelines.survey.counting import count_rows
+from beam_moments.pipelines.survey.counting import as_lower_bounds, count_rows
 from beam_moments.pipelines.survey.findings.finding import Finding
 from beam_moments.pipelines.survey.findings.shares import Shares
 from beam_moments.pipelines.survey.findings.traffic import SampledTraffic
@@ -32,9 +32,6 @@ from beam_moments.transforms.text.numbers import counted
 # The classes of topic, the worst first.
 TROUBLED, UNREADABLE, HEALTHY, UNJUDGED, IDLE = range(5)
 
-# More records can only raise these, so those that were read give a lower bound.
-_RISING = ("f0", "f1", "f2", "f3", "f_inf")
-
 _log = logging.getLogger(__name__)
 
 
@@ -53,7 +50,6 @@ class TopicLine(msgspec.Struct, frozen=True, kw_only=True, rename={"since": "fro
     to: datetime | None = None
     partial: bool = False
     rate: float | None = None
-    byte_rate: float | None = None
     keyless: float = 0.0
     estimates: dict[str, RowEstimate] = {}
     top: list[RowTopKey] = []
@@ -110,7 +106,10 @@ class TopicJudge:
             partitions=len(extent.ends),
             since=to_datetime(min(max(sample.since, 0), extent.until)),
             to=to_datetime(extent.until),
-            partial=sample.sliced or sample.trimmed or bool(extent.arrived) or extent.blocked,
+            partial=sample.sliced
+            or sample.trimmed
+            or bool(extent.arrived)
+            or extent.is_partly_held,
             last_written=None if extent.newest is None else to_datetime(extent.newest),
             owner=owner,
             findings=open_transaction(extent),
@@ -166,10 +165,13 @@ def _with_loads(line: TopicLine, traffic: SampledTraffic) -> TopicLine:
     seconds = (extent.until - sample.since) / 1000
     if extent.arrived:
         seconds *= extent.size / extent.arrived
+    elif sample.timed:
+        seconds *= extent.size / (extent.size + int(extent.held.sum()))
+    else:
+        seconds = 0
     return replace(
         line,
         rate=float(written.sum() / seconds) if seconds > 0 else None,
-        byte_rate=float(written @ traffic.sizes / seconds) if seconds > 0 else None,
         busiest_partition=_busiest(traffic.loads(traffic.weights)),
         heaviest_partition=_busiest(traffic.loads(traffic.amounts["bytes"])),
     )
@@ -190,12 +192,8 @@ def _from_slices(line: TopicLine, traffic: SampledTraffic, count: int) -> TopicL
         for key, bounds in zip(keys.tolist(), shares.intervals(keys), strict=True)
         for own in [(float(shares.totals[key]) / shares.total, *bounds)]
     ]
-    estimates = {
-        name: RowEstimate(each.value, each.lower if name in _RISING else None, None, False)
-        for name, each in line.estimates.items()
-    }
     keyless = float(traffic.weights[~traffic.keyed].sum()) / shares.total
-    return replace(line, top=top, estimates=estimates, keyless=keyless)
+    return replace(line, top=top, estimates=as_lower_bounds(line.estimates), keyless=keyless)
 
 
 def _notes(sample: Sample, records: int) -> list[str]:
@@ -205,6 +203,10 @@ def _notes(sample: Sample, records: int) -> list[str]:
             "it is being written to with old timestamps: judged by its newest "
             + counted(extent.size, "offset")
         )
+    elif not sample.timed:
+        notes.append("many timestamps are absent or in the future, so the rate is not known")
+    if extent.is_partly_held and not extent.blocked:
+        notes.append(f"{counted(int(extent.held.sum()), 'offset')} wait for a transaction to end")
     if sample.trimmed:
         kept = rough_duration((extent.until - sample.since) / 1000)
         notes.append(f"older records have been deleted: judged by the last {kept}")

@@ -30,8 +30,10 @@ def uneven_partitions(traffic: SampledTraffic) -> Iterator[Finding]:
         return
     for unit, amounts in units.items():
         loads = traffic.loads(amounts * judged)
-        # A filter may pick partitions, so the topic itself must be uneven too.
-        shown_in = [loads, *[sample.extent.sizes.astype(np.float64)] * sample.filtered]
+        shown_in = [loads, traffic.loads(amounts)] if sample.trimmed else [loads]
+        # A filter may pick partitions, and a transaction hide part of some.
+        if sample.filtered or (unit == "records" and sample.extent.is_partly_held):
+            shown_in.append((sample.extent.sizes + sample.extent.held).astype(np.float64))
         if not loads.any() or not all(map(is_lopsided, shown_in)):
             continue
         if split := _keyed_split(traffic, judged & traffic.keyed, amounts, shown_in):

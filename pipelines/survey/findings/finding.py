@@ -32,4 +32,5 @@ def rate_text(rate: float) -> str:
     seconds, unit = (
         (1, "a second") if rate >= 1 else (60, "a minute") if rate >= 1 / 60 else (3600, "an hour")
     )
-    return f"{number_text(float(f'{rate * seconds:.2g}'))} records {unit}"
+    number = number_text(float(f"{rate * seconds:.2g}"))
+    return f"{number} record{'s' * (number != '1')} {unit}"

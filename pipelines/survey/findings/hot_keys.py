@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from beam_moments.pipelines.survey.findings.finding import Finding
-from beam_moments.pipelines.survey.findings.shares import SURE, Shares, share_bound
+from beam_moments.pipelines.survey.findings.keys import KEYED_SHARE
+from beam_moments.pipelines.survey.findings.shares import SURE, Amount, Shares, share_bound
 from beam_moments.pipelines.survey.findings.traffic import SampledTraffic
 from beam_moments.pipelines.survey.reading.sample import Floats
 from beam_moments.transforms.rows.row import to_datetime
@@ -15,11 +16,13 @@ from beam_moments.transforms.text.numbers import percent
 # Under Zipf's law the first key has about twice the records of the second. Hot keys have three
 # times those of the next, and beyond chance two and a half times.
 _CLIFF, _SURE_CLIFF = 3.0, 2.5
-_DOMINANT, _FEWEST_LEADERS, _MOST_LEADERS = 0.4, 3, 64
+_FEWEST_LEADERS, _MOST_LEADERS = 3, 64
+# Or they have this share: one key, one that is new, or several within this ratio of each other.
+_DOMINANT, _NEWLY_DOMINANT, _LEVEL = 0.4, 0.25, 0.8
 # The last minutes that are tried, and the least that a new hot key must have and last.
 _RECENT_MINUTES, _LEAST_RECORDS, _LEAST_MILLIS = (20, 10, 5, 2), 50, 60_000
-# Its share is this many times that of any key in any of so many earlier windows.
-_STEP, _WINDOWS = 2.0, 12
+# Its share is this many times that of any key in any of up to so many earlier windows.
+_STEP, _WINDOWS, _WINDOW_RECORDS = 2.0, 12, 200
 
 
 def hot_keys(traffic: SampledTraffic) -> Iterator[Finding]:
@@ -32,26 +35,44 @@ def hot_keys(traffic: SampledTraffic) -> Iterator[Finding]:
                 yield _finding(traffic, unit, keys, onset)
 
 
-def _hot(traffic: SampledTraffic, amounts: Floats) -> list[int]:
+def _hot(traffic: SampledTraffic, amounts: Floats, dominant: float = _DOMINANT) -> list[int]:
     """Returns the keys that overfill a partition and stand out from all others, if any do."""
     shares, too_much = Shares(traffic, amounts), min(1 / traffic.count, 0.25)
-    if shares.keys < 2 or shares.totals.max() < too_much * shares.total:
+    # Where all records have one of a few keys, it is their number that is wrong.
+    beside_keyless = (
+        shares.totals.sum() < KEYED_SHARE * shares.total and shares.keys < traffic.count
+    )
+    if shares.keys < 2 - beside_keyless or shares.totals.max() < too_much * shares.total:
         return []
-    most = min(max(traffic.count, _FEWEST_LEADERS), _MOST_LEADERS, (shares.keys + 1) // 2)
-    keys = shares.leaders(most + 1)
+    most = shares.keys if beside_keyless else (shares.keys + 1) // 2
+    keys = shares.leaders(min(max(traffic.count, _FEWEST_LEADERS), _MOST_LEADERS, most) + 1)
     top, rest = shares.amounts_of(keys), shares.rest(int(keys[0]))
     # What compaction has taken from a partition may all have been one other key's.
     removed = np.bincount(traffic.partitions, amounts * (traffic.written / traffic.weights - 1))
     removed[traffic.partitions[np.argmax(traffic.keys == keys[0])]] = 0
+    removed = removed.clip(0)
     rest = rest._replace(total=rest.total + removed.sum())
     if (least := share_bound(top[0], rest, -SURE)) < too_much:
         return []
+    if beside_keyless and len(keys) == shares.keys:
+        top.append(Amount(0, 0))
     for leaders, (more, fewer) in enumerate(pairwise(top), 1):
         fewer = fewer._replace(total=fewer.total + removed.max())
         steep = more.total >= _CLIFF * fewer.total
         if steep and share_bound(more, fewer, -SURE) > _SURE_CLIFF / (_SURE_CLIFF + 1):
             return [int(key) for key in keys[:leaders]]
-    return [int(keys[0])] if least > max(_DOMINANT, 2 / shares.keys) else []
+    if least > max(dominant, 2 / shares.keys):
+        return [int(keys[0])]
+    # Under Zipf's law, no three keys that are about as busy have so much.
+    level = [each for each in top if each.total >= _LEVEL * top[0].total]
+    together = Amount(*map(sum, zip(*level, strict=True)))
+    others = rest._replace(total=rest.total + top[0].total - together.total)
+    if (
+        _FEWEST_LEADERS <= len(level) < len(top)
+        and share_bound(together, others, -SURE) > _DOMINANT
+    ):
+        return [int(key) for key in keys[: len(level)]]
+    return []
 
 
 def _lately_hot(traffic: SampledTraffic, amounts: Floats) -> tuple[list[int], int | None]:
@@ -63,7 +84,7 @@ def _lately_hot(traffic: SampledTraffic, amounts: Floats) -> tuple[list[int], in
         # Records that a transaction holds back would make the others' shares look larger.
         if recent.all() or 10 * traffic.sample.extent.held.sum() > traffic.weights[recent].sum():
             continue
-        if keys := _hot(traffic, amounts * recent):
+        if keys := _hot(traffic, amounts * recent, _NEWLY_DOMINANT):
             rows = traffic.in_time_order
             theirs = amounts * np.isin(traffic.keys, keys)
             shares = (theirs[each].sum() / (amounts[each].sum() or 1) for each in (recent, ~recent))
@@ -92,7 +113,7 @@ def _is_new(
         return False
     first = amounts[after & (traffic.keys == keys[0])].sum() / totals.sum()
     weights = np.cumsum(traffic.weights[earlier])
-    count = min(weights[-1] // traffic.weights[after].sum(), len(earlier) // _LEAST_RECORDS)
+    count = min(weights[-1] // traffic.weights[after].sum(), len(earlier) // _WINDOW_RECORDS)
     count = int(np.clip(count, 2, _WINDOWS))
     for rows in np.split(earlier, weights.searchsorted(np.arange(1, count) * weights[-1] / count)):
         busiest = np.bincount(traffic.keys[rows] + 1, amounts[rows])[1:].max(initial=0)

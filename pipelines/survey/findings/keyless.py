@@ -3,6 +3,7 @@
 Java's sticky partitioner moves on after a batch's bytes, and librdkafka's after some milliseconds.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,15 +21,15 @@ _FEWEST_BATCHES = 6
 _PAUSE = 30
 # Slices show no runs. A partition then has one for each such part of the span that it is seen in.
 _PARTS = 40
-# Traffic is spread widely if it has so many records, in all and for each partition that it uses.
-_MANY, _MANY_EACH = 1000, 100
+# Level loads are no coincidence in so many records, and in so many partitions.
+_MANY, _MANY_PARTITIONS = 1000, 6
 
 
 def keyless_split(
     traffic: SampledTraffic, chosen: Mask, amounts: Floats, shown_in: Sequence[Floats]
 ) -> Split | None:
     """Returns a split of the chosen records' amounts that no sticky producers would give."""
-    if not chosen.any() or not traffic.sample.timed:
+    if not chosen.any():
         return None
     if traffic.sample.sliced:
         rows = traffic.in_time_order[chosen[traffic.in_time_order]]
@@ -47,11 +48,18 @@ def keyless_split(
     # The runs of several producers are interleaved, so they look shorter than they are.
     tenths = _by_tenth(traffic, rows, amounts)
     above = tenths[:, split.fuller].mean(axis=1) > tenths.mean(axis=1)
-    lasts = above.sum() >= 9
-    plain = _is_wide(traffic, rows) or _takes_turns(traffic, chosen)
-    return (
-        split if lasts and (plain or _outlasts_batches(traffic, rows, amounts, shown_in)) else None
-    )
+    if above.sum() < 9:
+        return None
+    if _takes_turns(traffic, chosen):
+        return split
+    # Batches that fall at random would hardly leave each group level.
+    loads = _by_tenth(traffic, rows, traffic.weights)
+    fewest = _FEWEST_BATCHES
+    if loads.sum() >= _MANY and all(_is_level(loads[:, group]) for group in split):
+        if np.count_nonzero(loads.sum(axis=0)) >= _MANY_PARTITIONS:
+            return split
+        fewest = 1
+    return split if _outlasts_batches(traffic, rows, amounts, shown_in, fewest) else None
 
 
 def _by_tenth(traffic: SampledTraffic, rows: Integers, amounts: Floats) -> Floats:
@@ -63,12 +71,14 @@ def _by_tenth(traffic: SampledTraffic, rows: Integers, amounts: Floats) -> Float
     return totals.reshape(10, -1)
 
 
-def _is_wide(traffic: SampledTraffic, rows: Integers) -> bool:
-    """Whether most partitions are used all the time, which a few slow producers cannot do."""
-    counts = _by_tenth(traffic, rows, traffic.weights)
-    used, steady = counts.any(axis=0).sum(), np.sum(np.count_nonzero(counts, axis=0) >= 9)
-    enough = counts.sum() >= max(_MANY, _MANY_EACH * used)
-    return bool(enough and steady == used >= 0.75 * traffic.count)
+def _is_level(tenths: Floats) -> bool:
+    """Whether these partitions are unused, or are used throughout and differ only by chance."""
+    if not tenths.any():
+        return True
+    loads = tenths.sum(axis=0)
+    # This is Pearson's statistic, and about five standard deviations above its mean.
+    alike = loads.var() / loads.mean() * len(loads) <= len(loads) + 7 * math.sqrt(len(loads))
+    return bool(alike and np.count_nonzero(tenths, axis=0).min() >= 8)
 
 
 def _takes_turns(traffic: SampledTraffic, chosen: Mask) -> bool:
@@ -80,14 +90,18 @@ def _takes_turns(traffic: SampledTraffic, chosen: Mask) -> bool:
 
 
 def _outlasts_batches(
-    traffic: SampledTraffic, rows: Integers, amounts: Floats, shown_in: Sequence[Floats]
+    traffic: SampledTraffic,
+    rows: Integers,
+    amounts: Floats,
+    shown_in: Sequence[Floats],
+    fewest: int,
 ) -> bool:
     """Whether the load is unlikely even if each partition's records came in whole batches."""
     partitions = traffic.partitions[rows]
     size = ((traffic.sizes + _RECORD_BYTES) * traffic.weights)[rows]
     seen = 0 if traffic.sample.sliced else _usual_stay(traffic)
     batches = np.bincount(partitions, size) // max(seen, _BATCH_BYTES)
-    batches = np.where(batches < _FEWEST_BATCHES, 1, batches)
+    batches = np.where(batches < fewest, 1, batches)
     # Beyond a few thousand, more lumps make it no surer.
     counts = np.ceil(batches * min(10_000 / batches.sum(), 1)).astype(np.int64)
     lumps = np.repeat(np.bincount(partitions, amounts[rows]) / counts, counts)
@@ -113,11 +127,8 @@ def _batches(traffic: SampledTraffic, rows: Integers) -> Integers:
     starts = np.flatnonzero(np.diff(partitions, prepend=-1))
     lengths = np.diff(starts, append=len(rows))
     sizes = np.add.reduceat(traffic.sizes[rows] + _RECORD_BYTES, starts)
-    # A run as long as one in another partition shows how large the producer's batches are.
-    longest = np.zeros(traffic.count, np.int64)
-    np.maximum.at(longest, partitions[starts], sizes)
     pieces = np.minimum(
-        sizes // max(np.sort(longest)[-2], _BATCH_BYTES),
+        sizes // _BATCH_BYTES,
         (times[starts + lengths - 1] - times[starts]) // _STICK_MILLIS,
     )
     pieces = np.where(pieces < _FEWEST_BATCHES, 1, pieces)

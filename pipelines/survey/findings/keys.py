@@ -9,8 +9,12 @@ from beam_moments.pipelines.survey.findings.finding import Finding, partitions_t
 from beam_moments.pipelines.survey.findings.traffic import SampledTraffic
 from beam_moments.transforms.text.numbers import counted
 
+# Keys are too few only where this share of the records has one.
+KEYED_SHARE = 0.9
 # Up to so many keys a partition are too few, if this share of the records is in the wrong place.
 _FEW_A_PARTITION, _MISPLACED = 2, 0.2
+# A key with so many records is no passing session.
+_BUSY_KEY = 100
 # A producer learns of new partitions within metadata.max.age.ms, by default this.
 _METADATA_AGE = 300_000
 
@@ -20,13 +24,14 @@ def few_keys(traffic: SampledTraffic) -> Iterator[Finding]:
     keys, once, twice = len(counts), np.sum(counts == 1), np.sum(counts == 2)
     # The number of keys seen only once estimates how many were not seen at all.
     likely = keys + once * once / (twice + 1)
-    enough = counts.sum() >= max(50, 10 * keys, 0.9 * len(traffic.keys))
+    enough = counts.sum() >= max(50, 10 * keys, KEYED_SHARE * len(traffic.keys))
     if not enough or likely > _FEW_A_PARTITION * partitions:
         return
     loads = traffic.loads(traffic.weights)
     if likely >= partitions and np.abs(loads - 1).mean() / 2 < _MISPLACED:
         return
-    if (likely >= partitions or traffic.sample.sliced) and not _keys_last(traffic, keys):
+    busy = counts.sum() >= _BUSY_KEY * keys and not traffic.sample.sliced
+    if not (busy or _keys_last(traffic, keys)):
         return
     text = f"only {counted(keys, 'key')} for {partitions:,} partitions"
     effects = [f"the busiest takes {loads.max():.1f}× the mean"] if keys >= partitions else []

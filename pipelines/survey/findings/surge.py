@@ -46,6 +46,6 @@ def surge(traffic: SampledTraffic) -> Iterator[Finding]:
     if rate >= _PEAK_FACTOR * peak and thirds.min() >= _PEAK_FACTOR * usual:
         text = (
             f"{rate_text(rate * 1000)} since {traffic.clock_text(onset)}, "
-            f"{rate / usual:.1f}× the {rate_text(usual * 1000)} before"
+            f"{rate / usual:.1f}× the earlier rate"
         )
         yield Finding("surge", text, to_datetime(onset))

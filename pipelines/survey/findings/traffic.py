@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_moments.pipelines.survey.reading.extents import Integers
 from beam_moments.pipelines.survey.reading.sample import Floats, Sample
 from beam_moments.transforms.rows.row import to_datetime
 from beam_moments.transforms.text.names import shown
+from beam_moments.transforms.windows.slicing import edges_of
 
 Mask = NDArray[np.bool_]
 
@@ -38,6 +40,10 @@ class SampledTraffic:
         self.sizes: Integers = records["size"].to_numpy()
         self.weights: Floats = records["weight"].to_numpy()
         self.written: Floats = records["written"].to_numpy()
+        # librdkafka spreads records with an empty key as it does those with none.
+        empty = pc.equal(pc.binary_length(records["key"]), 0).fill_null(False)
+        if empty.true_count and np.ptp(self.partitions[np.asarray(empty)]):
+            keys = pc.if_else(empty, None, keys)
         encoded = keys.dictionary_encode()
         # Keys are numbered from 0. A record without one has -1.
         self.keys: Integers = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
@@ -65,8 +71,9 @@ class SampledTraffic:
     @cached_property
     def in_time_order(self) -> Integers:
         """The rows by time. Partitions take turns within a millisecond."""
-        ranks = np.arange(len(self.times)) - self.partitions.searchsorted(self.partitions)
-        return np.lexsort((ranks, self.times))
+        edges = edges_of(self.times * self.count + self.partitions)
+        begins, sizes = (np.repeat(each, np.diff(edges)) for each in (edges[:-1], np.diff(edges)))
+        return np.lexsort(((np.arange(len(sizes)) - begins + 0.5) / sizes, self.times))
 
     @cached_property
     def newest(self) -> int | None:
@@ -79,7 +86,8 @@ class SampledTraffic:
     def growth(self) -> tuple[int, bool]:
         """When the newest partitions had their first record ever, and if they were plainly added.
 
-        They were if many keys or keyless records came before that, and none went to them.
+        They were if many keys or keyless records came before that, and none went to them, and if
+        they have had a fair part since.
         """
         rows = np.argsort(self.stamps, kind="stable")
         stamps, partitions, keys = self.stamps[rows], self.partitions[rows], self.keys[rows]
@@ -93,8 +101,10 @@ class SampledTraffic:
         is_new[np.unique(keys, return_index=True)[1]] = True
         chances = np.append(0, is_new.cumsum())[stamps.searchsorted(stamps[steps])]
         had = np.maximum(highest[steps - 1], older) + 1
-        lowest_after = np.append(np.minimum.accumulate(partitions[::-1])[::-1], self.count)
-        others_go_on = lowest_after[stamps.searchsorted(stamps[steps], "right")] < had
-        if len(added := steps[others_go_on & ((had / self.count) ** chances < _CHANCE_OF_GROWTH)]):
-            return int(stamps[added[-1]]), True
+        for step, count, chance in zip(steps[::-1], had[::-1], chances[::-1], strict=True):
+            if (count / self.count) ** chance < _CHANCE_OF_GROWTH:
+                new = partitions[step:] >= count
+                fair = new.sum() >= max(len(new) * (1 - count / self.count) / 4, 3)
+                if fair and (~new & (stamps[step:] > stamps[step])).any():
+                    return int(stamps[step]), True
         return int(stamps[steps[-1] if highest[-1] == self.count - 1 else 0]), False

@@ -23,8 +23,10 @@ _BACKFILL_OFFSETS = 1_000
 DISORDER_MILLIS = 60_000
 # The brokers' default for transaction.max.timeout.ms.
 _LONGEST_TRANSACTION = 15 * 60_000
-# A younger transaction matters if it holds this share of a partition's span.
-_MUCH_HELD, _FEWEST_HELD = 0.25, 10
+# Producers may take this long to commit. A younger transaction matters only if it hides most of
+# the span, or far more of some partitions than of others.
+_USUAL_TRANSACTION = 5 * 60_000
+_MUCH_HELD, _MOST_HELD, _FEWEST_HELD = 0.25, 2 / 3, 50
 
 
 class Unreadable(NamedTuple):
@@ -64,6 +66,11 @@ class Extent:
         return int(self.sizes.sum())
 
     @property
+    def is_partly_held(self) -> bool:
+        """Whether open transactions hold back more than the last moments of the span."""
+        return self.blocked or 20 * int(self.held.sum()) > self.size
+
+    @property
     def partitions(self) -> list[Partition]:
         return [(self.topic, number) for number in range(len(self.ends))]
 
@@ -75,14 +82,14 @@ class Locator:
         self._cluster, self._since, self._until = cluster, since, until
 
     def locate(self, topics: Collection[str]) -> list[Extent | Unreadable]:
-        """Looks a second time at the topics that seem idle, or held up by a transaction."""
+        """Looks a second time at the topics with partitions that seem idle, or held up."""
         first, clock = self.look(topics), self._cluster.clock
         looked_at = clock.ticks()
         doubted = {
             name: each
             for name, each in first.items()
             if isinstance(each, Extent)
-            and (each.held.any() or (each.live and not each.size and each.ends.any()))
+            and (each.held.any() or (each.live and each.ends[each.sizes == 0].any()))
         }
         if not doubted:
             return list(first.values())
@@ -167,23 +174,25 @@ class Locator:
         stuck = (earlier.held > 0) & (later.held > 0) & (later.ends == earlier.ends)
         if stuck.any():
             return replace(later, blocked=self._holds_up(later, stuck))
-        if later.size or not later.live:
-            return later
         grown, kept = np.maximum(later.ends - earlier.ends, 0), later.ends - later.firsts
-        if grown.any() and kept.any():
+        if later.live and (grown * kept)[later.sizes == 0].any():
             newest_few = np.ceil(kept * (_BACKFILL_OFFSETS / kept.sum())).astype(np.int64)
             sizes = np.minimum(grown if grown.sum() >= _BACKFILL_OFFSETS else newest_few, kept)
             since, arrived = earlier.until, int(grown.sum())
             return replace(later, since=since, starts=later.ends - sizes, arrived=arrived)
         times = [newest[partition] for partition in later.partitions if partition in newest]
-        return replace(later, newest=max(times, default=None))
+        return later if later.size else replace(later, newest=max(times, default=None))
 
     def _holds_up(self, extent: Extent, stuck: NDArray[np.bool_]) -> bool:
         """Whether it is more than a transaction that commits every minute or so."""
         held = extent.held * stuck
-        much = (held >= _MUCH_HELD * (held + extent.sizes)) & (held >= _FEWEST_HELD)
-        if much.any() or not extent.size:
+        totals = held + extent.sizes
+        shares = held / np.maximum(totals, 1)
+        most = shares[held >= _FEWEST_HELD].max(initial=0)
+        uneven = most - shares[totals > 0].min() >= _MUCH_HELD
+        if uneven or held.sum() >= _MOST_HELD * totals.sum():
             return True
+        age = _USUAL_TRANSACTION if shares.max() >= _MUCH_HELD else _LONGEST_TRANSACTION
         partitions = [(extent.topic, int(number)) for number in np.flatnonzero(stuck)]
-        young = self._found_at(partitions, self._cluster.clock.now() - _LONGEST_TRANSACTION)
+        young = self._found_at(partitions, self._cluster.clock.now() - age)
         return any(young.get(p, np.inf) > extent.ends[p[1]] for p in partitions)

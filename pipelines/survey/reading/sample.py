@@ -1,6 +1,6 @@
 """A topic's records as they were read, each weighed by how many it stands for."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,9 +15,13 @@ from beam_moments.pipelines.survey.reading.slices import SlicedRead
 from beam_moments.transforms.windows.slicing import edges_of
 
 Floats = NDArray[np.float64]
+# Returns the topic's configuration, which is empty if it cannot be read.
+Settings = Callable[[], Mapping[str, str]]
 
 # A record that is stamped this long before the span, yet lies within it, is part of a backfill.
 _BACKFILL_MILLIS = 5 * DISORDER_MILLIS
+# It must follow so many records of the span, since a single one may have a wrong time.
+_BEYOND_A_GLITCH = 5
 # So many bytes are decoded at a time, where a record counts as at least the second.
 _DECODED_BYTES, _LEAST_COST = 4 * 10**6, 200
 
@@ -48,7 +52,7 @@ class Sample:
     whole_since: int | None = None
     # Whether compaction has thinned the span.
     compacted: bool = False
-    # Whether the timestamps tell when the records were written.
+    # Whether the timestamps tell when the records were written: few are absent or in the future.
     timed: bool = True
     # Whether only the records that meet some conditions are left.
     filtered: bool = False
@@ -69,6 +73,14 @@ class Sample:
             topics = pa.repeat(self.extent.topic, end - begin)
             yield self.records.slice(begin, end - begin).append_column("topic", topics)
 
+    def evened(self) -> "Sample":
+        """Returns the sample thinned at random, so that its records have about one weight."""
+        assert self.records is not None
+        weights = self.records["weight"].to_numpy()
+        most = np.quantile(weights, 0.9, weights=weights, method="inverted_cdf")
+        kept = np.random.default_rng(0).random(len(weights)) * most < weights
+        return self if kept.all() else replace(self, records=self.records.filter(kept))
+
     def where(self, wanted: pa.Array) -> "Sample":
         """Returns the sample of the wanted records, without their values and headers."""
         assert self.records is not None
@@ -76,8 +88,8 @@ class Sample:
         return replace(self, records=self.records.select(names).filter(wanted), filtered=True)
 
 
-def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bool]) -> Sample:
-    """Moves the reads' records to a sample. `compacts` is called only if offsets have gaps."""
+def weigh(extent: Extent, reads: Sequence[SlicedRead], settings: Settings) -> Sample:
+    """Moves the reads' records to a sample. The settings are asked for only if offsets are gone."""
     reads = sorted(reads, key=lambda read: read.partition)
     if not any(read.batches for read in reads):
         return Sample(extent, since=extent.since)
@@ -96,11 +108,14 @@ def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bo
     # Where each record would end on that line, were its slice stretched over its whole section.
     lows = np.cumsum(sections.lengths) - sections.lengths
     stretched = lows[slices] + (places - begins[slices] + 1) * weights
-    compacted = len(batch) < sections.widths.sum() and compacts()
+    has_gaps = bool(len(batch) < sections.widths.sum())
+    compacted = has_gaps and "compact" in settings().get("cleanup.policy", "compact")
 
     stamps = batch["timestamp"].cast(pa.int64()).fill_null(-1).to_numpy()
     times, kept, timed = _times(extent, stamps, partitions)
-    since, whole = _kept_since(extent, times[kept], partitions[kept]) if timed else (None, None)
+    since = whole = None
+    if timed:
+        since, whole = _kept_since(extent, times[kept], partitions[kept], settings)
     if sections.widths.sum() < extent.size:
         times = _times_at(stretched - (weights + 1) / 2, places, times, partitions)
     if since is None:
@@ -112,11 +127,13 @@ def weigh(extent: Extent, reads: Sequence[SlicedRead], compacts: Callable[[], bo
         "time": times,
         "slice": slices,
         "weight": weights,
-        "written": _written(extent, stretched, partitions) if compacted else weights,
+        "written": _written(extent, stretched, partitions, weights, times)
+        if compacted
+        else weights,
     }
     batch = pa.record_batch(columns)
     records = batch if kept.all() else batch.filter(kept) if kept.any() else None
-    return Sample(extent, records, sections, since, whole, bool(compacted), timed)
+    return Sample(extent, records, sections, since, whole, compacted, timed)
 
 
 def _sections(extent: Extent, reads: Sequence[SlicedRead]) -> Sections:
@@ -145,28 +162,40 @@ def _times(
     kept = inside | (stamps < 0) | (extent.live & (stamps >= until)) | bool(extent.arrived)
     # Old records show only behind a new one. If a partition has none, theirs would be missed there.
     if extent.live and extent.sizes[extent.ends > extent.firsts].all():
-        kept |= (latest > 0) & (stamps < since - _BACKFILL_MILLIS)
+        newer = np.cumsum(inside, dtype=np.int64)
+        newer -= (newer - inside)[partitions.searchsorted(partitions)]
+        kept |= (newer >= _BEYOND_A_GLITCH) & (stamps < since - _BACKFILL_MILLIS)
     if not extent.live:
         times = np.where(stamps >= until, until, times)
-    return times, kept, not extent.arrived and 2 * inside.sum() > kept.sum()
+    untimed = np.sum(kept & ((stamps < 0) | (stamps >= until + DISORDER_MILLIS)))
+    return times, kept, bool(not extent.arrived and 10 * untimed <= kept.sum())
 
 
 def _kept_since(
-    extent: Extent, times: Integers, partitions: Integers
+    extent: Extent, times: Integers, partitions: Integers, settings: Settings
 ) -> tuple[int, int] | tuple[None, None]:
-    """Returns from when the busy partitions are whole, and all are, if retention took some."""
+    """Returns from when the busy partitions are whole, and all are, if the span's start is gone."""
     numbers, rows = np.unique(partitions, return_index=True)
-    cut = {
-        (extent.topic, number): time
-        for number, time in zip(numbers.tolist(), times[rows].tolist(), strict=True)
-        if 0 < extent.firsts[number] == extent.starts[number]
-    }
-    firsts = {partition: int(extent.firsts[partition[1]]) for partition in cut}
-    ends = dict(zip(extent.partitions, extent.ends.tolist(), strict=True))
-    before, doubts = find_deletions(firsts, ends, cut, 0, extent.until)
-    if before is None or before <= extent.since:
+    is_cut = (extent.firsts > 0) & (extent.firsts == extent.starts)
+    if not is_cut[numbers].any():
         return None, None
-    return before, max([before, *doubts.values()])
+    oldest = {
+        (extent.topic, int(n)): int(time) for n, time in zip(numbers, times[rows], strict=True)
+    }
+    firsts = {(extent.topic, int(n)): int(extent.firsts[n]) for n in np.flatnonzero(is_cut)}
+    ends = dict(zip(extent.partitions, extent.ends.tolist(), strict=True))
+    before, doubts = find_deletions(firsts, ends, oldest, 0, extent.until)
+    if before is None:
+        return None, None
+    whole = max([before, *doubts.values()])
+    # Without a limit on size, young records go only if someone deletes those of all partitions.
+    # Otherwise a partition that starts late was just quiet for longer than the retention.
+    if settings().get("retention.bytes") == "-1":
+        millis = int(settings().get("retention.ms", -1))
+        expired = extent.until - millis if millis >= 0 else extent.since
+        all_cut = is_cut[extent.ends > extent.firsts].all()
+        before = max(min(before, expired), min(oldest.values()) if all_cut else extent.since)
+    return (before, whole) if before > extent.since else (None, None)
 
 
 def _times_at(wanted: Floats, places: Integers, times: Integers, partitions: Integers) -> Integers:
@@ -176,8 +205,14 @@ def _times_at(wanted: Floats, places: Integers, times: Integers, partitions: Int
     return np.asarray(np.interp(wanted.clip(first, last), places, times), np.int64)
 
 
-def _written(extent: Extent, stretched: Floats, partitions: Integers) -> Floats:
-    """Gives each record the offsets since the one before it in its partition."""
+def _written(
+    extent: Extent, stretched: Floats, partitions: Integers, weights: Floats, times: Integers
+) -> Floats:
+    """Gives each record the offsets since the one before it in its partition.
+
+    Transactions' markers take offsets too. Their share shows where the records lie most densely.
+    """
     starts = (np.cumsum(extent.sizes) - extent.sizes)[partitions]
     gaps: Floats = stretched - np.maximum(np.append(0, stretched[:-1]), starts)
-    return gaps
+    parts = np.array_split(np.argsort(times, kind="stable"), np.clip(len(times) // 50, 1, 20))
+    return gaps * float(max(weights[rows].sum() / gaps[rows].sum() for rows in parts))

@@ -4,9 +4,11 @@ import time
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
+from beam_moments.pipelines.survey.reading.budget import SurveyBudget, TopicBudget
 from beam_moments.pipelines.survey.reading.extents import Extent, Locator, Unreadable
 from beam_moments.pipelines.survey.reading.partitions import (
     AT_ONCE,
@@ -16,8 +18,9 @@ from beam_moments.pipelines.survey.reading.partitions import (
     read_side_by_side,
 )
 from beam_moments.pipelines.survey.reading.sample import Sample, weigh
-from beam_moments.pipelines.survey.reading.slices import Reserve, Slice, SlicedRead, spread
+from beam_moments.pipelines.survey.reading.slices import Slice, SlicedRead, spread
 from beam_moments.transforms.kafka.client.cluster import Cluster
+from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.errors import KafkaAccessError
 from beam_moments.transforms.kafka.reading.columns import VALUE_SIZE
 
@@ -52,7 +55,7 @@ class SampleSpec:
 @dataclass
 class _TopicRead:
     extent: Extent
-    most_bytes: float
+    budget: TopicBudget
     ended: list[SlicedRead] = field(default_factory=list)
 
 
@@ -62,7 +65,6 @@ class Sampler:
         self._locator = Locator(cluster, spec.since, spec.until)
         self._began = time.monotonic()
         self._scale = max(spec.max_bytes / _ALL_BYTES, 1)
-        self._bytes_left = float(spec.max_bytes)
         self._open: dict[str, _TopicRead] = {}
 
     def samples(self, topics: Sequence[str]) -> Generator[Sample | Unreadable, None, None]:
@@ -106,17 +108,12 @@ class Sampler:
 
     def _result(self, topic: _TopicRead) -> Sample | Unreadable:
         extent, name = topic.extent, topic.extent.topic
-        self._bytes_left += topic.most_bytes - sum(read.bytes for read in topic.ended)
+        topic.budget.close()
         if failures := [read.failure for read in topic.ended if read.failure]:
             return Unreadable(
                 name, len(extent.ends), DELETED if DELETED in failures else failures[0]
             )
-
-        def compacts() -> bool:
-            settings = self._cluster.settings([name])[name]
-            return "compact" in settings.get("cleanup.policy", "compact")
-
-        return weigh(extent, topic.ended, compacts)
+        return weigh(extent, topic.ended, cache(lambda: self._cluster.settings([name])[name]))
 
     def _plan(self, extents: list[Extent]) -> Iterator[SlicedRead | None]:
         """Yields each partition's read when its turn has come, with its part of what is left."""
@@ -125,37 +122,30 @@ class Sampler:
         slices = min(max(_ALL_SLICES // max(len(sliced), 1), _LEAST_SLICES), _SLICES)
         recents = self._recent_offsets(sliced)
         reads_left = sum(int(np.count_nonzero(each.sizes)) for each in extents)
-        for done, (extent, limit) in enumerate(zip(extents, limits, strict=True)):
-            while self._must_wait():
+        survey = SurveyBudget(self._spec.max_bytes, len(extents))
+        for extent, limit in zip(extents, limits, strict=True):
+            while self._must_wait(survey):
                 yield None
-            part = max(self._bytes_left, 1) / (len(extents) - done)
-            topic = _TopicRead(extent, min(part, _BYTES * self._scale))
-            self._open[extent.topic] = topic
-            self._bytes_left -= topic.most_bytes
+            plans = _plans(extent, recents, limit, slices)
+            planned = sum(stop - begin for own in plans.values() for begin, stop in own)
+            budget = TopicBudget(survey, _BYTES * self._scale, planned, whole=extent.size <= limit)
+            self._open[extent.topic] = _TopicRead(extent, budget)
             unread = (np.count_nonzero(t.extent.sizes) - len(t.ended) for t in self._open.values())
             together = min(int(sum(unread)), AT_ONCE)
-            reserve = Reserve(topic.most_bytes / 2 if extent.size <= limit else 0)
-            paced = topic.most_bytes - reserve.left
-            for number in np.flatnonzero(extent.sizes).tolist():
-                partition, share = (extent.topic, number), extent.sizes[number] / extent.size
-                start, end = int(extent.starts[number]), int(extent.ends[number])
-                count = int(np.clip(slices * share, _LEAST_SLICES_A_PARTITION, _SLICES_A_PARTITION))
-                records = end - start if extent.size <= limit else int(limit * share)
-                planned = _planned(start, recents.get(partition, -1), end, records, count)
+            for partition, own in plans.items():
                 left = max(self._began + _PLANNED_SECONDS - time.monotonic(), 0.01)
-                seconds = left * min(together / reads_left, 1)
+                yield SlicedRead(partition, own, budget, left * min(together / reads_left, 1))
                 reads_left -= 1
-                yield SlicedRead(partition, planned, paced * share, reserve, seconds)
 
-    def _must_wait(self) -> bool:
+    def _must_wait(self, survey: SurveyBudget) -> bool:
         """Whether the topics being read may yet leave most of the budget, or may fill memory."""
         topics = self._open.values()
-        if topics and sum(topic.most_bytes for topic in topics) > self._bytes_left:
+        if topics and sum(topic.budget.part for topic in topics) > survey.left:
             return True
-        likely = (min(t.most_bytes, t.extent.size * _LIKELY_RECORD_BYTES) for t in topics)
-        return self._spec.payloads and sum(likely) > _HELD_BYTES
+        likely = (min(t.budget.most, t.extent.size * _LIKELY_RECORD_BYTES) for t in topics)
+        return self._spec.payloads and sum(likely) >= _HELD_BYTES
 
-    def _recent_offsets(self, extents: list[Extent]) -> dict[tuple[str, int], int]:
+    def _recent_offsets(self, extents: list[Extent]) -> dict[Partition, int]:
         """Returns where the last minutes begin, if an even spread would give them too little."""
         if not (extents and self._spec.favours_recent):
             return {}
@@ -177,6 +167,20 @@ def _record_limits(sizes: list[int], scale: float) -> list[int]:
         limits.append(int(max(min(_RECORDS * scale, left / (len(sizes) - done)), _LEAST_RECORDS)))
         left -= min(size, limits[-1])
     return limits
+
+
+def _plans(
+    extent: Extent, recents: dict[Partition, int], limit: int, slices: int
+) -> dict[Partition, list[Slice]]:
+    """Shares out a topic's records and slices among its partitions, by their sizes."""
+    plans = {}
+    for number in np.flatnonzero(extent.sizes).tolist():
+        partition = extent.topic, number
+        start, end = int(extent.starts[number]), int(extent.ends[number])
+        count = max(slices * (end - start) // extent.size, _LEAST_SLICES_A_PARTITION)
+        count, records = min(count, _SLICES_A_PARTITION), limit * (end - start) // extent.size
+        plans[partition] = _planned(start, recents.get(partition, -1), end, records, count)
+    return plans
 
 
 def _planned(start: int, recent: int, end: int, records: int, count: int) -> list[Slice]:

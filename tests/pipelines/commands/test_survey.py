@@ -112,3 +112,18 @@ def test_a_span_or_budget_that_makes_no_sense_is_refused(capfd, flags, message):
 )
 def test_sizes_are_read_in_their_usual_spellings(text, size):
     assert byte_size(text) == size
+
+
+def test_empty_keys_that_the_producer_spreads_are_not_split(kafka, capfd):
+    kafka.send(topic := kafka.topic(), ({"key": "", "partition": n % 4} for n in range(400)))
+    assert command(capfd, "survey", topic, "-b", kafka.brokers, "--json").rows[0]["findings"] == []
+
+
+def test_fields_from_slices_have_the_shares_of_the_whole_span(kafka, capfd):
+    values = [{"kind": "large", "text": "x" * 3000}] * 2000 + [{"kind": "small"}] * 2000
+    records = ({"value": json.dumps(each), "partition": n % 4} for n, each in enumerate(values))
+    kafka.send(topic := kafka.topic(), records)
+    flags = topic, "-b", kafka.brokers, "--fields", "--max-bytes", "2MB", "--json"
+    [kind] = [row for row in command(capfd, "survey", *flags).rows if row["field"] == "kind"]
+    assert kind["top"][0]["count"] / kind["records"] == pytest.approx(0.5, abs=0.07)
+    assert (kind["estimates"]["f0"]["lower"], kind["estimates"]["f0"]["upper"]) == (2, None)

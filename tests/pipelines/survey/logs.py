@@ -38,7 +38,13 @@ class Log:
     # Which lie behind an open transaction, and which come only after the survey's first look.
     held: np.ndarray | None = None
     coming: np.ndarray | None = None
+    # By default there is a limit on size.
+    retention: dict = field(default_factory=dict)
     rows: list = field(init=False)
+
+    @property
+    def settings(self):
+        return {"cleanup.policy": "compact" if self.compacted else "delete", **self.retention}
 
     def __post_init__(self):
         self.homes, size = np.asarray(self.homes, np.int64), len(self.homes)
@@ -77,8 +83,7 @@ class StandIn:
         return self.topics
 
     def settings(self, topics):
-        policies = {name: "compact" if self.logs[name].compacted else "delete" for name in topics}
-        return {name: {"cleanup.policy": policy} for name, policy in policies.items()}
+        return {name: self.logs[name].settings for name in topics}
 
     def _each(self, partitions, answer):
         found = {}

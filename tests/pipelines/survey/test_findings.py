@@ -136,7 +136,7 @@ def test_a_few_more_keys_than_partitions_are_too_few(random):
     }
     assert not kinds(Log(keys, keys % 12, 12))
     # These are sessions, and the next hour will have other keys.
-    assert not kinds(Log(np.sort(keys), homes[np.argsort(keys)], 12))
+    assert not kinds(Log(np.sort(keys)[::10], homes[np.argsort(keys)][::10], 12))
 
 
 def test_a_key_that_is_three_times_as_busy_as_the_next(random):
@@ -274,3 +274,45 @@ def test_a_slice_that_falls_on_a_keys_run_does_not_make_it_hot():
         random = np.random.default_rng(seed)
         keys = random.integers(10**6, size=800)[np.arange(400_000) // 500]
         assert not kinds(Log(keys, keys % 100, 100), max_bytes=10**7), seed
+
+
+@pytest.mark.parametrize("size", [20, 100])
+def test_a_fleet_of_slow_sticky_producers_is_healthy(size):
+    found = 0
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        count, partitions = random.integers(1500, 12_000), random.integers(3, 13)
+        producers = random.integers(random.choice([5, 10, 20, 30]), size=count)
+        homes = np.zeros(count, int)
+        for producer in np.unique(producers):
+            batches = np.arange(np.sum(producers == producer)) * (size + 9) // 2**14
+            homes[producers == producer] = random.integers(partitions, size=20)[batches]
+        found += len(kinds(Log(None, homes, partitions, sizes=size)))
+    assert found <= 1
+
+
+@pytest.mark.parametrize("counts", [[5100, 900], [3000, 3000], [2400, 2400, 1200]])
+def test_hot_keys_among_keyless_records(random, counts):
+    keys = shuffled(random, counts)
+    keys[keys == len(counts) - 1] = -1
+    assert kinds(Log(keys, np.where(keys < 0, ROWS[:6000] % 6, 2), 6)) == ["hot_key"]
+
+
+def test_several_hot_keys_above_a_zipf_tail(random):
+    keys = np.where(ROWS % 100 < 45, ROWS % 5, 5 + zipf(random, len(ROWS)))
+    assert texts(Log(keys, keys % 16, 16))["hot_key"].startswith("5 keys are 45% of the records")
+
+
+def test_a_stray_record_is_no_sign_that_partitions_were_added():
+    homes = np.where(ROWS[:6000] == 5970, 3, 0)
+    assert kinds(Log(ROWS[:6000], homes, 4)) == ["uneven_partitions"]
+
+
+def test_rare_large_records_show_in_slices(random):
+    keys = np.where(random.random(30_000) < 0.005, 0, ROWS[:30_000] + 1)
+    sizes = np.where(keys, 1000, 900_000)
+    line = survey(Log(keys, keys % 6, 6, sizes=sizes))
+    assert line.partial
+    assert [finding.kind for finding in line.findings] == ["hot_key"]
+    load = sizes[keys % 6 == 0].sum() / sizes.sum() * 6
+    assert line.heaviest_partition.load == pytest.approx(load, rel=0.1)
