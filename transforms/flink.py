@@ -38,6 +38,11 @@ _READ_OPTIONS = (
     "savepoint_path",
     "shutdown_sources_after_idle_ms",
 )
+_DROPPING_STATE = (
+    "with --allow_non_restored_state, Flink drops the open windows of a merge whose steps have "
+    "changed, as they do when a fanout is added or removed. Their rows would be missing, or too "
+    "low and still say that they are exact."
+)
 
 _log = logging.getLogger(__name__)
 _protected: WeakSet[Any] = WeakSet()
@@ -77,6 +82,8 @@ def protect(
             "with --checkpointing_mode=AT_LEAST_ONCE, Flink would count some records twice after "
             "a failure, in rows that say they are exact. Leave that option out."
         )
+    if options.drops_state:
+        _log.warning(_DROPPING_STATE)
     needed: dict[str, Any] = {"streaming": True, "finish_bundle_before_checkpointing": True}
     if options.number("max_bundle_time_mills") is None:
         needed["max_bundle_time_mills"] = _BUNDLE_TIME
@@ -91,6 +98,12 @@ def protect(
     _protected.add(pipeline)
     if changes := options.set(needed):
         tell(f"set for Flink, so that no window is lost or held back: {changes}")
+
+
+def refuse_dropping_state(pipeline: Any) -> None:
+    """Raises ValueError if Flink may restore a savepoint's offsets without its open windows."""
+    if _may_be_flink(pipeline) and _Options(pipeline).drops_state:
+        raise ValueError(f"{_DROPPING_STATE} Leave that option out.")
 
 
 def allows_timers(pipeline: Any, size: int, slide: int) -> bool:
@@ -168,6 +181,8 @@ class _Options:
         for name in _READ_OPTIONS:
             with suppress(ArgumentError):
                 parser.add_argument(f"--{name}")
+        with suppress(ArgumentError):
+            parser.add_argument("--allow_non_restored_state", nargs="?", const=True)
 
     def number(self, name: str) -> int | None:
         """Returns an integer option, or None if it is absent or negative: Flink's unset is -1."""
@@ -187,6 +202,11 @@ class _Options:
     def keeps_graph(self) -> bool:
         """Whether it may write or read a savepoint, which fixes the steps and their chaining."""
         return self.checkpointed or bool(self.given.get("savepoint_path"))
+
+    @property
+    def drops_state(self) -> bool:
+        """Whether it restores a savepoint, and Flink may skip the state that no step claims."""
+        return bool(self.given.get("savepoint_path") and self.given.get("allow_non_restored_state"))
 
     def set(self, values: dict[str, Any]) -> str:
         """Sets the options, and returns those that changed, as text."""

@@ -49,6 +49,7 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
         time_field=options.time_field,
         time_format=options.time_format,
         timezone=options.timezone,
+        fanout=options.fanout,
     )
     merges = live or options.state or options.runner != "direct" or (options.workers or 1) > 1
     if merges and (one_pass := job.sketch_config.one_pass):
@@ -122,6 +123,10 @@ def _check_runner(options: Options) -> None:
         raise UsageError(f"--state is for --runner direct; {instead}")
     if options.detach and options.runner != "flink":
         raise UsageError("--detach is for --runner flink")
+    if options.fanout and options.runner == "direct":
+        raise UsageError(
+            "--fanout is for --runner flink or prism; the direct runner has no shuffle"
+        )
 
 
 def state_fingerprint(options: Options, job: Job, topics: Topics) -> dict[str, str]:

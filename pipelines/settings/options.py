@@ -472,8 +472,8 @@ class Options:
         _RUN,
         "N",
         "On Flink and Prism, merge the readers' sketches in this many parts first, so that the "
-        "last merge gets N sketches a window however many readers there are.",
-        whole(2, 1024),
+        "last merge gets at most N sketches a window however many readers there are.",
+        whole(1, 1024),
     )
     detach: bool = _option(False, _READ, _RUN, "", "On Flink, submit the job and leave it running.")
     log_format: str = _option(

@@ -11,7 +11,11 @@ from beam_moments.transforms import flink
 from beam_moments.transforms.combiners.accumulator import Accumulator
 from beam_moments.transforms.combiners.coders import SketchCoder
 from beam_moments.transforms.combiners.combine_fn import MergeFn, MergeOnceFn, SketchFn
-from beam_moments.transforms.combiners.merge_partials import MergePartials, merges_all_at_once
+from beam_moments.transforms.combiners.merge_partials import (
+    MergePartials,
+    check_fanout,
+    merges_all_at_once,
+)
 from beam_moments.transforms.combiners.named_fns import AmsSamplerFn, ProfileFn
 from beam_moments.transforms.combiners.partials import (
     GatherBundle,
@@ -20,6 +24,7 @@ from beam_moments.transforms.combiners.partials import (
     merges_again,
 )
 from beam_moments.transforms.sketches import Sketch
+from beam_moments.transforms.sketches.base import check_count
 
 # With two items, one of these would wrongly unpack as a group and a key.
 _NOT_PAIRS = (str, bytes, bytearray, Mapping, Set)
@@ -35,7 +40,16 @@ class _ProfileKeywords(TypedDict, total=False):
 
 
 class _Moments(beam.PTransform):
-    def __init__(self, fn: SketchFn | None = None, **parameters: Unpack[_ProfileKeywords]) -> None:
+    # The pickles of earlier releases lack it.
+    _fanout: int | None = None
+
+    def __init__(
+        self,
+        fn: SketchFn | None = None,
+        *,
+        fanout: int | None = None,
+        **parameters: Unpack[_ProfileKeywords],
+    ) -> None:
         super().__init__()
         if fn is not None and not isinstance(fn, SketchFn):
             raise TypeError(f"expected one of this package's CombineFns, not {fn!r}")
@@ -44,15 +58,18 @@ class _Moments(beam.PTransform):
         if fn is not None and parameters:
             raise TypeError(f"give {', '.join(parameters)} to {type(fn).__name__} itself")
         self._fn = ProfileFn(**parameters) if fn is None else fn
+        self._fanout = None if fanout is None else check_count("fanout", fanout)
 
     def display_data(self) -> dict[str, Any]:
         return self._fn.display_data()
 
     def _per_group(self, pairs: beam.PCollection) -> beam.PCollection:
-        fn, windowing = self._fn, pairs.windowing
+        fn, fanout, windowing = self._fn, self._fanout, pairs.windowing
         # Sessions start with a window for each element, which leaves nothing to gather, and
         # a count trigger has to see the elements themselves.
         if windowing.windowfn.is_merging() or counts_elements(windowing.triggerfn):
+            if fanout:
+                check_fanout(pairs)
             flink.protect(pairs.pipeline, bounded=pairs.is_bounded)
             check = beam.Map(_checked_pair).with_output_types(pairs.element_type or Any)
             return pairs | "Check" >> check | "Count" >> beam.CombinePerKey(fn)
@@ -61,14 +78,14 @@ class _Moments(beam.PTransform):
         answer = fn.get_type_hints().simple_output_type(self.label)
         sketch = beam.ParDo(_SketchBundle(fn, windowing))
         partials = pairs | "Sketch" >> sketch.with_output_types(beam.typehints.Tuple[group, Sketch])
-        if merges_all_at_once(partials) and not merges_again(windowing):
+        if merges_all_at_once(partials) and not merges_again(windowing) and not fanout:
             return partials | MergePartials(_Answer(fn).with_output_types(answer), SketchCoder())
 
         merge = MergeFn() if merges_again(windowing) else MergeOnceFn()
         read = beam.MapTuple(lambda key, merged: (key, fn.extract_output(Accumulator(merged))))
         return (
             partials
-            | MergePartials(merge.with_output_types(Sketch), SketchCoder())
+            | MergePartials(merge.with_output_types(Sketch), SketchCoder(), fanout=fanout)
             | "Estimate" >> read.with_output_types(beam.typehints.Tuple[group, answer])
         )
 
@@ -77,7 +94,8 @@ class FrequencyMoments:
     """Reports on keys under any windowing and trigger.
 
     Both transforms take the keywords of ProfileFn, or else any named CombineFn, whose outputs then
-    take the place of the Reports. Their inputs are those of the CombineFn.
+    take the place of the Reports. Their inputs are those of the CombineFn. With `fanout`, a
+    window's partial sketches are first merged in that many parts, for jobs with many workers.
     """
 
     class Globally(_Moments):

@@ -1,5 +1,6 @@
 """Merges partial results per key and window, in state that does not grow with the window."""
 
+import random
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,6 +12,9 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.transforms.window import TimestampCombiner
 
 from beam_moments.transforms import flink
+from beam_moments.transforms.combiners.partials import merges_again
+from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.beam_elements import window_spec_of
 from beam_moments.transforms.windows.slicing import Windows, WindowSpec
 
@@ -21,27 +25,78 @@ class MergePartials(beam.PTransform):
     The inputs, accumulators and outputs of `fn` are of one type, which `coder` encodes; an
     accumulator may also be None. A streaming portable runner such as Flink holds every input of
     a combine until the window ends, so there the partials are first merged as they arrive.
-    The outputs may be of another type only if `merges_all_at_once`.
+    The outputs may be of another type only if `merges_all_at_once`, and there is no `fanout`.
     Give `windows` if Beam's windows are stand-ins that only close at the same times.
+
+    With a `fanout`, each key's partials are first merged in that many parts, which different
+    workers can hold. The last merge then gets one input from each part.
     """
 
     def __init__(
-        self, fn: beam.CombineFn, coder: beam.coders.Coder, windows: Windows | None = None
+        self,
+        fn: beam.CombineFn,
+        coder: beam.coders.Coder,
+        windows: Windows | None = None,
+        fanout: int | None = None,
     ) -> None:
         super().__init__()
         self._fn = fn
         self._coder = coder
         self._windows = windows
+        self._fanout = fanout
 
     def expand(self, partials: beam.PCollection) -> beam.PCollection:
         flink.protect(partials.pipeline, bounded=partials.is_bounded)
+        combine = _CombineAfterShuffle if merges_all_at_once(partials) else beam.CombinePerKey
+        whole = pair = _pair_type(partials)
+        if self._fanout:
+            check_fanout(partials)
+            key, partial = beam.typehints.trivial_inference.key_value_types(whole)
+            pair = beam.typehints.Tuple[beam.typehints.Tuple[key, int], partial]
+            partials |= "Spread" >> beam.ParDo(_Spread(self._fanout)).with_output_types(pair)
         if merges_on_arrival(partials, self._windows):
             merge = beam.ParDo(merge_on_arrival(self._fn, self._coder))
-            pair = _pair_type(partials)
             partials |= "MergeOnArrival" >> merge.with_input_types(pair).with_output_types(pair)
-        elif merges_all_at_once(partials):
-            return partials | "Merge" >> _CombineAfterShuffle(self._fn)
-        return partials | "Merge" >> beam.CombinePerKey(self._fn)
+        elif self._fanout:
+            partials |= "MergeParts" >> combine(self._fn)
+        if self._fanout:
+            gather = beam.MapTuple(lambda part, merged: (part[0], merged))
+            partials |= "Gather" >> gather.with_output_types(whole)
+        return partials | "Merge" >> combine(self._fn)
+
+
+class _Spread(beam.DoFn):
+    """From (key, partial) to ((key, part), partial). Each bundle takes the next part.
+
+    A savepoint does not depend on the number of parts: a saved part is gathered like any other.
+    """
+
+    def __init__(self, parts: int) -> None:
+        self._parts = parts
+
+    def setup(self) -> None:
+        self._part = random.randrange(self._parts)
+
+    def start_bundle(self) -> None:
+        self._part = (self._part + 1) % self._parts
+
+    def process(self, element: tuple[Any, Any]) -> Iterator[tuple[tuple[Any, int], Any]]:
+        yield (element[0], self._part), element[1]
+
+
+def check_fanout(partials: beam.PCollection) -> None:
+    """Raises ValueError where merging in parts could change a result."""
+    windowing = partials.windowing
+    if not _waits_for_fixed_end(windowing):
+        template = "{} cannot go with sessions, a trigger or a timestamp combiner: leave it out"
+        raise SettingsError(Message(template, Setting("fanout")))
+    if merges_again(windowing) and windowing.allowed_lateness > 0:
+        template = (
+            "{} cannot go with late panes that accumulate, since each would count its part "
+            "again. Leave it out, or use AccumulationMode.DISCARDING."
+        )
+        raise SettingsError(Message(template, Setting("fanout")))
+    flink.refuse_dropping_state(partials.pipeline)
 
 
 class _CombineAfterShuffle(beam.CombinePerKey):
@@ -75,6 +130,15 @@ def merges_all_at_once(partials: beam.PCollection) -> bool:
     return _is_batch(partials) and partials.windowing.triggerfn == DefaultTrigger()
 
 
+def _waits_for_fixed_end(windowing: Any) -> bool:
+    """Whether each window's end is known in advance, and its result comes then, with that time."""
+    return (
+        not windowing.windowfn.is_merging()
+        and windowing.triggerfn == DefaultTrigger()
+        and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
+    )
+
+
 def merges_on_arrival(partials: beam.PCollection, windows: Windows | None = None) -> bool:
     """Returns whether to merge partials as they arrive, as streaming portable runners need.
 
@@ -89,9 +153,7 @@ def merges_on_arrival(partials: beam.PCollection, windows: Windows | None = None
         windows = windows or window_spec_of(windowing.windowfn)
     return (
         isinstance(partials.pipeline.runner, PortableRunner)
-        and not windowing.windowfn.is_merging()
-        and windowing.triggerfn == DefaultTrigger()
-        and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
+        and _waits_for_fixed_end(windowing)
         and (
             not isinstance(windows, WindowSpec)
             or flink.allows_timers(partials.pipeline, windows.size, windows.period)

@@ -125,11 +125,14 @@ class _SketchWindows(beam.PTransform):
             batches |= "Split" >> split.with_output_types(tuple[str, WindowedBatch])
             key = tuple[str, int]
         sketch = beam.ParDo(SketchBatches(self._job.sketch_config, windows))
+        merge = MergePartials(
+            MergeWindowSketches(), WindowSketchesCoder(), windows, self._job.fanout
+        )
         return (
             batches
             | "Sketch" >> sketch.with_output_types(beam.typehints.Tuple[key, WindowSketches])
             | window_into(_closing_alike(windows) if windows else None)
-            | "Merge" >> MergePartials(MergeWindowSketches(), WindowSketchesCoder(), windows)
+            | "Merge" >> merge
         )
 
 

@@ -107,6 +107,7 @@ class KafkaMoments(beam.PTransform):
         each: bool = False,
         exclude: str | Sequence[str] = (),
         readers: int = 1,
+        fanout: int | None = None,
         config: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__()
@@ -147,6 +148,7 @@ class KafkaMoments(beam.PTransform):
             time_field=time_field,
             time_format=time_format,
             timezone=timezone,
+            fanout=fanout,
         )
         windows = _windows(window, every, timezone)
         self._job = job(timing=make_timing(windows, start, end, timezone))

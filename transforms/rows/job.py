@@ -30,6 +30,8 @@ class Job:
     timing: Timing
     sketch_config: SketchConfig
     row_builder: RowBuilder
+    # In how many parts a runner merges a window's partial sketches, before it merges those.
+    fanout: int | None = None
 
     @classmethod
     def of(
@@ -54,6 +56,7 @@ class Job:
         time_field: str | None = None,
         time_format: str | None = None,
         timezone: str | None = None,
+        fanout: int | None = None,
     ) -> "Job":
         """Raises ValueError for settings that are wrong, alone or together."""
         check_confidence(confidence)
@@ -99,6 +102,7 @@ class Job:
                 where=tuple(map(str, conditions)),
                 repeats=repeats,
             ),
+            None if fanout is None else check_count("fanout", fanout),
         )
 
 

@@ -12,6 +12,8 @@ from beam_moments.pipelines.runners.portable.runner_options import Target
 POLL_SECONDS = 2.0
 
 _EXPECTED = re.compile(r"(?:RunError|UsageError|KafkaAccessError|SettingsError): (.+)")
+# Flink's own message goes on to suggest dropping that state.
+_UNCLAIMED_STATE = "Cannot map checkpoint/savepoint state"
 _WORKER_LOG = "apache_beam.runners.worker.sdk_worker"
 
 _log = logging.getLogger(__name__)
@@ -19,6 +21,12 @@ _log = logging.getLogger(__name__)
 
 def cause(text: str) -> str:
     """The line that matters, out of a Python traceback inside a Java one."""
+    if _UNCLAIMED_STATE in text:
+        return (
+            "the savepoint is of a job with other steps. Give the options that it was made with: "
+            "--fanout may change its number, but not come or go. Or start a new job, with --from "
+            "at the start of the oldest open window."
+        )
     lines = _EXPECTED.findall(text) or re.findall(r"(?m)^(?:Caused by: )?(\S.*)", text)
     return str(lines[-1]).partition(" [while running")[0][:500] if lines else "no reason given"
 

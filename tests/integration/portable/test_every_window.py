@@ -30,10 +30,15 @@ PAST, SPAN = 20_000, 30_000
 JOBS = [
     (["kafka:1:1:grouped", "clock:10:10"], []),
     (["kafka:6:2", "clock:1:1:grouped"], [CHECKPOINTS]),
+    # Only the longer windows are merged on arrival.
+    (["kafka:6:2:fanout", "clock:10:10:fanout"], []),
 ]
 if os.environ.get("BEAM_MOMENTS_EVERY_CASE"):
     every = product(
-        ["kafka", "clock"], ["1:1", "10:10", "6:2"], ["", ":grouped"], [[], [CHECKPOINTS]]
+        ["kafka", "clock"],
+        ["1:1", "10:10", "6:2"],
+        ["", ":grouped", ":fanout"],
+        [[], [CHECKPOINTS]],
     )
     JOBS += [([f"{source}:{windows}{more}"], options) for source, windows, more, options in every]
 
@@ -45,7 +50,7 @@ def f012(keys):
 
 def expected(case, start, end):
     """The answers for each name and window, of the windows that lie between these times."""
-    _, size, slide, *grouped = case.split(":")
+    _, size, slide, *more = case.split(":")
     size, slide, answers = 1000 * int(size), 1000 * int(slide), {}
     for first in range(start + -start % slide, end - size + 1, slide):
         keys = [key for time in range(first, first + size, TICK) for key in keys_at(time)]
@@ -54,7 +59,7 @@ def expected(case, start, end):
         own = {"Of": [whole], "Globally": [whole], "PerKey": sorted(groups)}
         own["AmsMoment"] = [[whole[2], whole[2]]]
         own |= {f"after {name}": [whole[2]] for name in own}
-        own |= {"GroupByKey": [len(keys)]} if grouped else {}
+        own |= {"GroupByKey": [len(keys)]} if "grouped" in more else {}
         answers |= {(case, name, first): answer for name, answer in own.items()}
     return answers
 

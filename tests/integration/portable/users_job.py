@@ -1,6 +1,7 @@
 """A user's own streaming job, which writes [case, name, window start, answer] to a topic.
 
 A case is SOURCE:SIZE:SLIDE, in seconds. With `:grouped` after it, a GroupByKey reads that input.
+With `:fanout`, the transforms merge in three parts.
 The sources `kafka` and `clock` are live. `scan` reads the topic to its end, and `list` is a Create.
 """
 
@@ -53,14 +54,15 @@ def message(answer, case, name, window=beam.DoFn.WindowParam):
 
 @beam.ptransform_fn
 def count(begin, case, given):
-    source, size, slide, *grouped = case.split(":")
+    source, size, slide, *more = case.split(":")
     windows = FixedWindows(int(size)) if size == slide else SlidingWindows(int(size), int(slide))
     records, keys = read(begin.pipeline, source, windows, given)
     pairs = keys | beam.FlatMap(lambda batch: [(len(key), key) for key in batch])
+    fanout, counting = 3 if "fanout" in more else None, bm.FrequencyMoments
     answers = {
-        "Of": records | bm.FrequencyMoments.Of("key") | beam.Map(lambda r: [r.f0, r.f1, r.f2]),
-        "Globally": keys | bm.FrequencyMoments.Globally() | beam.Map(moments),
-        "PerKey": pairs | bm.FrequencyMoments.PerKey() | beam.MapTuple(lambda _, r: moments(r)),
+        "Of": records | counting.Of("key", fanout=fanout) | beam.Map(lambda r: [r.f0, r.f1, r.f2]),
+        "Globally": keys | counting.Globally(fanout=fanout) | beam.Map(moments),
+        "PerKey": pairs | counting.PerKey(fanout=fanout) | beam.MapTuple(lambda _, r: moments(r)),
         "AmsMoment": keys | bm.AmsMoment(order=2) | beam.Map(lambda f2: [f2.lower, f2.upper]),
     }
     for name, found in list(answers.items()):
@@ -68,7 +70,7 @@ def count(begin, case, given):
         answers[f"after {name}"] = (
             f2 | f"Sum {name}" >> beam.CombineGlobally(sum).without_defaults()
         )
-    if grouped:
+    if "grouped" in more:
         sizes = keys | beam.Map(lambda batch: (0, len(batch))) | beam.GroupByKey()
         answers["GroupByKey"] = sizes | beam.MapTuple(lambda _, parts: sum(parts))
     for name, found in answers.items():

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import apache_beam as beam
+
 from beam_moments.transforms.decoding.decode_fields import field_names
 from beam_moments.transforms.kafka.arguments import as_tuple
 from beam_moments.transforms.old_paths import formerly
@@ -16,6 +18,8 @@ from beam_moments.transforms.sketches.base import DEFAULT_SEED
 @formerly(_counting="_sketch_config")
 class RowArguments:
     _NAME: ClassVar[str]
+    # The pickles of earlier releases lack it.
+    _fanout: int | None = None
 
     def __init__(
         self,
@@ -33,6 +37,7 @@ class RowArguments:
         confidence: float = 0.95,
         max_groups: int = 10_000,
         keep_sketches: bool = False,
+        fanout: int | None = None,
     ) -> None:
         """Fields are named as on the command line, and every key counts as its text.
 
@@ -54,8 +59,12 @@ class RowArguments:
             confidence: The chance that a pair of bounds holds the truth.
             max_groups: This many of a window's groups get rows; the rest share `(other)`.
             keep_sketches: Put each row's stored Profile in its `sketch`.
+            fanout: Merge a window's partial sketches in this many parts first, for jobs with
+                many workers. Not for MomentsFn, whose merges are Beam's to arrange.
         """
         super().__init__()
+        if fanout is not None and isinstance(self, beam.CombineFn):
+            raise TypeError("a CombineFn cannot add a stage: give fanout to FrequencyMoments.Of")
         job = Job.of(
             checked_fields(self._NAME, [*names, *as_tuple(fields)], by=by, weight=weight),
             by=by,
@@ -68,9 +77,10 @@ class RowArguments:
             keep_sketches=keep_sketches,
             where=where,
             repeats=repeats,
+            fanout=fanout,
         )
         self._selection, self._sketch_config = job.selection, job.sketch_config
-        self._builder = job.row_builder
+        self._builder, self._fanout = job.row_builder, job.fanout
 
     @property
     def _row_type(self) -> type[MomentsRow]:

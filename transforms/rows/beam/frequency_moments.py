@@ -44,7 +44,7 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
             return (
                 records
                 | "Sketch" >> sketch.with_output_types(tuple[int, WindowSketches])
-                | "Merge" >> MergePartials(merge, WindowSketchesCoder())
+                | "Merge" >> MergePartials(merge, WindowSketchesCoder(), fanout=self._fanout)
                 | "Rows" >> beam.ParDo(_Rows(self._builder)).with_output_types(self._row_type)
             )
 

@@ -148,6 +148,19 @@ def test_the_command_gets_the_librarys_protection(cluster, watch):
     assert "records twice" in watch("--", cluster.master, ELSEWHERE, unsafe, status=2)
 
 
+def test_a_restore_that_may_drop_open_windows_is_refused(cluster, watch):
+    restore = "--savepoint_path=file:/saved", "--allow_non_restored_state"
+    said = watch("--detach", "--", cluster.master, ELSEWHERE, *restore, status=2)
+    assert "drops the open windows" in said
+
+
+def test_a_fanout_adds_its_steps_and_is_refused_on_the_direct_runner(cluster, watch):
+    watch("--fanout", "1", "--detach", "--", cluster.master, ELSEWHERE)
+    assert any("Merge-Spread" in step for step in cluster.steps)
+    said = watch("--fanout", "4", "--runner", "direct", name="scan", status=2)
+    assert "--fanout is for --runner flink or prism" in said
+
+
 @pytest.mark.parametrize(
     ("windows", "timers"),
     [("1s", False), ("day --timezone Asia/Tokyo", True), ("1h --every 5s", True)],
