@@ -16,6 +16,7 @@ from benchmarks.speed import (
     lag,
     live,
     many_windows,
+    on_flink,
     scaling,
 )
 from benchmarks.speed.results import HEADER, Result
@@ -56,11 +57,11 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             broker = Broker(Path(folder))
             with broker.server:
-                if parts & {"kafka", "flink"}:
-                    results = from_kafka.measure(
-                        broker, options.records // 2, options.rounds, flink="flink" in parts
-                    )
+                if "kafka" in parts:
+                    results = from_kafka.measure(broker, options.records // 2, options.rounds)
                     show("From Kafka", results)
+                if "flink" in parts:
+                    show("On Flink", on_flink.measure(broker, 2 * options.records, options.rounds))
                 if "live" in parts:
                     show("Live", live.measure(broker))
                 if "explain" in parts:

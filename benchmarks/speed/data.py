@@ -24,6 +24,11 @@ def as_keys(ids: np.ndarray) -> pa.Array:
     )
 
 
+def sites(count: int) -> np.ndarray:
+    """The number of each record's group."""
+    return np.random.default_rng(2).integers(GROUPS, size=count)
+
+
 def fill(brokers: str, topic: str, ids: np.ndarray, *, bulky: bool) -> None:
     """Records with a key and 100 bytes of JSON, spread evenly over ten minutes.
 
@@ -35,12 +40,12 @@ def fill(brokers: str, topic: str, ids: np.ndarray, *, bulky: bool) -> None:
         {"bootstrap.servers": brokers, "enable.idempotence": True, "linger.ms": 50, "log_level": 0}
         | batching
     )
-    sites = np.random.default_rng(2).integers(GROUPS, size=len(ids)).tolist()
+    site_of = sites(len(ids)).tolist()
     for i, user in enumerate(ids.tolist()):
         key = b"user-%08d" % user
         value = (
             b'{"user":"%s","site":"s%03d","id":"e%09d","path":"/shop/items/list","status":200,"ms":17}'
-            % (key, sites[i], i)
+            % (key, site_of[i], i)
         )
         if bulky:
             value = b'%s,"note":"%s"}' % (value[:-1], noise[(at := i * 397 % 2**16) : at + 390])

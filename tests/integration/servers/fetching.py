@@ -28,6 +28,17 @@ def flink_classpath():
     )
 
 
+def flink_sql_classpath():
+    """Only the benchmark needs these."""
+    parts = "table-planner-loader table-api-java-bridge table-runtime clients json"
+    parts += " connector-base connector-files"
+    return _jars(
+        *(f"org.apache.flink:flink-{part}:1.20.3" for part in parts.split()),
+        "org.apache.flink:flink-connector-kafka:3.4.0-1.20",
+        "org.slf4j:slf4j-simple:1.7.36",
+    )
+
+
 def prism_binary():
     folder = FOLDER / f"prism-{BEAM_VERSION}"
     if not (folder / "prism").exists():

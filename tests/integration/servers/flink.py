@@ -18,9 +18,9 @@ OPENED_PACKAGES = [*(f"java.{name}" for name in _OPENED.split()), "sun.nio.ch"]
 JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
 
 
-def java(*arguments):
+def java(*arguments, classpath=flink_classpath):
     opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in OPENED_PACKAGES]
-    return ["java", "-Xmx2g", "-XX:+UseSerialGC", *opens, "-cp", flink_classpath(), *arguments]
+    return ["java", "-Xmx2g", "-XX:+UseSerialGC", *opens, "-cp", classpath(), *arguments]
 
 
 class Flink:
