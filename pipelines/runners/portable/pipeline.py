@@ -119,7 +119,6 @@ def _run(
 ) -> None:
     try:
         pipeline = beam.Pipeline(options=target.beam)
-        flink.refuse_dropping_state(pipeline)
         # The transforms would do this themselves, but would report it as a warning.
         flink.protect(pipeline, tell=say)
         windows = build_rows(pipeline, source, job)

@@ -148,10 +148,11 @@ def test_the_command_gets_the_librarys_protection(cluster, watch):
     assert "records twice" in watch("--", cluster.master, ELSEWHERE, unsafe, status=2)
 
 
-def test_a_restore_that_may_drop_open_windows_is_refused(cluster, watch):
+def test_a_restore_that_may_drop_open_windows_is_warned_of_or_with_a_fanout_refused(cluster, watch):
     restore = "--savepoint_path=file:/saved", "--allow_non_restored_state"
-    said = watch("--detach", "--", cluster.master, ELSEWHERE, *restore, status=2)
-    assert "drops the open windows" in said
+    arguments = "--detach", "--", cluster.master, ELSEWHERE, *restore
+    assert "drops the open windows" in watch(*arguments)
+    assert "Leave that option out" in watch("--fanout", "2", *arguments, status=2)
 
 
 def test_a_fanout_adds_its_steps_and_is_refused_on_the_direct_runner(cluster, watch):
