@@ -13,7 +13,8 @@ from beam_moments.transforms.rows.row import to_datetime
 _SHORTEST, _LONGEST, _USUAL = 60_000, 30 * 60_000, 5 * 60_000
 # It has this many times the usual rate, and that of the busiest earlier minutes.
 _FACTOR, _PEAK_FACTOR = 2.0, 1.5
-_LEAST_RECORDS = 50
+# Fewer earlier records than this do not show how bursty the topic is.
+_LEAST_RECORDS = 200
 
 
 def surge(traffic: SampledTraffic) -> Iterator[Finding]:
