@@ -1,9 +1,11 @@
 """All that is kept for one row: its sketches and its counts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from fractions import Fraction
+from itertools import pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,8 @@ from beam_moments.transforms.sketches import (
 from beam_moments.transforms.sketches.base import Sketch
 from beam_moments.transforms.sketches.counting.counters import precise_sum
 from beam_moments.transforms.sketches.hashing.keys import Keys
+from beam_moments.transforms.sketches.intervals.estimate import check_confidence
+from beam_moments.transforms.sketches.profile.sketch import update_each
 from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.calendars import Calendar
 
@@ -93,16 +97,6 @@ class RowSketch:
         counts = self.records, self.missing, self.undecodable, self.bad_weight
         return RowSketch(self.sketch.copy(), estimators, *counts, self.net)
 
-    def count(self, keys: Keys, weights: NDArray[Any] | None, records: int) -> None:
-        """Counts the keys of so many records. A record has several if its field is a list."""
-        self.records += records
-        self.sketch.update(keys, weights)
-        for estimator in self.estimators.values():
-            if not isinstance(estimator, LiveKeys):
-                estimator.update(keys, weights)
-        if weights is not None and self.sketch.deletions:
-            self.net += _total(weights)
-
     def skip(self, missing: int, undecodable: int, bad_weight: int) -> None:
         self.records += missing + undecodable + bad_weight
         self.missing += missing
@@ -164,24 +158,24 @@ class RowSketch:
         where: tuple[str, ...] = (),
         repeats: bool = False,
     ) -> Row:
-        sketch, hottest, profile = self.sketch, [], None
+        sketch, profile = self.sketch, None
+        hottest: list[RowTopKey] = []
         if isinstance(sketch, Profile):
             sketch.top = top
             if (sizes := ProfileSizes(sketch.sample, sketch.heavy)) != _USUAL_SIZES:
                 profile = sizes
-            report = sketch.estimate(confidence)
-            estimates = {name: getattr(report, name) for name in MOMENTS}
-            if repeats:
-                estimates[REPEATS] = sketch.repeats(confidence)
-            hottest = [RowTopKey(k.key, k.count, k.lower, k.upper) for k in report.top]
+            estimates, hottest = _answers(sketch, confidence)
+            others = {REPEATS: sketch.repeats(confidence)} if repeats else {}
         else:
-            estimates = {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
+            estimates, others = {}, {"f1": self.net_weight, "f2": sketch.estimate(confidence)}
         kept = {}
         for name, extra in self.estimators.items():
             answer = extra.estimate(confidence)
-            estimates |= vars(answer) if isinstance(extra, LiveKeys) else {name: answer}
+            others |= vars(answer) if isinstance(extra, LiveKeys) else {name: answer}
             if keep_sketches:
                 kept[name] = extra.to_bytes()
+        for name, answer in others.items():
+            estimates[name] = to_row_estimate(answer)
         return Row(
             schema=SCHEMA,
             source=source,
@@ -193,7 +187,7 @@ class RowSketch:
             records=self.records,
             skipped=Skipped(self.missing, self.undecodable, self.bad_weight),
             confidence=confidence,
-            estimates=dict(zip(estimates, map(to_row_estimate, estimates.values()), strict=True)),
+            estimates=estimates,
             top=hottest,
             sketch=self.sketch.to_bytes() if keep_sketches else None,
             estimator_sketches=kept or None,
@@ -204,6 +198,48 @@ class RowSketch:
             profile=profile,
             where=list(where) if where else None,
         )
+
+
+def count_each(
+    sketches: Sequence[RowSketch],
+    edges: NDArray[np.int64],
+    keys: Keys,
+    weights: NDArray[Any] | None,
+    records: list[int],
+) -> None:
+    """Counts in each sketch the keys between its edge and the next, which so many records had.
+
+    A record has several keys if its field is a list.
+    """
+    profiles = [each.sketch for each in sketches if isinstance(each.sketch, Profile)]
+    together = len(profiles) == len(sketches) > 1
+    if together:
+        update_each(profiles, edges, keys, weights)
+    for each, count, (begin, end) in zip(sketches, records, pairwise(edges.tolist()), strict=True):
+        each.records += count
+        if not count or (together and not each.estimators):
+            continue
+        own = keys if len(sketches) == 1 else keys[begin:end]
+        amounts = None if weights is None else weights[begin:end]
+        if not together:
+            each.sketch.update(own, amounts)
+        for estimator in each.estimators.values():
+            if not isinstance(estimator, LiveKeys):
+                estimator.update(own, amounts)
+        if amounts is not None and each.sketch.deletions:
+            each.net += _total(amounts)
+
+
+def _answers(profile: Profile, confidence: float) -> tuple[dict[str, RowEstimate], list[RowTopKey]]:
+    check_confidence(confidence)
+    if plain := profile._plain_report():
+        numbers, busiest = plain
+        exact = map(RowEstimate, numbers, numbers, numbers, repeat(True))
+        top = [RowTopKey(key, -less, -less, -less) for less, key in sorted(busiest)]
+        return dict(zip(MOMENTS, exact, strict=True)), top
+    report = profile.estimate(confidence)
+    estimates = {name: to_row_estimate(getattr(report, name)) for name in MOMENTS}
+    return estimates, [RowTopKey(k.key, k.count, k.lower, k.upper) for k in report.top]
 
 
 def to_row_estimate(estimate: Estimate) -> RowEstimate:

@@ -26,13 +26,14 @@ from beam_moments.transforms.decoding.decoded import (
 )
 from beam_moments.transforms.old_paths import formerly
 from beam_moments.transforms.rows import overflow
+from beam_moments.transforms.rows.cells import Cells, Codes, in_order, tally
 from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.row import MISSING_GROUP, OVERFLOW_GROUP, ProfileSizes
-from beam_moments.transforms.rows.row_sketch import RowSketch, Stored
+from beam_moments.transforms.rows.row_sketch import RowSketch, Stored, count_each
 from beam_moments.transforms.sketches import CountSketch, LiveKeys, Profile, Sketch
 from beam_moments.transforms.sketches.base import DEFAULT_SEED
 from beam_moments.transforms.sketches.catalogue import ESTIMATORS
-from beam_moments.transforms.sketches.hashing.keys import Keys, hash_keys
+from beam_moments.transforms.sketches.hashing.keys import Keys, hash_keys, hashed_keys
 
 if TYPE_CHECKING:
     from beam_moments.transforms.combiners.combine_fn import SketchFn
@@ -198,16 +199,18 @@ class WindowSketches:
         return self.groups[rank]
 
     def _admit(
-        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], sketch_config: SketchConfig
+        self, ranks: NDArray[np.int64], values: pa.Array, sketch_config: SketchConfig
     ) -> tuple[list[Group], NDArray[np.int64]]:
         """The groups of these different ranks, and the index of each rank among them."""
         self._evict(ranks)
         kept = np.flatnonzero(ranks <= self._cutoff - 1)
-        groups = [
-            self.groups.get(rank)
-            or self._group(rank, _name(value(at), rank) if rank else MISSING_GROUP, sketch_config)
-            for at, rank in zip(kept.tolist(), ranks[kept].tolist(), strict=True)
-        ]
+        wanted = ranks[kept].tolist()
+        if not all(map(self.groups.__contains__, wanted)):
+            own = values if len(kept) == len(ranks) else values.take(kept)
+            for rank, value in zip(wanted, own.to_pylist(), strict=True):
+                if rank not in self.groups:
+                    self.groups[rank] = Group(_name(value, rank), sketch_config.empty())
+        groups = list(map(self.groups.__getitem__, wanted))
         if len(kept) == len(ranks):
             return groups, kept
         places = np.full(len(ranks), len(groups))
@@ -234,11 +237,13 @@ class WindowSketches:
         self._note_other(evicted)
 
     def _note_refused(
-        self, ranks: NDArray[np.int64], value: Callable[[int], bytes], records: NDArray[np.int64]
+        self, ranks: NDArray[np.int64], values: pa.Array, records: NDArray[np.int64]
     ) -> None:
         refused = np.where(ranks <= self._cutoff - 1, 0, records)
         self._note_other(
-            overflow.group_counts(ranks, refused, lambda at: _name(value(at), ranks.item(at)))
+            overflow.group_counts(
+                ranks, refused, lambda at: _name(values[at].as_py(), ranks.item(at))
+            )
         )
 
     def _note_other(self, counts: overflow.GroupCounts) -> None:
@@ -276,11 +281,13 @@ def count_apart(
     if not windows:
         return
     weights = batch.column(WEIGHT_COLUMN).to_numpy() if WEIGHT_COLUMN in names else None
-    codes = np.repeat(np.arange(len(windows)), sizes) if len(windows) > 1 else None
+    codes: Codes | None = None
     if GROUP_COLUMN in names:
-        groups, codes = _groups_of(windows, codes, batch.column(GROUP_COLUMN), sketch_config)
+        groups, codes = _groups_of(windows, sizes, batch.column(GROUP_COLUMN), sketch_config)
     else:
         groups = [window._group(_MISSING, MISSING_GROUP, sketch_config) for window in windows]
+        if len(windows) > 1:
+            codes = np.repeat(np.arange(len(windows), dtype=np.uint32), sizes)
     for field in range(sketch_config.fields):
         _count([group.sketches[field] for group in groups], codes, batch, field, weights)
     if sketch_config.live_keys:
@@ -289,45 +296,44 @@ def count_apart(
 
 def _groups_of(
     windows: Sequence[WindowSketches],
-    owners: NDArray[np.int64] | None,
+    sizes: Sequence[int] | NDArray[np.int64],
     column: pa.Array,
     sketch_config: SketchConfig,
-) -> tuple[list[Group], NDArray[Any]]:
-    """Returns the groups of all the windows, and each record's index among them."""
-    encoded = column.dictionary_encode()
-    values = encoded.dictionary
-    ranks = np.maximum((hash_keys(values).hashes >> np.uint64(1)).astype(np.int64), _OVERFLOW + 1)
-    ranks = np.append(ranks, _MISSING) if column.null_count else ranks
-    # A cell is a value in a window.
-    cell_of = encoded.indices.fill_null(len(values)).to_numpy()
-    cells = np.arange(len(ranks))
-    if owners is not None:
-        cells, cell_of = np.unique(owners * len(ranks) + cell_of, return_inverse=True)
-    edges = np.searchsorted(cells, np.arange(len(windows) + 1) * len(ranks)).tolist()
+) -> tuple[list[Group], Codes]:
+    """Returns the groups of all the windows, each once, and each record's index among them."""
+    record_ranks = _ranks(column)
+    codes, firsts, edges = Cells.of(record_ranks, np.array(sizes, np.int64))
+    ranks, values = record_ranks[firsts], column.take(firsts).cast(pa.binary())
     groups: list[Group] = []
-    places, chosen = np.empty(len(cells), np.int64), cells % max(len(ranks), 1)
-    sizes = None
-    for window, (begin, end) in zip(windows, pairwise(edges), strict=True):
-        own = chosen[begin:end]
-        value = partial(_value, values, own)
-        admitted, found = window._admit(ranks[own], value, sketch_config)
+    places, records = np.empty(len(firsts), np.uint32), None
+    for window, (begin, end) in zip(windows, pairwise(edges.tolist()), strict=True):
+        own = ranks[begin:end], values[begin:end]
+        admitted, found = window._admit(*own, sketch_config)
         if _OVERFLOW in window.groups:
-            sizes = np.bincount(cell_of, minlength=len(cells)) if sizes is None else sizes
-            window._note_refused(ranks[own], value, sizes[begin:end])
+            records = tally(codes, len(firsts)) if records is None else records
+            window._note_refused(*own, records[begin:end])
         places[begin:end] = found + len(groups)
         groups += admitted
-    # numpy sorts 16-bit integers by radix, several times faster than wider ones.
-    return groups, places.astype(np.uint16 if len(groups) <= 2**16 else np.uint32)[cell_of]
+    return groups, codes if records is None else places.take(codes)
 
 
-def _value(values: pa.Array, indices: NDArray[np.int64], at: int) -> bytes:
-    value: bytes = values[indices.item(at)].as_py()
-    return value
+def _ranks(column: pa.Array) -> NDArray[np.int64]:
+    if pa.types.is_dictionary(column.type):
+        entries = np.append(_ranks(column.dictionary), _MISSING)
+        return np.asarray(entries.take(column.indices.fill_null(len(entries) - 1).to_numpy()))
+    keys = hashed_keys(column, labelled=False)
+    ranks = np.right_shift(keys.hashes, np.uint64(1), out=keys.hashes).view(np.int64)
+    np.maximum(ranks, _OVERFLOW + 1, out=ranks)
+    if keys.present is None:
+        return ranks
+    spread = np.full(len(column), _MISSING)
+    spread[keys.present] = ranks
+    return spread
 
 
 def _count(
     sketches: list[RowSketch],
-    codes: NDArray[Any] | None,
+    codes: Codes | None,
     batch: pa.RecordBatch,
     field: int,
     weights: NDArray[Any] | None,
@@ -360,35 +366,29 @@ def _at(values: NDArray[Any] | None, rows: slice | NDArray[Any]) -> NDArray[Any]
     return None if values is None else values[rows]
 
 
-def _tally(codes: NDArray[Any] | None, total: int, groups: int) -> list[int]:
+def _tally(codes: Codes | None, total: int, groups: int) -> list[int]:
     """Returns how many of the total each group has."""
-    return [total] if codes is None else np.bincount(codes, minlength=groups).tolist()
+    return [total] if codes is None else tally(codes, groups).tolist()
 
 
 def _hand_out(
     sketches: list[RowSketch],
     keys: Keys,
-    codes: NDArray[Any] | None,
+    codes: Codes | None,
     weights: NDArray[Any] | None,
     records: list[int],
     sizes: list[int],
 ) -> None:
     """Counts each key in the group that `codes` gives. `sizes` are the groups' numbers of keys."""
-    if codes is None:
-        sketches[0].count(keys, weights, records[0])
-        return
-    if (codes[1:] < codes[:-1]).any():
-        order = np.argsort(codes, kind="stable")
-        keys, weights = keys.take(order), None if weights is None else weights[order]
-    spans = pairwise(accumulate(sizes, initial=0))
-    for sketch, count, (begin, end) in zip(sketches, records, spans, strict=True):
-        if count:
-            sketch.count(keys[begin:end], None if weights is None else weights[begin:end], count)
+    edges = np.array([*accumulate(sizes, initial=0)])
+    if codes is not None and (codes[1:] < codes[:-1]).any():
+        ordered = partial(in_order, codes=codes, edges=edges)
+        keys = Keys(ordered(keys.hashes), ordered(keys.labels), keys.data)
+        weights = None if weights is None else ordered(weights)
+    count_each(sketches, edges, keys, weights, records)
 
 
-def _note_last_records(
-    groups: list[Group], codes: NDArray[Any] | None, batch: pa.RecordBatch
-) -> None:
+def _note_last_records(groups: list[Group], codes: Codes | None, batch: pa.RecordBatch) -> None:
     records = batch.select([LOG_KEY_COLUMN, OFFSET_COLUMN, SIZE_COLUMN])
     sizes = [batch.num_rows]
     if codes is not None:
@@ -399,8 +399,10 @@ def _note_last_records(
             sketch.estimators[LiveKeys.kind].update(*records[begin:end].columns)
 
 
-def _name(value: bytes, rank: int) -> str:
+def _name(value: bytes | None, rank: int) -> str:
     """Returns a name that no other group has, since names identify rows."""
+    if value is None:
+        return MISSING_GROUP
     if len(value) > _NAME_BYTES:
         return f"{value[:_NAME_BYTES].decode(errors='ignore')}… #{rank:016x}"
     name = value.replace(b"\\x", b"\\x5cx").decode(errors="backslashreplace")

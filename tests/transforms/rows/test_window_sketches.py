@@ -1,14 +1,16 @@
 import gc
-from collections import Counter
+from collections import Counter, defaultdict
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beam_moments.transforms.decoding.decoded import key_column, outcome_column
+from beam_moments.transforms import KmvFn
+from beam_moments.transforms.decoding.decoded import MISSING, key_column, outcome_column
 from beam_moments.transforms.rows.row_builder import RowBuilder
-from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
+from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
 
 
 def summarise(groups, max_groups):
@@ -75,3 +77,45 @@ def test_the_garbage_collector_is_left_as_it_was_found_also_after_an_error(runni
         assert gc.isenabled() == running
     finally:
         gc.enable()
+
+
+def decoded(keys, groups):
+    outcomes = pa.array([MISSING * (key is None) for key in keys], pa.uint8())
+    keys = pa.array(keys, pa.binary())
+    return pa.record_batch({key_column(0): keys, outcome_column(0): outcomes, "group": groups})
+
+
+@pytest.mark.parametrize("encoded", [False, True])
+@pytest.mark.parametrize("groups", [3, 300, 5000])
+def test_groups_counted_together_equal_exact_counting_and_each_group_on_its_own(groups, encoded):
+    random, config = np.random.default_rng(0), SketchConfig(1, False, (("kmv", KmvFn()),), 10_000)
+    builder = RowBuilder("s", ("f",), "g", None, None, 0.95, 1000, True)
+    windows, sizes = [WindowSketches(10_000) for _ in range(3)], [4000, 1, 999]
+    seen = [defaultdict(list) for _ in windows]
+    for _ in range(2):
+        keys = [b"k%d" % n if n % 9 else None for n in random.zipf(1.5, 5000) % 500]
+        names = [b"g%d" % n if n else None for n in random.integers(groups, size=5000)]
+        column = pa.array([b"unused", *names], pa.binary())
+        column = (column.dictionary_encode() if encoded else column)[1:]
+        count_apart(windows, sizes, decoded(keys, column), config)
+        for at, name, key in zip(np.repeat(range(3), sizes), names, keys, strict=True):
+            seen[at][name].append(key)
+    for window, by_group in zip(windows, seen, strict=True):
+        rows = {row.group: row for row in builder.rows(0, window)}
+        assert len(rows) == len(by_group)
+        for number, (name, keys) in enumerate(by_group.items()):
+            row = rows[(name or b"(missing)").decode()]
+            found = {top.key.encode(): top.count for top in row.top} | {None: row.skipped.missing}
+            assert (Counter(found), row.records) == (Counter(keys), len(keys))
+            if number < 30:
+                alone = WindowSketches(1)
+                alone.add(decoded(keys, pa.array([name] * len(keys), pa.binary())), config)
+                assert builder.rows(0, alone) == [row]
+
+
+def test_a_value_that_a_dictionary_lists_twice_is_one_group():
+    entries = pa.array([b"a", b"b", b"a"])
+    column = pa.DictionaryArray.from_arrays(pa.array([0, 1, 2, None, 2], pa.int32()), entries)
+    summary = WindowSketches(10)
+    summary.add(decoded([b"k"] * 5, column), SketchConfig(1, False, (), 10))
+    assert counts(summary) == {"a": 3, "b": 1, "(missing)": 1}

@@ -26,7 +26,7 @@ UNIT_WEIGHTS: Floats = np.empty(0)
 
 # Slots are chosen by a secret of this process, so that no crafted keys can pile up in one place.
 # Nothing that is stored or reported depends on it.
-_SCATTER = secrets.randbits(63) | 1 << 62 | 1
+SCATTER = secrets.randbits(63) | 1 << 62 | 1
 _SLOTS_PER_KEY = 4
 _GROWTH = 4
 _FIRST_KEYS = 256
@@ -103,7 +103,7 @@ class ExactTable:
                 self._text,
                 self.size,
                 self._text_used,
-                _SCATTER,
+                SCATTER,
                 keys.hashes,
                 keys.labels,
                 keys.data,
@@ -200,7 +200,7 @@ def find(wanted: Hashes, among: Hashes) -> NDArray[np.int64]:
     positions = np.full(len(wanted), -1, np.int64)
     if len(wanted) and len(among):
         # Most of `among` is not wanted, and a nearly empty index says so at the first probe.
-        _match(_indexed(wanted, 4 * len(wanted)), wanted, _SCATTER, among, positions)
+        _match(_indexed(wanted, 4 * len(wanted)), wanted, SCATTER, among, positions)
     return positions
 
 
@@ -226,12 +226,12 @@ def _enlarged(array: NDArray[Any], used: int, size: int) -> NDArray[Any]:
 def _indexed(hashes: Hashes, capacity: int) -> NDArray[np.uint32]:
     slots = np.zeros(_SLOTS_PER_KEY << (capacity - 1).bit_length(), np.uint32)
     if len(hashes):
-        _index(slots, hashes, _SCATTER)
+        _index(slots, hashes, SCATTER)
     return slots
 
 
 @kernel
-def _home(hashed: np.uint64, scatter: int, slots: int) -> np.uint64:
+def home_slot(hashed: np.uint64, scatter: int, slots: int) -> np.uint64:
     return (((hashed * np.uint64(scatter)) >> np.uint64(32)) * np.uint64(slots)) >> np.uint64(32)
 
 
@@ -239,7 +239,7 @@ def _home(hashed: np.uint64, scatter: int, slots: int) -> np.uint64:
 def _index(slots: NDArray[np.uint32], hashes: Hashes, scatter: int) -> None:
     mask = np.uint64(len(slots) - 1)
     for i in range(len(hashes)):
-        slot = _home(hashes[i], scatter, len(slots))
+        slot = home_slot(hashes[i], scatter, len(slots))
         while slots[slot]:
             slot = (slot + np.uint64(1)) & mask
         slots[slot] = i + 1
@@ -255,7 +255,7 @@ def _match(
 ) -> None:
     mask = np.uint64(len(slots) - 1)
     for i in range(len(among)):
-        slot = _home(among[i], scatter, len(slots))
+        slot = home_slot(among[i], scatter, len(slots))
         while slots[slot]:
             entry = slots[slot] - np.uint64(1)
             if wanted[entry] == among[i]:
@@ -287,12 +287,12 @@ def _count(
     slots_address, last = np.intp(slots.ctypes.data), len(new_hashes) - 1
     rounding = False  # As in `add_at`.
     for position in range(start, len(new_hashes)):
-        coming = _home(new_hashes[np.uint64(min(position + _AHEAD, last))], scatter, len(slots))
+        coming = home_slot(new_hashes[np.uint64(min(position + _AHEAD, last))], scatter, len(slots))
         prefetch(slots_address + 4 * np.intp(coming))
         i = np.uint64(position)
         hashed = new_hashes[i]
         weight = weights[i] if len(weights) else 1.0
-        slot = _home(hashed, scatter, len(slots))
+        slot = home_slot(hashed, scatter, len(slots))
         while slots[slot] and hashes[slots[slot] - np.uint64(1)] != hashed:
             slot = (slot + np.uint64(1)) & mask
 

@@ -25,23 +25,31 @@ def align_weights(keys: Keys, weights: Any, *, per_row: bool) -> tuple[Keys, Wei
     """Pairs each key with a finite float weight, leaving out the keys whose weight is zero.
 
     There is a weight for each row of the batch or, unless `per_row`, for each key that is present.
-    An integer that a float cannot hold becomes several records of its key, whose weights add up
-    to it exactly.
     """
     values = _of_present_keys(keys, _to_array(weights, "weight"), "weight", per_row)
+    rows, floats = float_weights(values)
+    return keys if rows is None else keys.take(rows), floats
+
+
+def float_weights(values: NDArray[Any]) -> tuple[NDArray[np.intp] | None, Weights]:
+    """Returns finite floats other than zero, and the row of each unless they are one to a row.
+
+    An integer that a float cannot hold becomes several floats, which add up to it exactly.
+    """
     if not len(values):
-        return keys, np.empty(0)
+        return None, np.empty(0)
+    rows = None
     if values.dtype.kind == "O":
-        keys, values = _split(keys, values.tolist())
+        rows, values = _split(values.tolist())
     least, most = float(values.min()), float(values.max())
     if not -MAX_WEIGHT <= least <= most <= MAX_WEIGHT:
         raise _out_of_range(most if least >= -MAX_WEIGHT else least)
     if values.dtype.kind in "iu" and max(-least, most) >= 2.0**_EXACT_BITS:
-        keys, values = _split(keys, values.tolist())
+        rows, values = _split(values.tolist())
     if least <= 0 <= most:
-        counted = values != 0
-        keys, values = keys.take(counted), values[counted]
-    return keys, values.astype(np.float64)
+        counted = np.flatnonzero(values != 0)
+        rows, values = counted if rows is None else rows[counted], values[counted]
+    return rows, values.astype(np.float64)
 
 
 def align_integers(
@@ -96,7 +104,7 @@ def _to_array(weights: Any, name: str) -> NDArray[Any]:
     return values
 
 
-def _split(keys: Keys, weights: list[Any]) -> tuple[Keys, Weights]:
+def _split(weights: list[Any]) -> tuple[NDArray[np.intp], Weights]:
     rows, pieces = [], []
     for row, weight in enumerate(weights):
         if weight is None:
@@ -115,7 +123,7 @@ def _split(keys: Keys, weights: list[Any]) -> tuple[Keys, Weights]:
                 rest -= piece
         rows.append(row)
         pieces.append(float(rest))
-    return keys.take(rows), np.array(pieces)
+    return np.array(rows, np.intp), np.array(pieces)
 
 
 def _is_whole(weight: Any) -> bool:

@@ -24,6 +24,14 @@ def _load_word(_typing: Any, _address: Any) -> Any:
     return types.uint64(types.intp), generate
 
 
+def _load_byte(_typing: Any, _address: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        byte = builder.load(builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()))
+        return builder.zext(byte, ir.IntType(64))
+
+    return types.uint64(types.intp), generate
+
+
 def _store_word(_typing: Any, _address: Any, _word: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         builder.store(arguments[1], _pointer(builder, arguments[0]), align=1)
@@ -91,6 +99,7 @@ def _count_trailing_zeros(_typing: Any, _word: Any) -> Any:
 # The eight bytes at an address, aligned or not. Given an array instead, numba would count
 # references to it at every call.
 load_word: Callable[[Any], np.uint64] = intrinsic(_load_word)
+load_byte: Callable[[Any], np.uint64] = intrinsic(_load_byte)
 store_word: Callable[[Any, np.uint64], None] = intrinsic(_store_word)
 prefetch: Callable[[Any], None] = intrinsic(_prefetch)
 # To the first address from the second.

@@ -2,24 +2,32 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import ExactTable, find
-from beam_moments.transforms.sketches.counting.few_keys import Entry, FewKeys
-from beam_moments.transforms.sketches.hashing.labels import label_text
+from beam_moments.transforms.sketches.counting.packed_table import PackedTable
 from beam_moments.transforms.sketches.intervals.estimate import Estimate
+from beam_moments.transforms.sketches.jit.compiling import kernel
 from beam_moments.transforms.sketches.profile.digest import Total
 from beam_moments.transforms.sketches.profile.key_counts import CountIndex, Counts
 from beam_moments.transforms.sketches.profile.report import FRACTIONAL_REPEATS, Report, TopKey
 
 # Higher powers are taken in floating point: their digits would run into millions.
 _MAX_INTEGER_ORDER = 1024
+# A table of up to this many keys is tiny.
+_FEW_KEYS = 16
+# A PackedTable takes quadratic time to list its busiest keys, so an ExactTable lists more.
+MOST_LISTED = 256
 
 _Answers = tuple[Estimate, Estimate, Estimate, Estimate, Estimate, Estimate, Estimate]
+# The values in the order of a Report's fields, and (negated count, key) for the busiest keys.
+PlainReport = tuple[tuple[float, ...], list[tuple[int, str]]]
 _exactly = Estimate.exactly
 
 
@@ -99,26 +107,57 @@ class _Histogram:
         return np.array(self._values, np.float64), np.array(self._repeats, np.float64)
 
 
-class FewAnswers(_Histogram):
+class PackedAnswers(_Histogram):
     _integers = True
 
-    def __init__(self, counts: tuple[float, ...]) -> None:
-        self._keys, self._f1, self._values = len(counts), sum(counts), sorted(set(counts))
-        self._repeats = list(map(counts.count, self._values))
+    def __init__(self, counts: list[int]) -> None:
+        keys = Counter(sorted(counts))
+        self._keys, self._f1 = len(counts), sum(counts)
+        self._values, self._repeats = list(keys), list(keys.values())
 
 
-def report_of_few(few: FewKeys, top: int, missing: int | None) -> Report:
-    entries: Iterable[tuple[int, Entry]] = few.items()
-    if len(few) > top:
-        entries = sorted(entries, key=lambda item: (-item[1][0], item[0]))[:top]
-    busiest = [(-count, label_text(head, text, at)) for at, (count, head, text) in entries]
-    return _report(_answers_of_few(few.counts()), busiest, missing)
+def plain_report(table: PackedTable, top: int) -> PlainReport:
+    counts = table.counts()
+    counts.sort()
+    if table.size <= _FEW_KEYS:
+        return _numbers_of_few(*counts.tolist()), table.busiest(top)
+    f1, f2, f3, largest, entropy = _sums(counts)
+    if f1 * largest * largest >= 2**63:
+        return _numbers_of_few.__wrapped__(*counts.tolist()), table.busiest(top)
+    entropy = min(max(0.0, entropy), math.log2(table.size))
+    return (table.size, f1, f2, f3, largest, entropy, f1 * f1 / f2), table.busiest(top)
 
 
 @lru_cache(maxsize=1024)
-def _answers_of_few(counts: tuple[float, ...]) -> _Answers:
+def _numbers_of_few(*counts: int) -> tuple[float, ...]:
     """Caches the answers, because tiny windows and groups are many and their counts repeat."""
-    return FewAnswers(counts).answers()
+    return tuple(answer.value for answer in PackedAnswers(list(counts)).answers())
+
+
+@lru_cache(maxsize=1024)
+def _answers_of(numbers: tuple[float, ...]) -> Any:
+    return tuple(map(_exactly, numbers))
+
+
+def full_report(plain: PlainReport, missing: int | None) -> Report:
+    return _report(_answers_of(plain[0]), plain[1], missing)
+
+
+@kernel
+def _sums(counts: NDArray[np.int64]) -> tuple[int, int, int, int, float]:
+    """Returns F1, F2, F3, F∞ and the entropy of rising counts, as `_Histogram.answers` adds them.
+
+    F2 and F3 may have wrapped around, unless F1·F∞² fits 63 bits.
+    """
+    f1 = f2 = f3 = begin = 0
+    for count in counts:
+        f1, f2, f3 = f1 + count, f2 + count * count, f3 + count * count * count
+    entropy, bits = 0.0, math.log2(f1)
+    for end in range(1, len(counts) + 1):
+        if end == len(counts) or counts[end] != counts[begin]:
+            entropy += counts[begin] / f1 * (bits - math.log2(counts[begin])) * (end - begin)
+            begin = end
+    return f1, f2, f3, counts[-1], entropy
 
 
 def _report(answers: _Answers, busiest: Sequence[tuple[float, str]], missing: int | None) -> Report:

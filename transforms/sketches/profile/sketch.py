@@ -7,11 +7,13 @@ answers are exact do not depend on how the stream was split and merged; the rest
 bounds. docs/profile.md describes the method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, Protocol, Self, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_moments.transforms.sketches.base import (
     DEFAULT_SEED,
@@ -22,10 +24,15 @@ from beam_moments.transforms.sketches.base import (
 )
 from beam_moments.transforms.sketches.counting.counters import Floats
 from beam_moments.transforms.sketches.counting.exact_table import UNIT_WEIGHTS, ExactTable
-from beam_moments.transforms.sketches.counting.few_keys import FewKeys
+from beam_moments.transforms.sketches.counting.packed_table import (
+    EMPTY,
+    MOST_KEYS,
+    PackedTable,
+    with_keys_each,
+)
 from beam_moments.transforms.sketches.hashing.key_text import MAX_KEPT_BYTES
 from beam_moments.transforms.sketches.hashing.keys import Keys, hashed_key, hashed_keys, is_batch
-from beam_moments.transforms.sketches.hashing.weights import Weights
+from beam_moments.transforms.sketches.hashing.weights import Weights, float_weights
 from beam_moments.transforms.sketches.intervals.estimate import (
     Estimate,
     check_confidence,
@@ -45,9 +52,12 @@ from beam_moments.transforms.sketches.profile.digest import (
 )
 from beam_moments.transforms.sketches.profile.estimated_report import EstimatedAnswers
 from beam_moments.transforms.sketches.profile.exact_report import (
+    MOST_LISTED,
     ExactAnswers,
-    FewAnswers,
-    report_of_few,
+    PackedAnswers,
+    PlainReport,
+    full_report,
+    plain_report,
 )
 from beam_moments.transforms.sketches.profile.key_counts import CountIndex, KeyCount
 from beam_moments.transforms.sketches.profile.key_sample import HASH_RANGE
@@ -60,6 +70,9 @@ _BUFFER_KEYS = 65_536
 # Bytes for a key in the table, with the longest label, and for a heavy key at every level.
 _TABLE_ENTRY_BYTES = 256
 _HEAVY_ENTRY_BYTES = 640
+# A PackedTable is built anew at each change. In a merge, or with other tables in one call, that
+# pays for this many keys and some more for each that is added. On its own it pays for a handful.
+_PACKED_KEYS, _PACKED_PER_KEY, _PACKED_ALONE = 1024, 4, 16
 # The Python objects of an empty Profile.
 _OWN_BYTES = 300
 # All that is stored beside the keys and counters.
@@ -93,7 +106,7 @@ class Profile(Sketch[Report]):
         self.heavy = check_count("heavy", heavy, least=16)
         self.top = top
         self._limit = _table_limit(self.sample, self.heavy)
-        self._table: FewKeys | ExactTable = FewKeys()
+        self._table: PackedTable | ExactTable = EMPTY
         self._summary: Digest | None = None
         # None if unknown. Pickles and Beam's coders carry it beside the stored bytes.
         self._skipped: Skipped | None = 0, False
@@ -235,7 +248,11 @@ class Profile(Sketch[Report]):
 
     def _add(self, keys: Keys, weights: Weights | None) -> None:
         self._index = None
-        if isinstance(self._table, FewKeys) and self._table.add(keys, weights):
+        size, coming = self._table.size, len(keys.hashes)
+        small = size + coming <= (_PACKED_ALONE if size else _PACKED_KEYS)
+        ours = self._packed(coming) if small else None
+        if ours and (packed := ours.with_keys(keys, weights)):
+            self._table = packed
             return
         table = self._table = self._full_table()
         amounts: Floats = UNIT_WEIGHTS if weights is None else weights
@@ -245,13 +262,20 @@ class Profile(Sketch[Report]):
             table.clear()
             position = table.add(keys, amounts, position)
 
+    def _packed(self, coming: int) -> PackedTable | None:
+        """Returns the table if it is packed, and should stay so when this many keys are added."""
+        table = self._table
+        fits = table.size + coming <= min(self._limit, MOST_KEYS)
+        pays = table.size <= _PACKED_KEYS + _PACKED_PER_KEY * coming
+        return table if fits and pays and isinstance(table, PackedTable) else None
+
     def _settle(self, *, finished: bool) -> None:
         """Moves a large table into the summary, which frees memory and saves copies that work.
 
         The first summary loosens the bounds on later records, so it is made only once `finished`.
         """
         if (finished or self._summary is not None) and self._table.size > 2 * self.sample:
-            self._summary, self._table = self._summarised(), FewKeys()
+            self._summary, self._table = self._summarised(), EMPTY
 
     def _merge(self, other: Self) -> None:
         self._index = None
@@ -260,20 +284,31 @@ class Profile(Sketch[Report]):
         if other._summary is not None:
             ours = self._summary
             self._summary = other._summary if ours is None else ours.merged(other._summary)
+        theirs = other._table
         if not self._table.size:
-            self._table = other._table.copy()
-        elif other._table.size:
-            self._add(*other._table.records())
+            self._table = theirs.copy()
+        elif theirs.size:
+            table = self._packed(theirs.size)
+            if table and isinstance(theirs, PackedTable) and (both := table.merged(theirs)):
+                self._table = both
+            else:
+                self._add(*theirs.records())
 
     def _estimate(self, confidence: float) -> Report:
         missing = self._skipped[0] if self._skipped else None
-        if self._summary is None and isinstance(self._table, FewKeys):
-            return report_of_few(self._table, self._top, missing)
+        if plain := self._plain_report():
+            return full_report(plain, missing)
         return self._answers_of_many().report(confidence, self._top, missing)
 
-    def _answers(self) -> FewAnswers | ExactAnswers | EstimatedAnswers:
-        if self._summary is None and isinstance(self._table, FewKeys):
-            return FewAnswers(self._table.counts())
+    def _plain_report(self) -> PlainReport | None:
+        """Returns a small Profile's exact answers as bare numbers, which are quicker to make."""
+        if isinstance(self._table, PackedTable) and self._is_exact and self._top <= MOST_LISTED:
+            return plain_report(self._table, self._top)
+        return None
+
+    def _answers(self) -> PackedAnswers | ExactAnswers | EstimatedAnswers:
+        if isinstance(self._table, PackedTable) and self._is_exact:
+            return PackedAnswers(self._table.counts().tolist())
         return self._answers_of_many()
 
     def _answers_of_many(self) -> ExactAnswers | EstimatedAnswers:
@@ -286,7 +321,8 @@ class Profile(Sketch[Report]):
         if isinstance(self._table, ExactTable):
             return self._table
         table = ExactTable(self._limit)
-        if self._table:
+        if self._table.size:
+            table.reserve(self._table.size, len(self._table.data))
             table.add(*self._table.records())
         return table
 
@@ -324,14 +360,54 @@ class Profile(Sketch[Report]):
             self._summary.write(body)
 
     def _write_table(self, body: Writer, *, ordered: bool) -> None:
-        if not (isinstance(self._table, FewKeys) and self._table.write(body, ordered=ordered)):
-            self._full_table().write(body, ordered=ordered)
+        if isinstance(self._table, PackedTable):
+            body.parts.append(self._table.in_hash_order() if ordered else self._table.data)
+        else:
+            self._table.write(body, ordered=ordered)
 
     def _read(self, body: Reader) -> None:
         self._top, summarised = body.numbers("I?")
         self._skipped = None
-        table = FewKeys.read(body) or ExactTable.read(body, self._limit)
+        table = PackedTable.read(body, self._limit) or ExactTable.read(body, self._limit)
         if table.size:
             self._table = table
         if summarised:
             self._summary = Digest.read(body, self._shape)
+
+
+def update_each(
+    profiles: Sequence[Profile], edges: NDArray[np.int64], keys: Keys, weights: NDArray[Any] | None
+) -> None:
+    """Updates each of several different Profiles with the keys between its edge and the next.
+
+    The result is that of `update` on each, but one compiled call serves all the small ones.
+    """
+    first = profiles[0]
+    if len({id(each) for each in profiles if each.seed == first.seed}) < len(profiles):
+        raise ValueError("Profiles that are updated together must be different, and share a seed")
+    if len(keys) != edges[-1] or (weights is not None and len(weights) != len(keys)):
+        raise ValueError(f"expected {edges[-1]} keys, and as many weights if any")
+    if weights is not None:
+        rows, weights = float_weights(weights)
+        first._check_weights(weights)
+        if rows is not None:
+            keys, edges = keys.take(rows), np.searchsorted(rows, edges)
+    keys = first._seeded(keys)
+    small, tables, spans, others = [], [], [], []
+    for profile, span in zip(profiles, pairwise(edges.tolist()), strict=True):
+        if not (coming := span[1] - span[0]):
+            continue
+        if table := profile._packed(coming):
+            small.append(profile)
+            tables.append(table)
+            spans.append(span)
+        else:
+            others.append((profile, span))
+    packed = with_keys_each(tables, spans, keys, weights)
+    for profile, span, table in zip(small, spans, packed, strict=True):
+        if table:
+            profile._table, profile._index = table, None
+        else:
+            others.append((profile, span))
+    for profile, (begin, end) in others:
+        profile._add(keys[begin:end], None if weights is None else weights[begin:end])

@@ -8,7 +8,7 @@ from beam_moments.transforms.sketches.serde.stored import Reader, Writer
 # No stream of allowed weights gets here, and sums of squares of such counts are still finite.
 MAX_COUNT = 1e140
 
-ALL_ZERO, BYTES = 0, 1
+ALL_ZERO = 0
 _TYPES = {1: "u1", 2: "<u2", 3: "<u4", 4: "i1", 5: "<i2", 6: "<i4", 7: "<f4", 8: "<f8"}
 _INTEGER_RANGES = [
     (code, int(np.iinfo(_TYPES[code]).min), int(np.iinfo(_TYPES[code]).max))
