@@ -7,16 +7,17 @@ import heapq
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import groupby, islice
 
 import pyarrow as pa
 
+from beam_moments.transforms.decoding.decoded import TIMESTAMP_COLUMN
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
 from beam_moments.transforms.text.messages import Message, Setting
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.gathering import Gatherer, WindowRuns
-from beam_moments.transforms.windows.slicing import WindowedBatch, Windows, span_of
+from beam_moments.transforms.windows.slicing import BEFORE_ALL, WindowedBatch, Windows, span_of
 
 # The ends of the windows, and the sketches of the records that are in just those.
 PartialWindow = tuple[range, WindowSketches]
@@ -30,6 +31,11 @@ _WARM_BYTES = 64 * 2**20
 _ALWAYS_WARM = 4
 # The most partial windows, and records, that are hashed together.
 _AT_ONCE = 256, 65_536
+# Each visit to a group has a fixed cost, so batches wait until a window has this many records for
+# each further group, or until all that wait take this much memory.
+_RECORDS_PER_GROUP, _WAITING_BYTES = 512, 16 * 2**20
+# The objects of a batch.
+_BATCH_BYTES = 4096
 
 
 def only(end: int) -> range:
@@ -94,6 +100,33 @@ def _count_some(
     return parts, rest
 
 
+class _Waiting:
+    """Batches that are yet to be counted, by the ends of their windows."""
+
+    def __init__(self) -> None:
+        self._batches: dict[range, list[pa.RecordBatch]] = {}
+        self._records = self._bytes = 0
+
+    def add(self, ends: range, batch: pa.RecordBatch) -> None:
+        if TIMESTAMP_COLUMN in batch.schema.names:
+            batch = batch.drop_columns(TIMESTAMP_COLUMN)
+        self._batches.setdefault(ends, []).append(batch)
+        self._records += batch.num_rows
+        self._bytes += batch.nbytes + _BATCH_BYTES
+
+    def suffices_for(self, groups: int) -> bool:
+        wanted = _RECORDS_PER_GROUP * (groups - 1) * len(self._batches)
+        return self._records >= wanted or self._bytes >= _WAITING_BYTES
+
+    def take(self) -> Iterator[tuple[range, pa.RecordBatch]]:
+        """Yields each window's batches joined, but for those of unlike types."""
+        self._records = self._bytes = 0
+        for ends in list(self._batches):
+            for _, alike in groupby(self._batches.pop(ends), lambda batch: batch.schema):
+                batches = list(alike)
+                yield ends, pa.concat_batches(batches) if len(batches) > 1 else batches[0]
+
+
 class PartialWindows:
     """The partial windows in memory. The caller evicts those that were least recently used."""
 
@@ -107,15 +140,21 @@ class PartialWindows:
         self._uncut = Gatherer(window_spec) if window_spec else None
         # No record has yet gone back to a window that the input had left behind.
         self._in_order = True
+        self._waiting = _Waiting()
+        # How many groups the window that was last counted has, and the latest end that was evicted.
+        self._groups, self._evicted_to = 1, BEFORE_ALL
 
     def count(self, windowed: WindowedBatch) -> None:
-        if windowed.uncut and self._uncut:
-            self._uncut.add(windowed.batch)
-            return
         ends = windowed.ends or only(WHOLE_RUN)
-        if windowed.batch is not None:
+        if self._uncut and (windowed.uncut or self._would_be_evicted_again(windowed, ends)):
+            self._uncut.add(windowed.batch)
+        elif windowed.batch is not None and self._groups <= 1:
             self._finish_what_is_left_behind(ends)
             self._count(ends, windowed.batch)
+        elif windowed.batch is not None:
+            self._waiting.add(ends, windowed.batch)
+            if self._waiting.suffices_for(self._groups):
+                self._count_waiting()
         if windowed.gaps or windowed.batch is None:
             coverage = Coverage(
                 windowed.gaps, cut_short=windowed.batch is None and windowed.ends is None
@@ -141,10 +180,12 @@ class PartialWindows:
             while not self._has_room and len(self._held) > _ALWAYS_WARM:
                 ends, (sketches, size) = self._held.popitem(last=False)
                 self._bytes -= size
+                self._evicted_to = max(self._evicted_to, ends.start)
                 evicted.parts.append((ends, sketches))
         return evicted
 
     def take_all(self) -> Evicted:
+        self._count_waiting()
         gathered = self._uncut.take() if self._uncut else []
         if self._one_pass:
             gathered = self._count_while_there_is_room(gathered)
@@ -155,6 +196,19 @@ class PartialWindows:
     @property
     def _has_room(self) -> bool:
         return self._bytes <= 0.75 * _WARM_BYTES
+
+    def _would_be_evicted_again(self, windowed: WindowedBatch, ends: range) -> bool:
+        """Whether input goes back to a window of several groups that there was no room for.
+
+        A late record's windows cannot be told from its time, so it is never gathered.
+        """
+        returns = self._groups > 1 and ends.start <= self._evicted_to and ends not in self._held
+        return returns and windowed.batch is not None and not windowed.late
+
+    def _count_waiting(self) -> None:
+        for ends, batch in self._waiting.take():
+            self._finish_what_is_left_behind(ends)
+            self._count(ends, batch)
 
     def _finish_what_is_left_behind(self, coming: range) -> None:
         """Summarises a window that sorted input has passed, so that the next reuses its memory.
@@ -177,6 +231,7 @@ class PartialWindows:
             sketches = self._take_or_make(shared)
             sketches.add(batch, self._sketch_config)
             self._put(shared, sketches)
+            self._groups = len(sketches.groups)
         if self._one_pass:
             check_open_windows(len(self._held))
 

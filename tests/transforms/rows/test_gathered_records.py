@@ -23,6 +23,7 @@ from beam_moments.transforms.windows import gathering
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.slicing import (
     Timing,
+    WindowedBatch,
     WindowSpec,
     rising_order,
     split_by_window,
@@ -178,3 +179,50 @@ def test_labels_are_put_in_order_and_equal_ones_keep_theirs(spread):
     labels = RANDOM.choice(RANDOM.integers(-spread, spread, 30), 500)
     assert rising_order(labels).tolist() == sorted(range(500), key=labels.item)
     assert rising_order(np.sort(labels)) is None
+
+
+@pytest.mark.parametrize("window_spec", [WindowSpec(200, 200), WindowSpec(400, 200)])
+def test_records_of_groups_that_go_back_to_evicted_windows_are_set_aside_unsketched(
+    window_spec, little_memory, monkeypatch
+):
+    monkeypatch.setattr(partial_windows, "_WARM_BYTES", 0)
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", 30_000)
+    records = events(TIMES["shuffled"])
+    assert any(evicted.records for evicted in leavings(records, window_spec, "g"))
+    assert_exact(scanned(records, window_spec, "g"), records, ends_in(window_spec), "g")
+
+
+def test_a_late_record_that_goes_back_to_an_evicted_window_stays_out_of_the_one_it_missed(
+    monkeypatch,
+):
+    monkeypatch.setattr(partial_windows, "_WARM_BYTES", 0)
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", 0)
+    window_spec = WindowSpec(20, 10)
+    held, evicted = PartialWindows(COUNTING, window_spec), partial_windows.Evicted()
+    for time, missed in [*((time, 0) for time in range(0, 100, 10)), (0, 1)]:
+        (batch,) = batches([(time, b"a", b"x", 1), (time, b"a", b"y", 1)], "g")
+        ends = range(time + 10 + 10 * missed, time + 21, 10)
+        held.count(WindowedBatch(batch, ends, time, late=bool(missed)))
+        evicted.extend(held.evict())
+    evicted.extend(held.take_all())
+    builder = RowBuilder("s", ("f",), "g", "w", window_spec, 0.95, 10, False)
+    windows = windows_of(evicted.in_order(COUNTING), window_spec)
+    found = {end: sum(row.records for row in builder.rows(end, each)) for end, each in windows}
+    assert (found[10], found[20], found[30]) == (2, 6, 4)
+
+
+@pytest.mark.parametrize(("memory", "visits"), [(2**30, 3), (0, 12)])
+def test_batches_wait_for_enough_records_a_group_unless_memory_is_full(memory, visits, monkeypatch):
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", memory)
+    sizes, add = [], WindowSketches.add
+    monkeypatch.setattr(
+        WindowSketches, "add", lambda *given: sizes.append(len(given[1])) or add(*given)
+    )
+    held = PartialWindows(COUNTING, None)
+    (batch,) = batches(events(np.arange(100)), "g")
+    for _ in range(11):
+        held.count(WindowedBatch(batch))
+    held.take_all()
+    held.count(WindowedBatch(batch))
+    held.take_all()
+    assert (len(sizes), sum(sizes)) == (visits, 1200)
