@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import bytes_of, offsets_and_bytes
-from beam_moments.transforms.decoding.columns.values import is_utf8
+from beam_moments.transforms.decoding.columns.values import as_text, is_utf8
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 
@@ -19,14 +19,18 @@ _CHECKED_PER_BATCH = 100
 def warn_of_lookalikes(records: Records, selection: Selection, warnings: InputWarnings) -> None:
     for name in (part for each in selection.expressions for part in parts_of(each)):
         keys = records.columns[name].values
-        if keys.type not in (pa.binary(), pa.string()):
+        # A dictionary is decoded only if one of its entries is suspect.
+        entries = keys.dictionary if pa.types.is_dictionary(keys.type) else keys
+        if entries.type not in (pa.binary(), pa.string()):
             continue
-        keys = keys.view(pa.binary())
         for kind, find, remark in (
             ("spaces", _first_with_spaces, "starts or ends with a space"),
             ("accents", _first_decomposed, "has its accents as separate characters"),
         ):
-            if warnings.is_new(kind) and (row := find(keys)) is not None:
+            if not warnings.is_new(kind) or find(entries.view(pa.binary())) is None:
+                continue
+            keys = as_text(keys)
+            if (row := find(keys)) is not None:
                 key = quoted(keys[row].as_py(), selection.hides_values)
                 warnings.warn(
                     kind,

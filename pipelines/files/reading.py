@@ -43,7 +43,11 @@ def read_files(
     `on_bytes` is called, from any thread, with each count of bytes read as stored. The
     number of `threads` includes the caller's, and changes neither the batches nor the warnings.
     """
-    reading = ReadSettings(file_format, InputWarnings(), on_bytes, threads, selection.hides_values)
+    only_groups = set(selection.names) - set(replace(selection, by=None).names)
+    group = selection.by if selection.by in only_groups else None
+    reading = ReadSettings(
+        file_format, InputWarnings(), on_bytes, threads, selection.hides_values, group
+    )
     return read_each(
         paths, selection, reading, lambda file, unseen: file.decode(reading.warnings, unseen)
     )

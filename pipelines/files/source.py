@@ -19,6 +19,8 @@ class ReadSettings:
     threads: int = 1
     # As a Selection's.
     hides_values: bool = False
+    # A name whose Column may hold a dictionary array, which is quicker to read and to group by.
+    group: str | None = None
 
 
 class Source(ABC):

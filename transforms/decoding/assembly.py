@@ -100,9 +100,7 @@ class Assembler:
             batch[decoded.key_column(index)] = keys
             batch[decoded.outcome_column(index)] = pa.array(outcomes)
         if selection.by is not None:
-            columns = [_single(records, name, "group") for name in parts_of(selection.by)]
-            parts = [self._text(column.values) for column in columns]
-            batch[decoded.GROUP_COLUMN] = parts[0] if len(parts) == 1 else _joined(parts)
+            batch[decoded.GROUP_COLUMN] = self._groups(records, selection.by)
         if selection.time_field is not None:
             batch.update(self._timestamps(records, selection.time_field, verdicts))
         return batch
@@ -237,6 +235,19 @@ class Assembler:
             texts[name] = list_array(offsets, elements.filter(kept), ~counted)
         parts = [texts[name] for name in parts_of(expression)]
         return parts[0] if len(parts) == 1 else _composite(parts, ~counted)
+
+    def _groups(self, records: Records, expression: str) -> pa.Array:
+        parts = [_single(records, name, "group").values for name in parts_of(expression)]
+        if len(parts) > 1:
+            return _joined(list(map(self._text, parts)))
+        (values,) = parts
+        # Arrow cannot join batches whose dictionaries hold a null.
+        if (
+            pa.types.is_dictionary(values.type)
+            and not (texts := self._text(values.dictionary)).null_count
+        ):
+            return pa.DictionaryArray.from_arrays(values.indices, texts, safe=False)
+        return self._text(values)
 
     def _weights(
         self, records: Records, name: str, verdicts: NDArray[np.uint8] | None

@@ -14,6 +14,8 @@ A record that fails a condition is FILTERED for every field, whatever else is wr
 kept for its time, which moves the watermark, and is dropped before anything is sketched. One that
 fails none, but has a condition's field undecodable, is UNDECODABLE for every field.
 
+From Parquet, `group` may be a dictionary array of binary values, whose dictionary has no null.
+
 For a path with `[]`, `key_column(i)` is a list of such keys. No list is empty or holds a null.
 In a composite with such a path, those parts are lists of one length, and each other part is held
 once for the record. `columns.repeats.listed_keys` pairs them.

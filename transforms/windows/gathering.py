@@ -72,6 +72,14 @@ class WindowRuns:
         return self.split(max(int(fitting), 1))
 
 
+def without_dictionaries(batch: pa.RecordBatch, but: str | None = None) -> pa.RecordBatch:
+    """Decodes the columns that are dictionary arrays, except the one named by `but`."""
+    for position, field in enumerate(batch.schema):
+        if pa.types.is_dictionary(field.type) and field.name != but:
+            batch = batch.set_column(position, field.name, batch[position].dictionary_decode())
+    return batch
+
+
 class Gatherer:
     def __init__(self, window_spec: Windows) -> None:
         self._window_spec = window_spec
@@ -84,6 +92,8 @@ class Gatherer:
         return self._bytes >= MOST_BYTES
 
     def add(self, batch: pa.RecordBatch) -> None:
+        # Each block that is set aside would carry a whole dictionary.
+        batch = without_dictionaries(batch)
         self.put_back(batch)
         self._bytes += batch.nbytes
 

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow.parquet import ParquetFile
 
 from beam_moments.pipelines.files.binary.parquet_times import utc_leaves, with_zones
@@ -26,12 +28,16 @@ from beam_moments.transforms.decoding.assembly import Column, Records
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError, needing_room, temporary_folder
+from beam_moments.transforms.windows.gathering import without_dictionaries
 
 _READ_BUFFER_BYTES = 2**20
 _BATCH_BYTES = 16 * 2**20
 # The assumed length of a value where shared prefixes are stored once, and no length is recorded.
 _PRESUMED_SHARED_BYTES = 65_536
 _PROBED_ROWS = 64
+# Every batch carries its dictionary, so one with more entries is no quicker than the values.
+_MOST_ENTRIES = BATCH_RECORDS // 8
+_TEXTS = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()
 
 
 class ParquetRows(Source):
@@ -47,18 +53,24 @@ class ParquetRows(Source):
         return self._fields(names, FieldsSeen(names)).unknown
 
     def read(self, names: Sequence[str], seen: FieldsSeen) -> Generator[Records, None, None]:
-        fields, metadata = self._fields(names, seen), self._file.metadata
+        by, metadata = self._group_column(names), self._file.metadata
+        fields = self._fields([name for name in names if name != by], seen)
+        columns = [*fields.columns, by] if by else fields.columns
         # Some writers leave 0 in the footer, so the row groups are asked.
         sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         done, total, reported = 0, sum(sizes), 0
         instants = utc_leaves(self._file, fields.columns)
-        batches = self._batches(fields.columns, [at for at, rows in enumerate(sizes) if rows])
-        with closing(map_ahead(_decoded, batches, min(self._reading.threads, 2))) as ahead:
+        batches = self._batches(columns, [at for at, rows in enumerate(sizes) if rows], by)
+        decode = partial(without_dictionaries, but=by)
+        with closing(map_ahead(decode, batches, min(self._reading.threads, 2))) as ahead:
             for batch in ahead:
                 absent = {
                     name: Column(pa.nulls(batch.num_rows, pa.binary())) for name in fields.unknown
                 }
                 found = fields.read(with_zones(batch, instants))
+                if by:
+                    seen.note_values(by, [None])
+                    found[by] = _groups(batch.column(by))
                 yield Records(absent | found, row_places(self._name, "row", done))
                 done += batch.num_rows
                 if self._reading.on_bytes is not None:
@@ -73,7 +85,19 @@ class ParquetRows(Source):
         schema = self._file.schema_arrow
         return ArrowFields(schema, names, seen, lambda it, all_: find_column(it, all_, self._name))
 
-    def _batches(self, columns: list[str], groups: list[int]) -> Iterator[pa.RecordBatch]:
+    def _group_column(self, names: Sequence[str]) -> str | None:
+        """Returns the column that is the group, if it has text or integers and no other use."""
+        name, schema = self._reading.group, self._file.schema_arrow
+        others = self._fields([each for each in names if each != name], FieldsSeen(names)).columns
+        if name not in names or schema.names.count(name) != 1 or name in others:
+            return None
+        kind = schema.field(name).type
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return name if pa.types.is_integer(kind) or kind in _TEXTS else None
+
+    def _batches(
+        self, columns: list[str], groups: list[int], by: str | None
+    ) -> Iterator[pa.RecordBatch]:
         """Yields batches, small where values are long: a few stored bytes can expand into many."""
         schema, starts = self._file.schema, tuple(f"{name}." for name in columns)
         paths = [schema.column(leaf).path for leaf in range(len(schema))]
@@ -81,19 +105,22 @@ class ParquetRows(Source):
         probe = _open(self._source, leaves, metadata=self._file.metadata)
         for leaf in leaves:
             _check_readable(probe, groups[:1], leaf)
-        for (rows, kept), alike in groupby(groups, lambda group: _plan(probe, group, leaves)):
-            if kept:
-                file = _open(self._source, kept, metadata=self._file.metadata)
-                for group in alike:
-                    for piece in file.iter_batches(rows, [group], columns, use_threads=False):
+        plans = groupby(groups, lambda group: _plan(probe, group, leaves, by))
+        for (rows, kept, encoded), alike in plans:
+            file = self._file
+            if kept or encoded:
+                file = _open(self._source, kept + encoded, metadata=self._file.metadata)
+            if rows == BATCH_RECORDS and not (kept or encoded):
+                yield from file.iter_batches(rows, list(alike), columns, use_threads=False)
+                continue
+            for group in alike:
+                pieces = file.iter_batches(rows, [group], columns, use_threads=False)
+                if kept:
+                    for piece in pieces:
                         sizes = np.sum([*map(dictionary_bytes, piece.columns)], axis=0)
                         yield from (piece[run] for run in runs(sizes))
-            elif rows == BATCH_RECORDS:
-                yield from self._file.iter_batches(rows, list(alike), columns, use_threads=False)
-            else:
-                for group in alike:
-                    pieces = self._file.iter_batches(rows, [group], columns, use_threads=False)
-                    yield from _joined(map(_decoded, pieces))
+                else:
+                    yield from pieces if encoded else _joined(map(without_dictionaries, pieces))
 
 
 @contextmanager
@@ -143,9 +170,14 @@ def _check_readable(probe: ParquetFile, groups: list[int], leaf: int) -> None:
             raise
 
 
-def _plan(probe: ParquetFile, group: int, leaves: list[int]) -> tuple[int, list[int]]:
-    """How many rows of a row group to read at once, and which leaves to keep as dictionaries."""
-    rows, width, kept = probe.metadata.row_group(group), 0.0, []
+def _plan(
+    probe: ParquetFile, group: int, leaves: list[int], by: str | None
+) -> tuple[int, list[int], list[int]]:
+    """How many rows of a row group to read at once, and which leaves to keep as dictionaries.
+
+    Those are the ones that could expand too far, and the column `by` if it has few values.
+    """
+    rows, width, kept, encoded = probe.metadata.row_group(group), 0.0, [], []
     for leaf in leaves:
         chunk, column = rows.column(leaf), probe.schema.column(leaf)
         stored, encodings = chunk.total_uncompressed_size, " ".join(chunk.encodings)
@@ -155,9 +187,9 @@ def _plan(probe: ParquetFile, group: int, leaves: list[int]) -> tuple[int, list[
             longest = min(stored, _PRESUMED_SHARED_BYTES)
         elif "DICTIONARY" not in encodings:
             longest = 0
-        elif "DELTA" in encodings or (longest := _longest_entry(probe, group, leaf)) is None:
+        elif "DELTA" in encodings or (entries := _entry_lengths(probe, group, leaf)) is None:
             longest = _PRESUMED_SHARED_BYTES
-        elif longest > _PRESUMED_SHARED_BYTES or (
+        elif (longest := int(entries.max(initial=0))) > _PRESUMED_SHARED_BYTES or (
             # Varied values are slow to read as a dictionary, and take about their stored size.
             column.max_repetition_level
             and longest > 256
@@ -168,11 +200,15 @@ def _plan(probe: ParquetFile, group: int, leaves: list[int]) -> tuple[int, list[
         elif column.max_repetition_level:
             # A few rows may hold most of the elements.
             longest = _PRESUMED_SHARED_BYTES
+        elif column.path == by and len(entries) <= _MOST_ENTRIES:
+            encoded.append(leaf)
         width += max(longest * chunk.num_values, stored) / rows.num_rows
-    return int(min(BATCH_RECORDS, _BATCH_BYTES // (width + 1) + 1)), kept
+    at_once = int(min(BATCH_RECORDS, _BATCH_BYTES // (width + 1) + 1))
+    # Short batches are joined, and small row groups are read several at a time.
+    return at_once, kept, encoded if min(at_once, rows.num_rows) == BATCH_RECORDS else []
 
 
-def _longest_entry(probe: ParquetFile, group: int, leaf: int) -> int | None:
+def _entry_lengths(probe: ParquetFile, group: int, leaf: int) -> NDArray[Any] | None:
     """Read as a dictionary, the first value brings every entry. None if it cannot be so read."""
     for batch in probe.reader.iter_batches(_PROBED_ROWS, [group], [leaf], use_threads=False):
         values = batch.column(0)
@@ -184,17 +220,17 @@ def _longest_entry(probe: ParquetFile, group: int, leaf: int) -> int | None:
             else:
                 return None
         if len(values.dictionary):
-            return int(pc.max(pc.binary_length(values.dictionary)).as_py())
-    return 0
+            return np.asarray(pc.binary_length(values.dictionary))
+    return np.empty(0, np.int32)
 
 
-def _decoded(batch: pa.RecordBatch) -> pa.RecordBatch:
-    for position, column in enumerate(batch.columns):
-        if pa.types.is_dictionary(column.type):
-            batch = batch.set_column(
-                position, batch.schema.names[position], column.dictionary_decode()
-            )
-    return batch
+def _groups(values: pa.Array) -> Column:
+    """Returns a dictionary array where that saves work: integers are then spelled once each."""
+    encoded = values.dictionary_encode() if pa.types.is_integer(values.type) else values
+    if pa.types.is_dictionary(encoded.type) and 8 * len(encoded.dictionary) <= len(values):
+        entries = Column.of_arrow(encoded.dictionary).values
+        return Column(pa.DictionaryArray.from_arrays(encoded.indices.cast(pa.int32()), entries))
+    return Column.of_arrow(values)
 
 
 def _joined(pieces: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

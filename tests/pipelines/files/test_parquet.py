@@ -1,6 +1,7 @@
 import gzip
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
+from itertools import groupby
 
 import duckdb
 import pyarrow as pa
@@ -246,3 +247,43 @@ def test_an_encrypted_file_is_named(read, plaintext_footer):
         read(content, "k")
     if plaintext_footer:
         assert keys_of(read(content, "open")) == ["b"]
+
+
+SITES = ["north", "NA", None, "", "é", "south"]
+# Enough for whole batches, in row groups whose dictionaries differ.
+GROUPED_ROWS = 150_000
+
+
+@pytest.mark.parametrize("missing", [(), ("NA", "7")])
+@pytest.mark.parametrize(
+    ("values", "kind", "options"),
+    [
+        (SITES, pa.string(), {}),
+        (SITES, pa.large_string(), {"store_schema": False}),
+        (SITES, pa.string(), {"use_dictionary": False}),
+        (SITES, pa.string(), {"row_group_size": 1000}),
+        (SITES, pa.dictionary(pa.int8(), pa.string()), {}),
+        ([7, None, -1, 2**40], pa.int64(), {}),
+        # The writer gives up its dictionary early on.
+        (list(map(str, range(50_000))), pa.string(), {"dictionary_pagesize_limit": 1000}),
+    ],
+)
+def test_a_group_is_its_text_however_it_is_stored(read, values, kind, options, missing):
+    groups = [values[(row + row // 70_000) % len(values)] for row in range(GROUPED_ROWS)]
+    table = pa.table({"k": pa.array(range(GROUPED_ROWS)), "g": pa.array(groups, kind)})
+    stream = pa.BufferOutputStream()
+    pyarrow.parquet.write_table(table, stream, **{"row_group_size": 70_000} | options)
+    batches = read(stream.getvalue().to_pybytes(), "k", by="g", missing=missing)
+    alike = [pa.concat_batches(list(each)) for _, each in groupby(batches, lambda it: it.schema)]
+    found = [name for batch in alike for name in batch["group"].cast(pa.binary()).to_pylist()]
+    texts = [None if name is None or str(name) in missing else str(name) for name in groups]
+    assert found == [text if text is None else text.encode() for text in texts]
+
+
+def test_a_group_of_few_values_stays_a_dictionary_and_its_lookalikes_are_found(read, caplog):
+    groups = ["a"] * 69_999 + ["a "]
+    content = parquet({"k": groups, "g": groups[::-1]})
+    assert pa.types.is_dictionary(read(content, "k", by="g")[0]["group"].type)
+    assert "row 1: 'a ' in 'g' starts or ends with a space" in caplog.text
+    (first, _) = read(content, "g", by="g")
+    assert first["group"].to_pylist() == first["key_0"].to_pylist()
