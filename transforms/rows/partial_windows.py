@@ -32,8 +32,9 @@ _ALWAYS_WARM = 4
 # The most partial windows, and records, that are hashed together.
 _AT_ONCE = 256, 65_536
 # Each visit to a group has a fixed cost, so batches wait until a window has this many records for
-# each further group, or until all that wait take this much memory.
-_RECORDS_PER_GROUP, _WAITING_BYTES = 512, 16 * 2**20
+# each further group. They may take half as much memory as the sketches do, within these limits.
+_RECORDS_PER_GROUP = 512
+_WAITING_BYTES = 3 * 2**20, 16 * 2**20
 # The objects of a batch.
 _BATCH_BYTES = 4096
 
@@ -114,9 +115,10 @@ class _Waiting:
         self._records += batch.num_rows
         self._bytes += batch.nbytes + _BATCH_BYTES
 
-    def suffices_for(self, groups: int) -> bool:
-        wanted = _RECORDS_PER_GROUP * (groups - 1) * len(self._batches)
-        return self._records >= wanted or self._bytes >= _WAITING_BYTES
+    def is_due(self, groups: int, sketch_bytes: int) -> bool:
+        least, most = _WAITING_BYTES
+        is_full = self._bytes >= min(max(sketch_bytes // 2, least), most)
+        return is_full or self._records >= _RECORDS_PER_GROUP * (groups - 1) * len(self._batches)
 
     def take(self) -> Iterator[tuple[range, pa.RecordBatch]]:
         """Yields each window's batches joined, but for those of unlike types."""
@@ -153,7 +155,7 @@ class PartialWindows:
             self._count(ends, windowed.batch)
         elif windowed.batch is not None:
             self._waiting.add(ends, windowed.batch)
-            if self._waiting.suffices_for(self._groups):
+            if self._waiting.is_due(self._groups, self._bytes):
                 self._count_waiting()
         if windowed.gaps or windowed.batch is None:
             coverage = Coverage(

@@ -186,7 +186,7 @@ def test_records_of_groups_that_go_back_to_evicted_windows_are_set_aside_unsketc
     window_spec, little_memory, monkeypatch
 ):
     monkeypatch.setattr(partial_windows, "_WARM_BYTES", 0)
-    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", 30_000)
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", (30_000, 30_000))
     records = events(TIMES["shuffled"])
     assert any(evicted.records for evicted in leavings(records, window_spec, "g"))
     assert_exact(scanned(records, window_spec, "g"), records, ends_in(window_spec), "g")
@@ -196,7 +196,7 @@ def test_a_late_record_that_goes_back_to_an_evicted_window_stays_out_of_the_one_
     monkeypatch,
 ):
     monkeypatch.setattr(partial_windows, "_WARM_BYTES", 0)
-    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", 0)
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", (0, 0))
     window_spec = WindowSpec(20, 10)
     held, evicted = PartialWindows(COUNTING, window_spec), partial_windows.Evicted()
     for time, missed in [*((time, 0) for time in range(0, 100, 10)), (0, 1)]:
@@ -213,7 +213,7 @@ def test_a_late_record_that_goes_back_to_an_evicted_window_stays_out_of_the_one_
 
 @pytest.mark.parametrize(("memory", "visits"), [(2**30, 3), (0, 12)])
 def test_batches_wait_for_enough_records_a_group_unless_memory_is_full(memory, visits, monkeypatch):
-    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", memory)
+    monkeypatch.setattr(partial_windows, "_WAITING_BYTES", (memory, memory))
     sizes, add = [], WindowSketches.add
     monkeypatch.setattr(
         WindowSketches, "add", lambda *given: sizes.append(len(given[1])) or add(*given)

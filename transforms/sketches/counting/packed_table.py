@@ -1,6 +1,6 @@
 """Whole counts of a few thousand keys at most, held as the bytes that an ExactTable stores.
 
-It stands in for an ExactTable in the many small windows and groups. It takes a third of the
+It stands in for an ExactTable in the many small windows and groups. It takes less than half the
 memory, is copied and stored for nothing, and one compiled call counts keys in any number of them.
 It has no index, so each change builds it anew.
 
@@ -38,6 +38,8 @@ from beam_moments.transforms.sketches.serde.stored import Reader
 
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
+# Each holds one more than a key's position, or zero.
+Slots = NDArray[np.uint16]
 # A place in memory, which a kernel holds as an integer.
 Address = Any
 
@@ -47,10 +49,12 @@ _MOST_COUNT = 2**32 - 1
 _COUNT_TYPES = {1: "u1", 2: "<u2", 3: "<u4"}
 # The most bytes that a key takes, and that a table takes beside its keys while it is written.
 _KEY_BYTES, _SPARE_BYTES = 14 + MAX_KEPT_BYTES, 6 + RUN
-# A table is built in this many words a key: its hash, count, label and address, and its slots.
-_WORDS = 6
+# The columns in which a table is built. The last has the address of a key's bytes.
+_HASH, _COUNT, _LABEL, _TEXT = range(4)
+# An index has at least four slots a key, and fewer than this many.
+_SLOTS_PER_KEY = 8
 # The Python objects of a table.
-_OWN_BYTES = 100
+_OWN_BYTES = 80
 
 _NO_KEYS = Keys(np.empty(0, np.uint64), np.empty(0, np.int64), np.frombuffer(b"", np.uint8))
 
@@ -71,6 +75,7 @@ class PackedTable:
         return self
 
     def counts(self) -> Integers:
+        """Returns a new array."""
         if not self.size:
             return np.empty(0, np.int64)
         at = 4 + 8 * self.size
@@ -106,10 +111,9 @@ class PackedTable:
             return self.data
         order = ascending_order(np.frombuffer(self.data, np.uint64, self.size, 4))
         ordered = np.empty(len(self.data) + _SPARE_BYTES, np.uint8)
-        work = np.empty((2, 4, self.size), np.int64)
-        return ordered[
-            : _reorder(np.frombuffer(self.data, np.uint8), order, work, ordered)
-        ].tobytes()
+        work = np.empty((3, self.size), np.int64), np.empty((self.size, 4), np.int64)
+        length = _reorder(np.frombuffer(self.data, np.uint8), order, *work, ordered)
+        return ordered[:length].tobytes()
 
     @classmethod
     def read(cls, body: Reader, limit: int) -> "PackedTable | None":
@@ -118,8 +122,8 @@ class PackedTable:
         size = int.from_bytes(data[:4], "little")
         if not 0 < size <= min(limit, MOST_KEYS):
             return None
-        work = np.empty(_WORDS * size, np.int64)
-        length = _sound_length(np.frombuffer(data.toreadonly(), np.uint8), size, SCATTER, work)
+        slots = np.empty(_SLOTS_PER_KEY * size, np.uint16)
+        length = _sound_length(np.frombuffer(data.toreadonly(), np.uint8), size, SCATTER, slots)
         return cls(body.raw(length).tobytes(), size) if length else None
 
 
@@ -146,7 +150,7 @@ def _built(
 ) -> list[PackedTable | None]:
     """A task is the length of its source, the keys in that source, and its span of `keys`."""
     most = min(sum([size + end - begin for _, size, begin, end in tasks]), MOST_KEYS)
-    work = np.empty(_WORDS * most, np.int64)
+    work = np.empty((most, 4), np.int64), np.empty(_SLOTS_PER_KEY * most, np.uint16)
     # It is filled and emptied in turn, and so stays in the processor's cache.
     output = np.empty(_KEY_BYTES * most + _SPARE_BYTES, np.uint8)
     source, left = np.frombuffer(b"".join(sources), np.uint8), np.array(tasks, np.int64)
@@ -154,7 +158,7 @@ def _built(
     tables: list[PackedTable | None] = []
     while True:
         done, used = _build(
-            source, left, keys.hashes, keys.labels, keys.data, amounts, SCATTER, work, output
+            source, left, keys.hashes, keys.labels, keys.data, amounts, SCATTER, *work, output
         )
         tables += [
             PackedTable(view[begin:end].tobytes(), size) if size else None
@@ -182,14 +186,14 @@ def _layout(table: Address) -> tuple[int, int, Address, Address, Address]:
 
 
 @kernel
-def _cleared_slots(work: Integers, keys: int) -> NDArray[np.uint16]:
-    """Returns four to eight slots a key. Each holds one more than a key's position, or zero."""
-    length = 4
-    while length < 4 * keys:
+def _clear(slots: Slots, keys: int) -> int:
+    """Empties enough slots for these keys, and returns how many: a power of two."""
+    length = 1
+    while 2 * length < _SLOTS_PER_KEY * keys:
         length *= 2
-    words = work[4 * keys : 4 * keys + length // 4]
-    words[:] = 0
-    return words.view(np.uint16)
+    for slot in range(length):
+        slots[slot] = 0
+    return length
 
 
 @kernel
@@ -201,7 +205,8 @@ def _build(
     new_text: Bytes,
     weights: Floats,
     scatter: int,
-    work: Integers,
+    entries: Integers,
+    slots: Slots,
     output: Bytes,
 ) -> tuple[int, int]:
     """Does tasks until `output` is full. Returns how many, and the bytes of `source` they had.
@@ -218,26 +223,22 @@ def _build(
         table, taken, tasks[task, 1] = first + taken, taken + length, 0
         if not 0 < room <= MOST_KEYS:
             continue
-        entries, slots = work[: 4 * room].reshape(4, room), _cleared_slots(work, room)
-        hashes, counts, labels, texts = (
-            entries[0].view(np.uint64),
-            entries[1],
-            entries[2],
-            entries[3],
-        )
-        mask = np.uint64(len(slots) - 1)
+        in_use = _clear(slots, room)
+        mask, one = np.uint64(in_use - 1), np.uint64(1)
         while old:  # A merge has two tables, end to end.
-            listed, width, counts_at, labels_at, text = _layout(table)
+            listed, width, counts, labels, text = _layout(table)
             for i in range(listed):
-                hashed, label = load_word(table + 4 + 8 * i), _number(labels_at + 2 * i, 2)
-                slot = home_slot(hashed, scatter, len(slots))
-                while slots[slot] and hashes[slots[slot] - np.uint64(1)] != hashed:
-                    slot = (slot + np.uint64(1)) & mask
-                if not slots[slot]:
+                hashed, label = load_word(table + 4 + 8 * i), _number(labels + 2 * i, 2)
+                count = _number(counts + width * i, width)
+                slot = home_slot(hashed, scatter, in_use)
+                while slots[slot] and entries[slots[slot] - one, _HASH] != np.int64(hashed):
+                    slot = (slot + one) & mask
+                if slots[slot]:
+                    entries[slots[slot] - one, _COUNT] += count
+                else:
                     entry, size = np.uint64(size), size + 1
-                    hashes[entry], counts[entry], labels[entry] = hashed, 0, label
-                    slots[slot], texts[entry] = size, text
-                counts[slots[slot] - np.uint64(1)] += _number(counts_at + width * i, width)
+                    entries[entry, _HASH], entries[entry, _COUNT] = hashed, count
+                    entries[entry, _LABEL], entries[entry, _TEXT], slots[slot] = label, text, size
                 text += label & LENGTH
             table, old = text, old - listed
         whole = True
@@ -247,16 +248,17 @@ def _build(
             if len(weights):
                 count = int(min(weights[at], _MOST_COUNT + 1.0))
                 whole &= count == weights[at]
-            slot = home_slot(hashed, scatter, len(slots))
-            while slots[slot] and hashes[slots[slot] - np.uint64(1)] != hashed:
-                slot = (slot + np.uint64(1)) & mask
+            slot = home_slot(hashed, scatter, in_use)
+            while slots[slot] and entries[slots[slot] - one, _HASH] != np.int64(hashed):
+                slot = (slot + one) & mask
             if slots[slot]:
-                counts[slots[slot] - np.uint64(1)] += count
+                entries[slots[slot] - one, _COUNT] += count
                 continue
+            label, text = new_labels[at] & HEAD, new_address + (new_labels[at] >> START_SHIFT)
+            prefetch(text)
             entry, size = np.uint64(size), size + 1
-            hashes[entry], counts[entry], labels[entry] = hashed, count, new_labels[at] & HEAD
-            slots[slot], texts[entry] = size, new_address + (new_labels[at] >> START_SHIFT)
-            prefetch(texts[entry])
+            entries[entry, _HASH], entries[entry, _COUNT] = hashed, count
+            entries[entry, _LABEL], entries[entry, _TEXT], slots[slot] = label, text, size
         if whole:
             ends = first + len(source), new_address + len(new_text)
             tasks[task, 2] = written
@@ -267,33 +269,32 @@ def _build(
 
 @kernel
 def _write(entries: Integers, size: int, ends: tuple[Address, Address], table: Address) -> int:
-    """Writes hashes, counts, labels and the text at their addresses as a table.
+    """Writes so many entries as a table.
 
     Returns its length, or 0 if a count is too large. `ends` are those of the arrays with the text.
     What is stored past the end of one part, the next part writes over.
     """
-    hashes, counts, labels, texts = entries[0], entries[1], entries[2], entries[3]
     largest = 0
     for i in range(size):
-        largest = max(largest, counts[i])
+        largest = max(largest, entries[i, _COUNT])
     if largest > _MOST_COUNT:
         return 0
     kind = 1 + (largest >= 2**8) + (largest >= 2**16)
     width = 1 << (kind - 1)
     store_word(table, np.uint64(size))
     for i in range(size):
-        store_word(table + 4 + 8 * i, np.uint64(hashes[i]))
+        store_word(table + 4 + 8 * i, np.uint64(entries[i, _HASH]))
     at = table + 4 + 8 * size
     store_word(at, np.uint64(kind))
     for i in range(size):
-        store_word(at + 1 + width * i, np.uint64(counts[i]))
+        store_word(at + 1 + width * i, np.uint64(entries[i, _COUNT]))
     at += 1 + width * size
     store_word(at, np.uint64(ALL_ZERO))
     for i in range(size):
-        store_word(at + 1 + 2 * i, np.uint64(labels[i]))
+        store_word(at + 1 + 2 * i, np.uint64(entries[i, _LABEL]))
     at += 1 + 2 * size
     for i in range(size):
-        text, length = texts[i], labels[i] & LENGTH
+        text, length = entries[i, _TEXT], entries[i, _LABEL] & LENGTH
         if min(np.uint64(ends[0] - text), np.uint64(ends[1] - text)) >= np.uint64(length + RUN):
             for j in range(0, length, RUN):
                 copy_run(at + j, text + j)
@@ -319,15 +320,15 @@ def _list_entries(data: Bytes, entries: Integers) -> None:
 
 
 @kernel
-def _reorder(data: Bytes, order: Integers, work: Integers, output: Bytes) -> int:
-    table, listed, entries = np.intp(data.ctypes.data), work[0], work[1]
+def _reorder(
+    data: Bytes, order: Integers, listed: Integers, entries: Integers, output: Bytes
+) -> int:
+    table = np.intp(data.ctypes.data)
     _list_entries(data, listed)
-    for i, row in enumerate(order):
-        entries[0, i], entries[1, i] = listed[0, row], listed[1, row]
-        entries[2, i], entries[3, i] = (
-            listed[2, row] & HEAD,
-            table + (listed[2, row] >> START_SHIFT),
-        )
+    for i in range(len(order)):
+        label = listed[2, order[i]]
+        entries[i, _HASH], entries[i, _COUNT] = listed[0, order[i]], listed[1, order[i]]
+        entries[i, _LABEL], entries[i, _TEXT] = label & HEAD, table + (label >> START_SHIFT)
     end = table + len(data)
     return _write(entries, len(order), (end, end), np.intp(output.ctypes.data))
 
@@ -356,7 +357,7 @@ def _find_busiest(data: Bytes, best: Hashes) -> None:
 
 
 @kernel
-def _sound_length(data: Bytes, size: int, scatter: int, work: Integers) -> int:
+def _sound_length(data: Bytes, size: int, scatter: int, slots: Slots) -> int:
     """Returns the length of the table that `data` begins with, or 0 if it cannot be trusted."""
     table = np.intp(data.ctypes.data)
     if len(data) <= 4 + 8 * size or not 1 <= data[4 + 8 * size] <= 3:
@@ -364,16 +365,16 @@ def _sound_length(data: Bytes, size: int, scatter: int, work: Integers) -> int:
     _, width, counts, labels, text = _layout(table)
     if text - table > len(data) or _number(labels - 1, 1) != ALL_ZERO:
         return 0
-    slots = _cleared_slots(work, size)
+    in_use = _clear(slots, size)
     for i in range(size):
         hashed, length = load_word(table + 4 + 8 * i), _number(labels + 2 * i, 2) & LENGTH
         if length > MAX_KEPT_BYTES or not _number(counts + width * i, width):
             return 0
-        slot = home_slot(hashed, scatter, len(slots))
+        slot = home_slot(hashed, scatter, in_use)
         while slots[slot]:
             if load_word(table - 4 + 8 * np.intp(slots[slot])) == hashed:
                 return 0
-            slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+            slot = (slot + np.uint64(1)) & np.uint64(in_use - 1)
         slots[slot] = i + 1
         text += length
     return int(text - table) if text - table <= len(data) else 0

@@ -20,8 +20,6 @@ from beam_moments.transforms.sketches.profile.report import FRACTIONAL_REPEATS, 
 
 # Higher powers are taken in floating point: their digits would run into millions.
 _MAX_INTEGER_ORDER = 1024
-# A table of up to this many keys is tiny.
-_FEW_KEYS = 16
 # A PackedTable takes quadratic time to list its busiest keys, so an ExactTable lists more.
 MOST_LISTED = 256
 
@@ -119,23 +117,18 @@ class PackedAnswers(_Histogram):
 def plain_report(table: PackedTable, top: int) -> PlainReport:
     counts = table.counts()
     counts.sort()
-    if table.size <= _FEW_KEYS:
-        return _numbers_of_few(*counts.tolist()), table.busiest(top)
-    f1, f2, f3, largest, entropy = _sums(counts)
-    if f1 * largest * largest >= 2**63:
-        return _numbers_of_few.__wrapped__(*counts.tolist()), table.busiest(top)
-    entropy = min(max(0.0, entropy), math.log2(table.size))
-    return (table.size, f1, f2, f3, largest, entropy, f1 * f1 / f2), table.busiest(top)
-
-
-@lru_cache(maxsize=1024)
-def _numbers_of_few(*counts: int) -> tuple[float, ...]:
-    """Caches the answers, because tiny windows and groups are many and their counts repeat."""
-    return tuple(answer.value for answer in PackedAnswers(list(counts)).answers())
+    if table.size:
+        f1, f2, f3, largest, entropy = _sums(counts)
+        if f1 * largest * largest < 2**63:
+            entropy = min(max(0.0, entropy), math.log2(table.size))
+            return (table.size, f1, f2, f3, largest, entropy, f1 * f1 / f2), table.busiest(top)
+    answers = PackedAnswers(counts.tolist()).answers()
+    return tuple(answer.value for answer in answers), table.busiest(top)
 
 
 @lru_cache(maxsize=1024)
 def _answers_of(numbers: tuple[float, ...]) -> Any:
+    """Caches the answers, because tiny windows and groups are many and their counts repeat."""
     return tuple(map(_exactly, numbers))
 
 
@@ -180,6 +173,8 @@ class ExactAnswers(_Histogram):
             self._values, self._repeats = values.tolist(), repeats.tolist()
             if whole.integers:
                 self._values = list(map(int, self._values))
+            else:
+                self._arrays = values, repeats.astype(np.float64)
 
     def report(self, confidence: float, top: int, missing: int | None = None) -> Report:
         return _report(self.answers(), self._busiest(top), missing)

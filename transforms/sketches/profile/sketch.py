@@ -74,7 +74,7 @@ _HEAVY_ENTRY_BYTES = 640
 # pays for this many keys and some more for each that is added. On its own it pays for a handful.
 _PACKED_KEYS, _PACKED_PER_KEY, _PACKED_ALONE = 1024, 4, 16
 # The Python objects of an empty Profile.
-_OWN_BYTES = 300
+_OWN_BYTES = 180
 # All that is stored beside the keys and counters.
 _FRAME_BYTES = 400
 
@@ -273,9 +273,13 @@ class Profile(Sketch[Report]):
         """Moves a large table into the summary, which frees memory and saves copies that work.
 
         The first summary loosens the bounds on later records, so it is made only once `finished`.
+        A smaller table is then packed, if it can be.
         """
-        if (finished or self._summary is not None) and self._table.size > 2 * self.sample:
+        table = self._table
+        if (finished or self._summary is not None) and table.size > 2 * self.sample:
             self._summary, self._table = self._summarised(), EMPTY
+        elif finished and isinstance(table, ExactTable) and 0 < table.size <= MOST_KEYS:
+            self._table = EMPTY.with_keys(*table.records()) or table
 
     def _merge(self, other: Self) -> None:
         self._index = None

@@ -170,3 +170,14 @@ def test_updating_together_drops_the_counts_that_were_looked_up():
 def test_what_cannot_be_updated_together_is_refused(profiles, edges, weights, fault):
     with pytest.raises(ValueError, match=fault):
         update_each(profiles, np.array(edges), hash_keys(["a", "b"]), weights)
+
+
+@pytest.mark.parametrize(("weight", "packs"), [(3, True), (0.5, False), (2**60 + 1, False)])
+def test_a_finished_table_is_packed_if_that_loses_nothing(weight, packs):
+    profile = unpacked()
+    profile.update(list(range(3000)), [1] * 2999 + [weight])
+    before = profile.snapshot(), profile.estimate()
+    profile._settle(finished=True)
+    assert isinstance(profile._table, PackedTable) == packs
+    assert (profile.snapshot(), profile.estimate()) == before
+    assert profile.estimate().f1 == 2999 + weight
