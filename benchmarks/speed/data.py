@@ -17,16 +17,16 @@ def zipf_ids(count: int, exponent: float = 1.1, keys: int | None = None) -> np.n
     return np.searchsorted(weights / weights[-1], np.random.default_rng(1).random(count))
 
 
+def site_ids(count: int, groups: int = GROUPS) -> np.ndarray:
+    """Each record's group. They are equally busy."""
+    return np.random.default_rng(2).integers(groups, size=count)
+
+
 def as_keys(ids: np.ndarray) -> pa.Array:
     """Strings of 13 bytes."""
     return pc.binary_join_element_wise(
         "user-", pc.utf8_lpad(pa.array(ids).cast(pa.string()), 8, "0"), ""
     )
-
-
-def sites(count: int) -> np.ndarray:
-    """The number of each record's group."""
-    return np.random.default_rng(2).integers(GROUPS, size=count)
 
 
 def fill(brokers: str, topic: str, ids: np.ndarray, *, bulky: bool) -> None:
@@ -40,12 +40,12 @@ def fill(brokers: str, topic: str, ids: np.ndarray, *, bulky: bool) -> None:
         {"bootstrap.servers": brokers, "enable.idempotence": True, "linger.ms": 50, "log_level": 0}
         | batching
     )
-    site_of = sites(len(ids)).tolist()
+    sites = site_ids(len(ids)).tolist()
     for i, user in enumerate(ids.tolist()):
         key = b"user-%08d" % user
         value = (
             b'{"user":"%s","site":"s%03d","id":"e%09d","path":"/shop/items/list","status":200,"ms":17}'
-            % (key, site_of[i], i)
+            % (key, sites[i], i)
         )
         if bulky:
             value = b'%s,"note":"%s"}' % (value[:-1], noise[(at := i * 397 % 2**16) : at + 390])

@@ -2,12 +2,9 @@
 
 import os
 import tempfile
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +13,6 @@ from benchmarks.speed.processes import after_start_up, timed
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 from tests.integration.servers.broker import Broker
-from tests.integration.servers.flink import Flink
 
 _TINY = 1_000
 
@@ -27,6 +23,8 @@ class Topic:
     records: int
     # Exact: the distinct keys of each minute, added up.
     distinct: int
+    # The same, of each minute and site.
+    distinct_by_site: int
 
 
 def make_topic(
@@ -34,14 +32,18 @@ def make_topic(
 ) -> Topic:
     name, ids = broker.topic(data.PARTITIONS), data.zipf_ids(records, exponent)
     data.fill(broker.brokers, name, ids, bulky=bulky)
-    return Topic(name, records, sum(len(np.unique(part)) for part in np.split(ids, data.MINUTES)))
+    distinct, by_site = (
+        sum(len(np.unique(part)) for part in np.split(keys, data.MINUTES))
+        for keys in (ids, ids * data.GROUPS + data.site_ids(records))
+    )
+    return Topic(name, records, distinct, by_site)
 
 
 # From a tiny topic and a full one, the records a second after start-up.
 Side = Callable[[Topic, Topic], float]
 
 
-def ours(broker: Broker, command: str, *flags: object, check_f0: bool = True) -> Side:
+def ours(broker: Broker, command: str, *flags: object, by_site: bool = False) -> Side:
     def rate(tiny: Topic, full: Topic) -> float:
         with tempfile.TemporaryDirectory() as folder:
 
@@ -53,8 +55,8 @@ def ours(broker: Broker, command: str, *flags: object, check_f0: bool = True) ->
             seconds, output = after_start_up(cli.MODULE, arguments, tiny, full)
         rows = cli.rows_of(output)
         agree("F1", sum(row["estimates"]["f1"]["value"] for row in rows), full.records)
-        if check_f0:
-            agree("F0", sum(row["estimates"]["f0"]["value"] for row in rows), full.distinct, 0.03)
+        f0 = sum(row["estimates"]["f0"]["value"] for row in rows)
+        agree("F0", f0, full.distinct_by_site if by_site else full.distinct, 0.03)
         return full.records / seconds
 
     return rate
@@ -72,7 +74,7 @@ def peer(broker: Broker, name: str) -> Side:
     return rate
 
 
-def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterator[Result]:
+def measure(broker: Broker, records: int, rounds: int) -> Iterator[Result]:
     tiny, usual = make_topic(broker, _TINY), make_topic(broker, records)
     least = make_topic(broker, data.MINUTES)
     shapes = {
@@ -92,10 +94,11 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         "counter": peer(broker, "counter"),
         "watch": ours(broker, "watch"),
         "workers": ours(broker, "scan", *minutes, "--workers", 2),
-        "groups": ours(broker, "scan", *minutes, "--field", "user", "--by", "site", check_f0=False),
     }
+    by_site = ours(broker, "scan", *minutes, "--field", "user", "--by", "site", by_site=True)
     # Unmeasured: this warms the broker and fills the cache of compiled kernels.
     sides["json"](tiny, usual)
+    by_site(least, usual)
     start_up, rates = [], defaultdict(list)
     for turn in range(rounds):
         short = [*cli.COMMAND, "scan", tiny.name, "-b", broker.brokers, "--json", *minutes]
@@ -103,12 +106,15 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
         for topic in shapes.values():
             # The sides that only the usual shape has would take a quarter of every round's time.
             for name, side in (sides if topic is usual and not turn else for_all_shapes).items():
-                # With groups, the tiny topic has 1,000 rows to write, which is not start-up.
-                rates[name, topic].append(side(least if name == "groups" else tiny, topic))
+                rates[name, topic].append(side(tiny, topic))
+                if name == "json":
+                    # With groups, the tiny topic has 1,000 rows to write, which is not start-up.
+                    rates["groups", topic].append(by_site(least, topic))
 
     for work, a, b in [
         ("`scan` of keys ÷ the bare loop", "scan", "bare"),
         ("`scan` of one JSON field ÷ the bare loop with msgspec", "json", "bare json"),
+        (f"`--by` with {data.GROUPS:,} groups ÷ without", "groups", "json"),
     ]:
         yield from worst_first(
             speed_ratio(f"{work}, {shape}", rates[a, topic], rates[b, topic])
@@ -117,38 +123,7 @@ def measure(broker: Broker, records: int, rounds: int, *, flink: bool) -> Iterat
     for work, a, b in [
         ("`scan` of keys ÷ a `Counter` loop", "scan", "counter"),
         ("`watch --state` on the backlog ÷ `scan`", "watch", "scan"),
-        (f"`--by` with {data.GROUPS:,} groups ÷ without", "groups", "json"),
         ("`--workers 2` ÷ one", "workers", "scan"),
     ]:
         yield speed_ratio(work, rates[a, usual][:1], rates[b, usual][:1])
     yield Result("start-up: a `scan` of 1,000 records", start_up, " s")
-    if flink:
-        with tempfile.TemporaryDirectory() as folder, closing(Flink(Path(folder))) as cluster:
-            on_flink = [_flink_rate(broker, cluster, usual) for _ in range(rounds + 1)][1:]
-        yield speed_ratio(
-            "`watch` on Flink on the backlog ÷ `scan`", on_flink, rates["scan", usual]
-        )
-
-
-def _flink_rate(broker: Broker, flink: Flink, topic: Topic) -> float:
-    """Between the first window's row and the last but one; the last waits for the idle time."""
-    arguments = [
-        topic.name,
-        "-b",
-        broker.brokers,
-        "--json",
-        "--from",
-        "earliest",
-        "--runner",
-        "flink",
-    ]
-    with cli.Running("watch", *arguments, *flink.beam_args()) as watch:
-        before = len(watch.wait_for(lambda: watch.rows))
-        began = time.perf_counter()
-        rows = watch.wait_for(lambda: len(watch.rows) >= data.MINUTES - 1 and watch.rows)
-        seconds = time.perf_counter() - began
-        watch.stop()
-    flink.cancel_all()
-    for row in rows:
-        agree("F1", row["estimates"]["f1"]["value"], topic.records // data.MINUTES)
-    return sum(row["records"] for row in rows[before:]) / seconds

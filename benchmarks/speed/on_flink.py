@@ -108,7 +108,7 @@ def _start(minute: int) -> int:
 def _exact(ids: np.ndarray, *, grouped: bool) -> Answers:
     minutes = np.arange(len(ids)) * data.MINUTES // len(ids)
     database = duckdb.connect()
-    database.register("events", pa.table({"m": minutes, "site": data.sites(len(ids)), "k": ids}))
+    database.register("events", pa.table({"m": minutes, "site": data.site_ids(len(ids)), "k": ids}))
     group = "printf('s%03d', site)" if grouped else "null"
     rows = database.sql(f"""
         select m, g, count(*), sum(n), sum(n * n)
