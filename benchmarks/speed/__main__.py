@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.speed import (
+    by_group,
     explain,
     from_files,
     from_kafka,
@@ -18,11 +19,13 @@ from benchmarks.speed import (
     many_windows,
     on_flink,
     scaling,
+    survey,
 )
 from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
-USUAL_PARTS = ("memory", "beam", "scaling", "files", "windows", "kafka", "live", "explain", "lag")
+_WITH_BROKER = ("kafka", "live", "explain", "lag", "survey")
+USUAL_PARTS = ("memory", "beam", "scaling", "files", "groups", "windows", *_WITH_BROKER)
 # These take minutes more.
 SLOW_PARTS = ("flink", "long")
 
@@ -49,11 +52,13 @@ def main() -> None:
         show("Shuffle and merge", scaling.measure(options.rounds))
     if "files" in parts:
         show("From files", from_files.measure(options.records, options.rounds))
+    if "groups" in parts:
+        show("By group", by_group.measure(2 * options.records, options.rounds))
     if "windows" in parts:
         show("Many windows", many_windows.measure(options.rounds))
     if "long" in parts:
         show("Long runs", many_windows.measure_long())
-    if parts & {"kafka", "flink", "live", "explain", "lag"}:
+    if parts & {*_WITH_BROKER, "flink"}:
         with tempfile.TemporaryDirectory() as folder:
             broker = Broker(Path(folder))
             with broker.server:
@@ -68,6 +73,8 @@ def main() -> None:
                     show("Explain", explain.measure(broker, options.records, options.rounds))
                 if "lag" in parts:
                     show("Lag", lag.measure(broker, options.rounds))
+                if "survey" in parts:
+                    show("Survey", survey.measure(broker, options.rounds))
 
 
 main()

@@ -42,7 +42,12 @@ def timed(command: list[object]) -> Run:
 
 
 def after_start_up(
-    module: str, arguments: Callable[[_Input], list[object]], tiny: _Input, full: _Input
+    module: str,
+    arguments: Callable[[_Input], list[object]],
+    tiny: _Input,
+    full: _Input,
+    *,
+    by_cpu: bool = False,
 ) -> tuple[float, str]:
     """The seconds that a program takes longer on `full` than on `tiny`, and what it prints.
 
@@ -51,7 +56,8 @@ def after_start_up(
     """
     runs = json.dumps([list(map(str, arguments(each))) for each in (tiny, tiny, full)])
     done = timed([sys.executable, "-m", "benchmarks.speed.warm", module, runs])
-    _, (fixed, _), (seconds, output) = json.loads(done.output)
+    _, small, large = json.loads(done.output)
+    fixed, seconds, output = small[by_cpu], large[by_cpu], large[-1]
     if seconds <= fixed:
         raise SystemExit("the input is too small to time: raise --records")
     return seconds - fixed, output

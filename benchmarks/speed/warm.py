@@ -11,20 +11,21 @@ import tempfile
 import time
 
 
-def run(module: str, arguments: list[str]) -> tuple[float, str]:
+def run(module: str, arguments: list[str]) -> tuple[float, float, str]:
+    """Returns the run's seconds, by the clock and of CPU, and its output."""
     sys.argv = [module, *arguments]
     with tempfile.TemporaryFile("w+") as output:
         os.dup2(output.fileno(), sys.stdout.fileno())
-        began = time.perf_counter()
+        began, used = time.perf_counter(), time.process_time()
         try:
             runpy.run_module(module, run_name="__main__")
         except SystemExit as end:
             if end.code:
                 raise
         sys.stdout.flush()
-        seconds = time.perf_counter() - began
+        seconds = time.perf_counter() - began, time.process_time() - used
         output.seek(0)
-        return seconds, output.read()
+        return *seconds, output.read()
 
 
 if __name__ == "__main__":
