@@ -316,3 +316,8 @@ def test_rare_large_records_show_in_slices(random):
     assert [finding.kind for finding in line.findings] == ["hot_key"]
     load = sizes[keys % 6 == 0].sum() / sizes.sum() * 6
     assert line.heaviest_partition.load == pytest.approx(load, rel=0.1)
+
+
+def test_producers_that_crowd_one_partition_for_part_of_the_span_are_healthy(random):
+    homes = np.where(random.random(len(ROWS)) < np.where(ROWS < 40_000, 0.95, 0.4), 0, 1)
+    assert not kinds(Log(None, homes, 2))

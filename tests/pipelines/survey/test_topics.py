@@ -143,7 +143,7 @@ def test_what_slices_cannot_tell_is_a_lower_bound():
     assert estimates["entropy"].lower is None
 
 
-@pytest.mark.parametrize("shape", ["steady", "runs", "one burst"])
+@pytest.mark.parametrize("shape", ["steady", "short runs", "runs", "one burst"])
 def test_the_shares_of_slices_have_intervals_that_hold(shape):
     held = []
     for seed in range(20):
@@ -151,6 +151,8 @@ def test_the_shares_of_slices_have_intervals_that_hold(shape):
         keys = zipf(random, 60_000 + seed)
         if shape == "runs":
             keys = keys[runs(random, len(keys) // 20 + 1).repeat(20)[: len(keys)]]
+        elif shape == "short runs":
+            keys = zipf(random, 4000, 1.3)[np.arange(200_000 + seed) // 60]
         elif shape == "one burst":
             keys[(at := random.integers(55_000)) : at + random.integers(100, 5000)] = 4999
         line = survey(hashed(random, keys, random.choice([1, 6, 48])), max_bytes=10**6)
@@ -161,7 +163,7 @@ def test_the_shares_of_slices_have_intervals_that_hold(shape):
 
 
 def test_a_run_between_two_slices_is_within_its_keys_interval():
-    for start in range(10_000, 11_000, 100):
+    for start in range(10_000, 90_000, 4000):
         keys = zipf(np.random.default_rng(0), 100_000)
         keys[start : start + 1200] = 9
         line = survey(Log(keys, keys * 0, 1), max_bytes=10**6, top=30)
@@ -204,14 +206,15 @@ def test_records_that_expired_long_ago_take_none_of_the_span_with_them():
     times = [
         np.full(300, NOW - 240 * HOUR),
         evenly(900, 53 * MINUTE, NOW - 200_000),
-        evenly(100, 8 * MINUTE),
+        evenly(100, 10**5),
     ]
     week = {"retention.ms": "604800000", "retention.bytes": "-1"}
     keys = np.where(homes, KEYS[:1300], 0)
     line = survey(
         Log(keys, homes, 3, np.concatenate(times), kept=KEYS[:1300] >= 300, retention=week)
     )
-    assert (line.records, [finding.kind for finding in line.findings]) == (1000, ["hot_key"])
+    assert line.records == 1000
+    assert [finding.kind for finding in line.findings] == ["hot_key", "surge"]
 
 
 def test_a_backfill_is_judged_beside_a_few_new_records():
@@ -244,3 +247,8 @@ def test_a_young_transaction_is_noted_and_its_records_count_in_the_rate():
 def test_the_markers_in_a_compacted_topic_are_not_records():
     line = survey(Log(KEYS, KEYS % 3, 3, kept=KEYS // 3 % 2 == 0, compacted=True))
     assert line.rate == pytest.approx(3000 / 3600, rel=0.02)
+
+
+def test_a_young_transaction_that_hides_more_of_one_partition_makes_it_no_less_used():
+    held = np.where(KEYS % 3, 2700, 1320) < KEYS
+    assert not kinds(Log(KEYS, KEYS % 3, 3, evenly(6000, 4 * MINUTE), held=held))
