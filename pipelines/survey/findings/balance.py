@@ -32,7 +32,7 @@ def uneven_partitions(traffic: SampledTraffic) -> Iterator[Finding]:
         loads = traffic.loads(amounts * judged)
         shown_in = [loads, traffic.loads(amounts)] if sample.trimmed else [loads]
         # A filter may pick partitions, and a transaction hide part of some.
-        if sample.filtered or (unit == "records" and sample.extent.is_partly_held):
+        if sample.filtered or sample.extent.is_partly_held:
             shown_in.append((sample.extent.sizes + sample.extent.held).astype(np.float64))
         if not loads.any() or not all(map(is_lopsided, shown_in)):
             continue

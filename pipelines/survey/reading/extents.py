@@ -19,8 +19,8 @@ Integers = NDArray[np.int64]
 _WATCH_MILLIS = 2_000
 # A backfill is judged by what came while it was watched, or else by so many of its newest offsets.
 _BACKFILL_OFFSETS = 1_000
-# A record may lie this far from its place in the order of time, and a clock be this far ahead.
-DISORDER_MILLIS = 60_000
+# A producer's clock may be this far ahead.
+SKEW_MILLIS = 60_000
 # The brokers' default for transaction.max.timeout.ms.
 _LONGEST_TRANSACTION = 15 * 60_000
 # Producers may take this long to commit. A younger transaction matters only if it hides most of
@@ -148,9 +148,9 @@ class Locator:
         live = self._until is None or self._until >= now
         until = now if live or self._until is None else self._until
         if not live:
-            stops = self._found_at(written, until + DISORDER_MILLIS)
+            stops = self._found_at(written, until)
             # A record from the future is found for every time, wherever it lies.
-            future = self._found_at(stops, max(now, until + DISORDER_MILLIS) + DISORDER_MILLIS)
+            future = self._found_at(stops, now + SKEW_MILLIS)
             ends |= {p: min(at, ends[p]) for p, at in stops.items() if future.get(p) != at}
         table = np.array(
             [(firsts.get(p, 0), starts.get(p, ends[p]), stable[p], ends[p]) for p in partitions],

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_moments.pipelines.survey.reading.extents import DISORDER_MILLIS, Extent, Integers
+from beam_moments.pipelines.survey.reading.extents import SKEW_MILLIS, Extent, Integers
 from beam_moments.pipelines.survey.reading.retention import find_deletions
 from beam_moments.pipelines.survey.reading.slices import SlicedRead
 from beam_moments.transforms.windows.slicing import edges_of
@@ -19,7 +19,7 @@ Floats = NDArray[np.float64]
 Settings = Callable[[], Mapping[str, str]]
 
 # A record that is stamped this long before the span, yet lies within it, is part of a backfill.
-_BACKFILL_MILLIS = 5 * DISORDER_MILLIS
+_BACKFILL_MILLIS = 5 * 60_000
 # It must follow so many records of the span, since a single one may have a wrong time.
 _BEYOND_A_GLITCH = 5
 # So many bytes are decoded at a time, where a record counts as at least the second.
@@ -154,7 +154,7 @@ def _times(
     A record with no believable time was written when the one before it was.
     """
     since, until = max(extent.since, 0), extent.until
-    inside = (stamps >= since) & (stamps < until + extent.live * DISORDER_MILLIS)
+    inside = (stamps >= since) & (stamps < until + extent.live * SKEW_MILLIS)
     # By partition, the latest time so far. The partition's number is in the high bits.
     latest = np.where(inside, np.minimum(stamps, until), 0) + (partitions << 44)
     latest = np.maximum.accumulate(latest) - (partitions << 44)
@@ -167,7 +167,7 @@ def _times(
         kept |= (newer >= _BEYOND_A_GLITCH) & (stamps < since - _BACKFILL_MILLIS)
     if not extent.live:
         times = np.where(stamps >= until, until, times)
-    untimed = np.sum(kept & ((stamps < 0) | (stamps >= until + DISORDER_MILLIS)))
+    untimed = np.sum(kept & ((stamps < 0) | (stamps >= until + SKEW_MILLIS)))
     return times, kept, bool(not extent.arrived and 10 * untimed <= kept.sum())
 
 

@@ -100,7 +100,7 @@ def test_an_idle_topic_says_when_it_was_last_written_to():
 
 @pytest.mark.parametrize("stray", [False, True], ids=["in order", "one from the future"])
 def test_a_past_span_has_just_its_own_records(stray):
-    times = evenly(6000, 3 * HOUR) + np.random.default_rng(0).integers(-20_000, 0, 6000)
+    times = evenly(6000, 3 * HOUR)
     times[10] += stray * 1000 * HOUR
     inside = (times >= NOW - 2 * HOUR) & (times < NOW - HOUR)
     keys = np.where(inside, KEYS, 0)
@@ -252,3 +252,13 @@ def test_the_markers_in_a_compacted_topic_are_not_records():
 def test_a_young_transaction_that_hides_more_of_one_partition_makes_it_no_less_used():
     held = np.where(KEYS % 3, 2700, 1320) < KEYS
     assert not kinds(Log(KEYS, KEYS % 3, 3, evenly(6000, 4 * MINUTE), held=held))
+
+
+@pytest.mark.parametrize("partitions", [1, 48])
+def test_slices_of_a_past_span_have_its_rate_and_nothing_from_after_it(partitions):
+    times = evenly(300_000, 3 * HOUR)
+    keys = np.where(times < NOW - HOUR, np.arange(300_000), 0)
+    log = Log(keys, np.arange(300_000) % partitions, partitions, times)
+    line = survey(log, since=NOW - 2 * HOUR, until=NOW - HOUR, max_bytes=10**6)
+    assert (line.partial, line.findings, line.top) == (True, [], [])
+    assert line.rate == pytest.approx(100_000 / 3600)
