@@ -137,6 +137,12 @@ class Fetcher:
             self._share_out(parts, fetched)
         return dict(fetched)
 
+    def finish(self, partition: Partition) -> None:
+        """Reads no more of a partition that has not reached its end."""
+        cursor = self._cursors[self._slots[self._topics[partition[0]], partition[1]]]
+        cursor.end = cursor.offset
+        self._consumers.stop([partition])
+
     def expect(self, partition: Partition, end: int) -> None:
         """The leader has said that committed records reach up to `end`."""
         self._consumers.expect(partition, end)
