@@ -78,6 +78,8 @@ class RunAccounts:
             )
         if self.reader.outside:
             lines.append(f"{self.reader.outside:,} more were outside --from and --to.")
+        if self.reader.unread:
+            lines.append(f"{self.reader.unread:,} offsets beyond --max-disorder were not read.")
         if self.reader.lost:
             lines.append(
                 f"{self.reader.lost:,} lost: the brokers deleted them before they were read."

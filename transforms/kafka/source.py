@@ -10,6 +10,7 @@ import pyarrow as pa
 from beam_moments.transforms.kafka.arguments import (
     Duration,
     as_epoch_millis,
+    as_millis,
     as_tuple,
     as_window_spec,
     follows,
@@ -49,6 +50,8 @@ class ReadKafkaBatches(beam.PTransform):
             pipeline `--streaming`.
         start: "earliest", "latest" or a time with a zone. By default "latest" when following.
         end: Leave out the records from this time on. When following, stop once it is reached.
+        max_disorder: Stop reading a partition this far beyond `end`, when not following. By
+            default it is read to its current end, since an older record can follow a newer one.
         grace: How long a window waits for stragglers, when following.
         idle: When a partition that is read to its end stops holding windows open; None for never.
         max_future: A time further ahead of the clock than this is bad, when following.
@@ -69,6 +72,7 @@ class ReadKafkaBatches(beam.PTransform):
         follow: bool | None = None,
         start: Literal["earliest", "latest"] | datetime | None = None,
         end: datetime | None = None,
+        max_disorder: Duration | None = None,
         grace: Duration = 5,
         idle: Duration | None = 10,
         max_future: Duration = 3600,
@@ -92,6 +96,7 @@ class ReadKafkaBatches(beam.PTransform):
             else as_epoch_millis("start", start),
             AFTER_ALL if end is None else as_epoch_millis("end", end),
         )
+        self._max_disorder = None if max_disorder is None else as_millis(max_disorder)
         self._live = watermark_policy(grace, idle, max_future)
         self._follow, self._start, self._readers, self._rewindow = follow, start, readers, rewindow
         self._outputs: list[Any] = []
@@ -112,6 +117,7 @@ class ReadKafkaBatches(beam.PTransform):
             self._timing,
             self._live if follow else None,
             from_latest=self._start == "latest" or (self._start is None and follow),
+            max_disorder=self._max_disorder,
         )
         batches = (
             begin
@@ -127,8 +133,9 @@ class ReadKafkaBatches(beam.PTransform):
         return {**vars(self), "_outputs": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack `_window_spec`."""
-        self.__dict__.update({"_window_spec": state["_timing"].window_spec} | state)
+        """Older pickles lack `_window_spec` and `_max_disorder`."""
+        defaults = {"_window_spec": state["_timing"].window_spec, "_max_disorder": None}
+        self.__dict__.update(defaults | state)
 
 
 class _InOpenWindows(beam.DoFn):

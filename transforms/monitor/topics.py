@@ -25,6 +25,7 @@ class Topics:
     to_latest: bool
     # The topics that are each a source of their own. None if `names` are one source.
     each: TopicChoice | None = None
+    max_disorder: int | None = None
 
     def read_spec(self, job: Job) -> ReadSpec:
         decoder = KafkaDecoder(job.selection, self.formats)
@@ -39,6 +40,7 @@ class Topics:
             decode=decoder,
             decodes_time=job.selection.time_field is not None,
             each=self.each,
+            max_disorder=self.max_disorder,
         )
 
 

@@ -139,6 +139,8 @@ class PollResult:
     lost: int = 0
     # Among those read: records whose value is null. Only a bounded read without windows looks.
     tombstones: int = 0
+    # Offsets that a bounded read left out, since they lie beyond its `max_disorder`.
+    unread: int = 0
 
     def add_counts(self, other: "PollResult") -> None:
         for name in POLL_COUNTS:

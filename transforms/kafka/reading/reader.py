@@ -160,10 +160,13 @@ class SharedReader:
     def _take(self, name: str, news: SourceUpdate) -> PollResult:
         source, began = self.sources[name], self._clock.ticks()
         try:
-            return PollResult() if source.retry_at else source.take(news)
+            polled = PollResult() if source.retry_at else source.take(news)
         except SOURCE_ERRORS as error:
             self._fail(name, error, self._clock.ticks() - began)
             return PollResult()
+        while source.cut_off:
+            self._fetcher.finish(source.cut_off.pop())
+        return polled
 
     def _fail(self, name: str, error: Exception, took: float) -> None:
         """Stops a source for a while or for good. If it is the only one, the run may end."""

@@ -12,6 +12,7 @@ import pyarrow as pa
 from beam_moments.transforms.kafka.client.cluster import Cluster, not_authorised
 from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, KafkaAccessError
+from beam_moments.transforms.kafka.reading.cutoff import Cutoff
 from beam_moments.transforms.kafka.reading.fetcher import Fetched
 from beam_moments.transforms.kafka.reading.losses.compaction import Compaction
 from beam_moments.transforms.kafka.reading.losses.repairs import Repairs
@@ -100,6 +101,8 @@ class SourceReader:
         self.moved_at = now
         # Set when fetching must start again at the cursors, with the topics that have changed.
         self.rewind: set[str] | None = set()
+        # Partitions that have been left before their end, until the reader stops fetching them.
+        self.cut_off: list[Partition] = []
         self._cluster, self._probe, self._clock, self._led = cluster, probe, spec.clock, led
         self._timing, window_spec = spec.timing, spec.timing.window_spec
         if spec.timing.needs_time:
@@ -114,6 +117,8 @@ class SourceReader:
             self._others = OtherReaders(spec, cluster, spec.live)
             self._watermark.others = [self._others.reader_watermark]
         self._compaction = Compaction(cluster, window_spec, spec.disorder) if window_spec else None
+        disorder = spec.max_disorder
+        self._cutoff = None if disorder is None else Cutoff(self._timing, disorder)
         # When each partition was last known to be read to its end.
         self._caught_up_at: dict[Partition, int] = {}
         self._warned_of_late = False
@@ -260,12 +265,28 @@ class SourceReader:
         self.troubles.note_errors(fetched.errors, news.listened)
         self._hear_ends(news)
         polled = self._split(batch, fetched, latest)
+        if self._cutoff and batch is not None:
+            polled.unread = self._cut_off(self._cutoff, batch, fetched)
         if fetched.out_of_range:
             # A cursor that cannot be moved now is then reported again.
             self.rewind = set()
             with suppress(*SOURCE_ERRORS):
                 polled.lost = self._repairs.find_offsets(fetched)
         return polled
+
+    def _cut_off(self, cutoff: Cutoff, batch: pa.RecordBatch, fetched: Fetched) -> int:
+        """Ends the partitions that are far enough past the span. Returns the offsets left out."""
+        # A time in the future is wrong, and says nothing of how far the partition has come.
+        times, credible = readable_times(batch, None, self._clock.now())
+        unread = 0
+        for cursor in cutoff.passed(
+            self.progress.cursors, fetched.slots[credible], times[credible]
+        ):
+            if cursor.end is not None and not cursor.finished:
+                unread += cursor.end - cursor.offset
+                cursor.end = cursor.offset
+                self.cut_off.append(cursor.key)
+        return unread
 
     def _hear_ends(self, news: SourceUpdate) -> None:
         now, idleness = self._clock.now(), self._watermark.idleness if self._watermark else None

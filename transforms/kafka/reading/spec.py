@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.kafka.client.clock import SYSTEM_CLOCK, Clock
 from beam_moments.transforms.kafka.client.settings import ClientSettings
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
 from beam_moments.transforms.old_paths import formerly
-from beam_moments.transforms.windows.slicing import LAST_TIME, Timing
+from beam_moments.transforms.text.messages import Message, Setting
+from beam_moments.transforms.windows.slicing import AFTER_ALL, LAST_TIME, Timing
 
 # A read with an end gives up after this long without progress. One without waits.
 PATIENCE_SECONDS = 60
@@ -48,6 +50,21 @@ class ReadSpec:
     each: TopicChoice | None = None
     # For a bounded run whose caller reads the gaps from the progress: see `WindowedBatch.uncut`.
     may_leave_uncut: bool = False
+    # Milliseconds. With this, a bounded run leaves a partition that far beyond `timing.until`.
+    max_disorder: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_disorder is None:
+            return
+        setting = Setting("max_disorder")
+        if self.timing.until == AFTER_ALL:
+            template = "{} says how far to read beyond {}, which must then be a time or an age"
+            raise SettingsError(Message(template, setting, Setting("end")))
+        if self.live:
+            template = "{} is for a read with {}; one that follows its topics waits for {}"
+            raise SettingsError(
+                Message(template, setting, Setting("follow", False), Setting("grace"))
+            )
 
     def of_source(self, name: str) -> "ReadSpec":
         """A topic that is a source of its own also has a decoder of its own."""
