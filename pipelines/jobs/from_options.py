@@ -75,6 +75,7 @@ def make_topics(options: Options, *, live: bool) -> Topics:
         from_latest=(options.from_ or ("latest" if live else "earliest")).lower() == "latest",
         to_latest=(options.to or "").lower() == "latest",
         each=topic_choice(options),
+        max_disorder=options.max_disorder,
     )
 
 
@@ -92,6 +93,8 @@ def make_file_format(options: Options) -> FileFormat:
         raise UsageError("--each and --exclude are for topics, and a scan of files is one source")
     if options.state:
         raise UsageError("--state resumes topics; a scan of files starts from their beginning")
+    if options.max_disorder is not None:
+        raise UsageError("--max-disorder is for topics; a scan of files reads them whole")
     if "latest" in (options.from_ or "").lower():
         raise UsageError("--from latest would read nothing of a file: give a time, or leave it out")
     return FileFormat(

@@ -97,6 +97,7 @@ class KafkaMoments(beam.PTransform):
         follow: bool | None = None,
         start: datetime | str | None = None,
         end: datetime | str | None = None,
+        max_disorder: Duration | None = None,
         grace: Duration = 5,
         idle: Duration | None = 10,
         max_future: Duration = 3600,
@@ -125,6 +126,7 @@ class KafkaMoments(beam.PTransform):
             from_latest=(start or "").lower() == "latest",
             to_latest=(end or "").lower() == "latest",
             each=separate_topics(TopicChoice(names, exclude=as_tuple(exclude)), each=each),
+            max_disorder=None if max_disorder is None else as_millis(max_disorder),
         )
         job = partial(
             Job.of,
@@ -155,7 +157,7 @@ class KafkaMoments(beam.PTransform):
         windows = windows or make_windows(LIVE_WINDOW, None, timezone)
         self._live_job = job(timing=make_timing(windows, start or "latest", end, timezone))
         # What the decoder refuses is better refused now than on a worker.
-        self._topics.read_spec(self._live_job)
+        replace(self._topics, live=None).read_spec(self._live_job)
 
     def default_label(self) -> str:
         return f"KafkaMoments({self._job.row_builder.source})"
