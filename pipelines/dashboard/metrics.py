@@ -4,13 +4,15 @@ import hashlib
 import heapq
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.history import (
@@ -78,7 +80,7 @@ Labels = dict[str, str]
 
 
 def render(board: Board) -> bytes:
-    samples = _Samples(families(board.alerts.queues()))
+    samples = _Samples()
     histories = board.histories()
     zones = Counter(history.stream._replace(timezone="") for history in histories)
     grouped = sum(history.stream.grouped for history in histories)
@@ -95,31 +97,51 @@ def render(board: Board) -> bytes:
     _add_partition_lags(samples, statuses)
     if not statuses:
         samples.add("unreadable_rows_total", {}, board.unreadable)
-    return generate_latest(samples)
+    return samples.text().encode() + generate_latest(_Families(families(board.alerts.queues())))
 
 
-class _Samples(Collector):
-    def __init__(self, others: Iterable[Metric]) -> None:
-        self._others = others
-        self._values: dict[str, dict[tuple[tuple[str, str], ...], float]] = {}
+class _Samples:
+    """Writes the lines itself: the client library would escape each label anew for every sample."""
+
+    def __init__(self) -> None:
+        # By name, and then by the labels as they are written.
+        self._values = defaultdict[str, dict[str, float]](dict)
+        self._written = cache(_written)
 
     def add(self, name: str, labels: Labels, value: float | None) -> None:
         """Adds a sample, unless its value is None or one with the same labels exists."""
         if value is not None:
-            short = tuple((label, _label(text)) for label, text in labels.items())
-            self._values.setdefault(name, {}).setdefault(short, value)
+            self._values[name].setdefault(self._written(*labels.items()), value)
 
-    def collect(self) -> Iterable[Metric]:
+    def text(self) -> str:
+        lines = []
         for name, values in self._values.items():
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            family = kind(f"beam_moments_{name}", _HELP[name])
-            for labels, value in values.items():
-                family.add_sample(f"beam_moments_{name}", dict(labels), value)
-            yield family
-        yield from self._others
+            full, kind = f"beam_moments_{name}", "counter" if name.endswith("_total") else "gauge"
+            lines.append(f"# HELP {full} {_HELP[name]}\n# TYPE {full} {kind}\n")
+            lines += [
+                f"{full}{labels} {floatToGoString(value)}\n" for labels, value in values.items()
+            ]
+        return "".join(lines)
+
+
+@dataclass
+class _Families(Collector):
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
+
+
+def _written(*labels: tuple[str, str]) -> str:
+    pairs = [f'{name}="{_escaped(text)}"' for name, text in sorted(labels)]
+    return f"{{{','.join(pairs)}}}" if pairs else ""
 
 
 @lru_cache
+def _escaped(text: str) -> str:
+    return _label(text).replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
 def _label(text: str) -> str:
     """Returns a safe label value. Altered text ends in a hash, so that labels stay distinct."""
     spelled = printable(text) if _CONTROL.search(text) else text
