@@ -3,7 +3,8 @@
 import secrets
 import threading
 from collections.abc import Callable, Collection, Sequence
-from copy import deepcopy
+from copy import copy
+from dataclasses import replace
 from itertools import islice
 
 from beam_moments.pipelines.alerting.alerts import Alerts
@@ -104,7 +105,8 @@ class Board:
                 self._revision += 1
             else:
                 # Copied, because the job keeps changing its tallies.
-                self._statuses[status.source] = deepcopy(status)
+                tallies = {field: copy(tally) for field, tally in status.tallies.items()}
+                self._statuses[status.source] = replace(status, tallies=tallies)
 
     def statuses(self) -> dict[str, Status]:
         with self._lock:
@@ -133,8 +135,8 @@ class Board:
         with self._lock:
             for stream, windows in self._streams.items():
                 if stream not in self._copies:
-                    copy = {start: dict(windows[start]) for start in sorted(windows)}
-                    self._copies[stream] = RecentRows(stream, copy)
+                    ordered = {start: dict(windows[start]) for start in sorted(windows)}
+                    self._copies[stream] = RecentRows(stream, ordered)
             return [self._copies[stream] for stream in sorted(self._streams)]
 
     def _put(self, stream: ChartSeries, group: str | None, entry: Entry) -> None:

@@ -80,7 +80,13 @@ class Progress(msgspec.Struct):
         self.gaps = _merged([*self.gaps, *gaps])
 
     def copy(self) -> "Progress":
-        return copy.deepcopy(self)
+        return msgspec.structs.replace(
+            self,
+            cursors=list(map(copy.copy, self.cursors)),
+            open_ends=set(self.open_ends),
+            gaps=list(self.gaps),
+            shared=list(self.shared),
+        )
 
     def raise_watermark(self, watermark: int) -> None:
         self.watermark = max(self.watermark, watermark)
