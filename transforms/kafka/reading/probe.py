@@ -69,8 +69,12 @@ class Probe:
     @property
     def is_busy(self) -> bool:
         """Whether a recent request is still pending, so that a new probe would skip its broker."""
-        questions = filter(None, [self._describing, *self._asking.values()])
-        return any(0 <= self._clock.now() - each.asked < _WAIT_MILLIS for each in questions)
+        return bool(self._recent())
+
+    @property
+    def awaits_answer(self) -> bool:
+        """Whether some answer to a recent request has yet to come."""
+        return any(not each.answer.done() for each in self._recent())
 
     def is_deleted(self, topic: str) -> bool:
         since = self._absent_since.get(topic)
@@ -165,6 +169,10 @@ class Probe:
         for known in (self.topics, self.described_at, self._absent_since, self._cluster.topics):
             for topic in topics:
                 known.pop(topic, None)
+
+    def _recent(self) -> list[_Question]:
+        questions = filter(None, [self._describing, *self._asking.values()])
+        return [each for each in questions if 0 <= self._clock.now() - each.asked < _WAIT_MILLIS]
 
     def _describe(self, topics: Collection[str], since: int) -> bool:
         """Returns whether any metadata predates `since`; requests it unless a request is out."""

@@ -25,6 +25,8 @@ _BUSY_MILLIS, _QUIET_MILLIS = 1_000, 2_000
 _MILLIS_A_PARTITION, _LONGEST_MILLIS = 5, 10_000
 # Intervals between checks for sources that need a probe, and for those that are stalled.
 _LOOK_SECONDS, _REVIEW_SECONDS = 0.2, 1.0
+# Each check visits every source, so they are this far apart for each, up to a limit.
+_SECONDS_A_SOURCE, _RAREST_LOOK_SECONDS, _RAREST_REVIEW_SECONDS = 0.001, 1.0, 2.0
 # A leader change takes less time than this, and deserves no warning.
 _WARN_SECONDS = 3.0
 # Before a source is tried again.
@@ -45,7 +47,7 @@ class SharedReader:
         self._asked_at, self._pause = BEFORE_ALL, _QUIET_MILLIS
         # Seconds spent polling. A pause between two polls counts as one second at most.
         self._listened = self._moved_at = self._reviewed_at = self._answered_at = 0.0
-        self._looked_at, self._left = -_LOOK_SECONDS, spec.clock.ticks()
+        self._looked_at, self._left = -math.inf, spec.clock.ticks()
 
     @property
     def backlog(self) -> bool:
@@ -74,14 +76,17 @@ class SharedReader:
     def poll(self, wait: float = 0.1) -> dict[str, PollResult]:
         """Reads for up to `wait` seconds. Returns a result per source that may have changed."""
         began = max(self._left, self._clock.ticks() - 1.0)
-        if self._listened - self._looked_at >= _LOOK_SECONDS:
+        apart = _SECONDS_A_SOURCE * len(self.sources)
+        if self._listened - self._looked_at >= min(max(_LOOK_SECONDS, apart), _RAREST_LOOK_SECONDS):
             self._looked_at = self._listened
             self._retry()
             self._ask()
         finished = self._spec.stops and all(each.progress.done for each in self.sources.values())
         fetched = self._fetcher.fetch(0 if finished else wait)
-        described = {self._source_of.get(topic) for topic in self._hear_topics(fetched)}
-        ends = self._probe.hear_ends()
+        # A probe's answers are taken together if they can be, so that each source is visited once.
+        hears = fetched or not self._probe.awaits_answer
+        described = {self._source_of.get(t) for t in self._hear_topics(fetched)} if hears else set()
+        ends = self._probe.hear_ends() if hears else {}
         for partition, end in ends.items():
             if end.committed is not None:
                 self._fetcher.expect(partition, end.committed)
@@ -98,7 +103,8 @@ class SharedReader:
         self._assign(polls)
         self._left = self._clock.ticks()
         self._listened += self._left - began
-        if self._listened - self._reviewed_at >= _REVIEW_SECONDS:
+        review = min(max(_REVIEW_SECONDS, apart), _RAREST_REVIEW_SECONDS)
+        if self._listened - self._reviewed_at >= review:
             self._reviewed_at = self._listened
             polls = {name: PollResult() for name in self._review()} | polls
         return polls
