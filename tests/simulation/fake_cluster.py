@@ -103,7 +103,7 @@ class FakeCluster:
     def admin(self, on_error):
         return _Admin(self)
 
-    def consumer(self, patient=False):
+    def consumer(self, patient=False, wait=100):
         return _Consumer(self, patient)
 
     def without_secrets(self, text):

@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import pytest
 
+from beam_moments.pipelines.runners.direct import topics
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka import KafkaAccessError
 from tests.simulation.fake_clock import START
@@ -24,7 +25,53 @@ def statuses(monitor):
     return {status.source: status for status in monitor.statuses}
 
 
+@pytest.fixture
+def big_topics(monkeypatch):
+    """A scan takes every topic for a big one."""
+    monkeypatch.setattr(topics, "_SMALL_TOPIC", topics._BIG_TOPIC)
+
+
+@pytest.mark.parametrize(
+    ("count", "offsets", "at_once"),
+    [(200, 3, 200), (300, 3, 256), (50, 10_000, 40), (20, 10**9, 8)],
+)
+def test_a_scan_holds_many_small_topics_at_a_time_and_few_big_ones(
+    cluster, monkeypatch, count, offsets, at_once
+):
+    names = [f"t{number:03}" for number in range(count)]
+    for name in names:
+        (log,) = cluster.create(name, 1)
+        fill(log, 0)
+        log.end = offsets
+    listings = []
+    monkeypatch.setattr(type(cluster.consumer()), "list_topics", noting(listings))
+    monitor, held = Monitor(cluster, all=True, live=False), []
+    monitor.before_writing = lambda: held.append(len(statuses(monitor)) - len(monitor.rows))
+    monitor.run()
+    assert list(counts(monitor).items()) == [(name, [(3, False)]) for name in names]
+    # The client is told all leaders once, so that no later topic waits for it to look.
+    assert (max(held), listings.count(None)) == (at_once, 1)
+
+
+def noting(listings):
+    return lambda _, topic, timeout: listings.append(topic)
+
+
+def test_a_watch_that_grows_to_many_partitions_fetches_less_often_and_loses_nothing(cluster):
+    (log,) = cluster.create("first", 1)
+    for second in range(20):
+        cluster.clock.at(second, lambda: fill(log, 0))
+    cluster.clock.at(3, lambda: fill(cluster.create("wide", 1499)[-1], 0))
+    waits, make = [], cluster.consumer
+    cluster.consumer = lambda **how: waits.append(how.get("wait")) or make(**how)
+    monitor = Monitor(cluster, all=True)
+    monitor.run(45)
+    assert counts(monitor) == {"first": [(60, False)], "wide": [(3, False)]}
+    assert waits == [None, 300]
+
+
 @pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.usefixtures("big_topics")
 def test_a_scan_gives_each_topic_its_rows_in_the_order_of_the_names(cluster, workers):
     names = [f"t{number:02}" for number in range(20)]
     for number, name in enumerate([*names, "__consumer_offsets", "t-dlq", "rows"]):
@@ -163,6 +210,7 @@ def sixteen_slow_topics(cluster):
     ("saves", "second"), [(False, 0.005), (False, 3), (False, 15), (True, 0.005), (True, 3)]
 )
 @pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.usefixtures("big_topics")
 def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, workers, second):
     sixteen_slow_topics(cluster)
     cluster.clock.at(second, lambda: setattr(cluster, "frozen", True))
@@ -174,6 +222,7 @@ def test_a_scan_fails_once_when_no_broker_answers(cluster, tmp_path, saves, work
     assert not scan.accounts.given_up
 
 
+@pytest.mark.usefixtures("big_topics")
 def test_an_outage_does_not_count_against_a_topic(cluster):
     sixteen_slow_topics(cluster)
     cluster.clock.at(2, lambda: setattr(cluster, "fetch_error", "Loading"))

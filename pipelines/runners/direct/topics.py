@@ -3,11 +3,11 @@
 import logging
 import math
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 
 from beam_moments.pipelines.jobs.accounting import RunAccounts
 from beam_moments.pipelines.jobs.status import Status
@@ -36,8 +36,10 @@ from beam_moments.transforms.rows.partial_windows import check_open_windows
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
 
 _STEP_SECONDS = 2.0
-# A plain scan holds the windows of this many topics at a time.
-_SCANNED_AT_ONCE = 8
+# A plain scan holds the windows of topics with this many offsets in all. A topic's memory has a
+# floor and a ceiling, and so has what it counts for: 8 big topics fit, or 256 small ones.
+_SCANNED_OFFSETS = 400_000
+_BIG_TOPIC, _SMALL_TOPIC = _SCANNED_OFFSETS // 8, _SCANNED_OFFSETS // 256
 
 _log = logging.getLogger(__name__)
 
@@ -161,10 +163,13 @@ class TopicRun:
     def _scan(self, plans: dict[str, Progress], stop: threading.Event) -> None:
         """Runs a plain scan. No result is needed early, so a lone worker's step is not timed."""
         seconds = math.inf if (self._execution.workers or 1) == 1 else _STEP_SECONDS
-        coming = iter(sorted(plans))
+        coming = deque(sorted(plans))
+        sizes = {name: min(max(plans[name].left, _SMALL_TOPIC), _BIG_TOPIC) for name in coming}
         self._unbegun = sum(progress.left for progress in plans.values())
         while not stop.is_set():
-            for name in islice(coming, _SCANNED_AT_ONCE - len(self._sources)):
+            room = _SCANNED_OFFSETS - sum(sizes[name] for name in self._sources)
+            while coming and (room := room - sizes[coming[0]]) >= 0:
+                name = coming.popleft()
                 spill_store = SpillStore(self._job.sketch_config, self._job.timing.window_spec)
                 self._unbegun -= plans[name].left
                 self._add(SourceRun(name, self._job, None, plans[name], {}, spill_store))

@@ -19,13 +19,15 @@ _REFERENCE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 _SECRET_NAME = re.compile(r"password|passphrase|secret|key\.pem|oauthbearer\.config|user\.info")
 _LOGGING = {"debug", "logger"}
 
+# How long a broker may hold a fetch that finds no records. A partition's end is known only then.
+FETCH_WAIT_MILLIS = 100
+
 _READER_DEFAULTS = {
     "group.id": "beam-moments",
     # By default a batch that was damaged on disk is read as it is.
     "check.crcs": "true",
     # By default a full prefetch queue pauses fetching for a whole second.
     "fetch.queue.backoff.ms": "10",
-    "fetch.wait.max.ms": "100",
 }
 # The accounting rests on these, so the user's values do not apply.
 _READER_RULES = {
@@ -116,12 +118,13 @@ class ClientSettings:
 
         return self._make(AdminClient, {}, {"allow.auto.create.topics": "false"}, on_error)
 
-    def consumer(self, *, patient: bool = False) -> Any:
+    def consumer(self, *, patient: bool = False, wait: int = FETCH_WAIT_MILLIS) -> Any:
         """Returns a consumer. A `patient` one gives brokers time to read from tiered storage."""
         from confluent_kafka import Consumer
 
         rules = _READER_RULES | ({"fetch.wait.max.ms": "10000"} if patient else {})
-        return self._make(Consumer, _READER_DEFAULTS, rules, lambda _: None)
+        defaults = _READER_DEFAULTS | {"fetch.wait.max.ms": str(wait)}
+        return self._make(Consumer, defaults, rules, lambda _: None)
 
     def producer(self, on_error: Callable[[Any], None]) -> Any:
         from confluent_kafka import Producer

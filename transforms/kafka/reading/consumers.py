@@ -15,12 +15,15 @@ from confluent_kafka import KafkaException, TopicPartition
 
 from beam_moments.transforms.kafka.client.clock import Clock
 from beam_moments.transforms.kafka.client.partitions import Partition
-from beam_moments.transforms.kafka.client.settings import ClientSettings
+from beam_moments.transforms.kafka.client.settings import FETCH_WAIT_MILLIS, ClientSettings
 from beam_moments.transforms.kafka.errors import KafkaAccessError
 from beam_moments.transforms.kafka.reading.positions import seek
 from beam_moments.transforms.kafka.reading.progress import Cursor
 
 _SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
+# Each fetch names every partition, so a reader that follows many waits longer for each.
+_PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS = 5, 1_000
+_FEW_TOPICS = 4
 
 
 @dataclass
@@ -36,7 +39,9 @@ class _Assignment:
 class Consumers:
     def __init__(self, client: ClientSettings, clock: Clock) -> None:
         self._client, self._clock = client, clock
-        self._quick = client.consumer()
+        self._quick, self._wait = client.consumer(), FETCH_WAIT_MILLIS
+        # The first topics that were started with an end.
+        self._started: set[str] = set()
         # It exists only while it has partitions.
         self._patient: Any = None
         # The one whose messages were returned last.
@@ -46,7 +51,7 @@ class Consumers:
         self._waited = self._looked_at = 0.0
 
     def look_up(self, topic: str | None, seconds: float) -> bool:
-        """Renews what the client knows of a topic, or all. Returns whether a broker answered."""
+        """Renews what the client knows of a topic, or of all. Returns whether a broker answered."""
         with suppress(KafkaException):
             self._quick.list_topics(topic, timeout=seconds)
             return True
@@ -55,7 +60,11 @@ class Consumers:
     def start(self, cursors: Sequence[Cursor]) -> None:
         """Starts fetching at these cursors. The caller must advance them as messages arrive."""
         self._assigned |= {c.key: _Assignment(c, [], self._waited) for c in cursors}
+        if any(cursor.end is None for cursor in cursors):
+            self._lengthen_wait()
         self._add(self._quick, cursors)
+        # Listing first would start the partitions one by one, at three times the cost.
+        self._list_topics({cursor.topic for cursor in cursors if cursor.end is not None})
 
     def stop(self, partitions: Sequence[Partition]) -> None:
         for consumer in (self._quick, self._patient):
@@ -100,17 +109,46 @@ class Consumers:
         if self._patient is not None:
             self._patient.close()
 
+    def _list_topics(self, topics: set[str]) -> None:
+        """Has the client list all topics, once a bounded read has come to more than a few.
+
+        It looks for the leaders of topics that it does not know only once a second.
+        """
+        if len(self._started) <= _FEW_TOPICS:
+            self._started |= topics
+            if len(self._started) > _FEW_TOPICS:
+                self.look_up(None, 5)
+
+    def _lengthen_wait(self) -> None:
+        """Replaces the quick consumer if its wait is far too short for so many partitions."""
+        wait = min(len(self._assigned) // _PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS)
+        if wait < 2 * self._wait:
+            return
+        try:
+            old, self._quick = self._quick, self._client.consumer(wait=wait)
+        except KafkaAccessError:
+            # No OAuth token could be fetched for it.
+            return
+        self._last, self._wait = self._quick, wait
+        moved = [each for each in self._assigned.values() if old in each.consumers]
+        for each in moved:
+            each.consumers.remove(old)
+        old.close()
+        self._add(self._quick, [each.cursor for each in moved])
+
     def _ask_both(self) -> None:
         every = self._assigned.values()
         if self._patient is not None and not any(self._patient in a.consumers for a in every):
             self._patient.close()
             self._patient, self._last = None, self._quick
+        # A new partition waits for the fetch that is under way, and then for its own.
+        slack = 2 * (self._wait - FETCH_WAIT_MILLIS) / 1000
         silent = [
             each
             for each in every
             if len(each.consumers) == 1
             and each.heard_at is not None
-            and self._waited - each.heard_at >= each.silence
+            and self._waited - each.heard_at >= each.silence + slack
         ]
         for each in silent:
             each.silence *= 2
