@@ -5,7 +5,7 @@ import heapq
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -115,11 +115,12 @@ class _Samples:
 
     def text(self) -> str:
         lines = []
+        number: Callable[[float], str] = floatToGoString
         for name, values in self._values.items():
             full, kind = f"beam_moments_{name}", "counter" if name.endswith("_total") else "gauge"
             lines.append(f"# HELP {full} {_HELP[name]}\n# TYPE {full} {kind}\n")
             lines += [
-                f"{full}{labels} {floatToGoString(value)}\n" for labels, value in values.items()
+                f"{full}{labels} {number(value)}\n" for labels, value in values.items()
             ]
         return "".join(lines)
 
