@@ -1,12 +1,11 @@
 """How soon a live window's row appears, and what waiting costs."""
 
-import os
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.speed.processes import cpu_seconds
 from benchmarks.speed.results import Result
 from tests import cli
 from tests.exact_rows import millis
@@ -34,12 +33,7 @@ def measure(broker: Broker) -> Iterator[Result]:
             " s",
         )
         time.sleep(12)
-        before = _cpu_seconds(watch.process.pid)
+        before = cpu_seconds(watch.process.pid)
         time.sleep(_IDLE_SECONDS)
-        share = (_cpu_seconds(watch.process.pid) - before) / _IDLE_SECONDS
+        share = (cpu_seconds(watch.process.pid) - before) / _IDLE_SECONDS
         yield Result("an idle `watch`, share of a core", [100 * share], "%")
-
-
-def _cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

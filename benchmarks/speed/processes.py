@@ -1,12 +1,14 @@
 """Runs a command, and notes its time and memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 _Input = TypeVar("_Input")
@@ -39,6 +41,12 @@ def timed(command: list[object]) -> Run:
         output.seek(0)
         cpu, kilobytes = usage.read().split()
         return Run(seconds, float(cpu), 1024 * int(kilobytes), output.read().decode())
+
+
+def cpu_seconds(pid: int) -> float:
+    """The processor time that a running process has used so far."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def after_start_up(
