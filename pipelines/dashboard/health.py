@@ -27,8 +27,12 @@ def trouble(board: Board) -> Trouble | None:
     heard_at = max((status.heard_at or 0 for status in statuses), default=0)
     if heard_at and (silence := time.time() - heard_at) > SILENCE:
         age = f"{silence // 60:.0f} min" if silence >= 120 else f"{silence:.0f} s"
-        silent = f"The brokers last answered {age} ago. No window closes until they are back."
-        return Trouble("No brokers", [silent, *named])
+        silent = f"The brokers last answered {age} ago"
+        # A reader that asks and gets no answer reports that.
+        if not any(status.troubles and not status.in_transaction for status in statuses):
+            own = "but the reader reports no fault of theirs. This job may be paused or overloaded."
+            return Trouble("Behind", [f"{silent}, {own}", *named])
+        return Trouble("No brokers", [f"{silent}. No window closes until they are back.", *named])
     if named:
         return Trouble("Held up", named)
     if (statuses or board.reads_brokers) and not heard_at:

@@ -5,7 +5,6 @@ from collections import defaultdict
 
 import pytest
 
-from beam_moments.pipelines.runners.direct import topics
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka import KafkaAccessError
 from tests.simulation.fake_clock import START
@@ -23,12 +22,6 @@ def counts(monitor):
 
 def statuses(monitor):
     return {status.source: status for status in monitor.statuses}
-
-
-@pytest.fixture
-def big_topics(monkeypatch):
-    """A scan takes every topic for a big one."""
-    monkeypatch.setattr(topics, "_SMALL_TOPIC", topics._BIG_TOPIC)
 
 
 @pytest.mark.parametrize(

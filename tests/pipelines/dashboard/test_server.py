@@ -100,6 +100,9 @@ def test_health_names_the_trouble_while_the_process_stays_alive():
             answer = fetch(address + "healthz")
             assert (answer[0], answer[1][: len(text)]) == (code, text)
             assert fetch(address + "livez") == (200, "ok\n")
+        for troubles, blame in ((), "This job may be paused"), (offline, "until they are back"):
+            board.set_status(Status("orders", heard_at=time.time() - 600, troubles=troubles))
+            assert blame in fetch(address + "healthz")[1]
         undelivered.append("cannot deliver to topic 'rows'")
         assert fetch(address + "healthz") == (503, "cannot deliver to topic 'rows'.\n")
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaException
 
-from beam_moments.transforms.kafka.client.cluster import Broker, Cluster, Topic
+from beam_moments.transforms.kafka.client.cluster import Broker, Cluster, Topic, is_silence
 from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.reading.progress import Cursor
 from beam_moments.transforms.windows.slicing import BEFORE_ALL
@@ -23,14 +23,17 @@ _ID_MILLIS = 500
 _WAIT_MILLIS = 1_000
 # A broker that has just started may not know a topic, so its absence must last.
 _DELETED_MILLIS = 5_000
+# A leader change takes less time than this, and deserves no warning.
+WARN_MILLIS = 3_000
 
 
 class PartitionEnd(NamedTuple):
     """What a leader said of a partition."""
 
     asked: int
-    # Counting the records of open transactions. None if the question failed, with `error`.
+    # Counting the records of open transactions. None if the question failed.
     offset: int | None
+    # Why it failed, unless that may be the reader's own doing.
     error: Any = None
     # Where the oldest open transaction begins. It is asked only of a partition that is stuck.
     committed: int | None = None
@@ -40,6 +43,8 @@ class PartitionEnd(NamedTuple):
 class _Question:
     asked: int
     answer: Future[Any]
+    # The probe's `missed` when it was asked.
+    missed: int
 
 
 class Probe:
@@ -51,12 +56,16 @@ class Probe:
         self.ends: dict[Partition, PartitionEnd] = {}
         # When any broker last answered.
         self.heard_at: int | None = None
+        # Milliseconds in all for which the reader was paused or busy. No broker is slow for those.
+        self.missed = 0
         # Why the last description did not come.
         self.describe_error: Any = None
         self._cluster, self._clock = cluster, cluster.clock
         self._describing: _Question | None = None
         self._asking: dict[Broker, _Question] = {}
         self._describe_millis = self._ends_millis = 0
+        # The leaders whose last answer did not come. None stands for the metadata.
+        self._timed_out: set[Broker | None] = set()
         self._absent_since: dict[str, int] = {}
         # The cursors' offsets when their ends were last asked for.
         self._offsets: dict[Partition, int] = {}
@@ -97,7 +106,7 @@ class Probe:
             stuck = [cursor.key for cursor in theirs if self._is_stuck(cursor)]
             offsets = {cursor.key: cursor.offset for cursor in theirs}
             work = partial(_ends, self._cluster, list(offsets), stuck, now)
-            self._asking[leader] = _Question(now, self._clock.start(work))
+            self._asking[leader] = _Question(now, self._clock.start(work), self.missed)
             self._offsets |= offsets
 
     def refresh(self, topics: Collection[str], *, closing: bool) -> set[str]:
@@ -130,10 +139,12 @@ class Probe:
         try:
             topics, heard = question.answer.result()
         except KafkaException as error:
-            self.describe_error = error.args[0]
+            excused = self._excuses(None, question, error.args[0])
+            self.describe_error = None if excused else error.args[0]
             return set()
+        self._timed_out.discard(None)
         self.heard_at, self.describe_error = heard, None
-        self._describe_millis = heard - question.asked
+        self._describe_millis = self._waited(question, heard)
         for name, topic in topics.items():
             self.topics[name], self.described_at[name] = topic, question.asked
             if topic is None and name not in self._cluster.forbidden:
@@ -148,17 +159,20 @@ class Probe:
         for leader in [each for each, question in self._asking.items() if question.answer.done()]:
             question = self._asking.pop(leader)
             theirs, heard = question.answer.result()
+            if self._excuses(leader, question, next(iter(theirs.values())).error):
+                theirs = {partition: end._replace(error=None) for partition, end in theirs.items()}
             ends |= theirs
             if any(end.offset is not None for end in theirs.values()):
-                self._ends_millis, self.heard_at = heard - question.asked, heard
+                self._ends_millis, self.heard_at = self._waited(question, heard), heard
         self.ends |= ends
         return ends
 
-    def awaited(self, partition: Partition) -> int:
-        """For how many milliseconds its leader has left a question unanswered."""
-        leader = self.leader(partition)
-        question = self._asking.get(leader) if leader else None
-        return self._clock.now() - question.asked if question else 0
+    def is_overdue(self, leader: Broker | None, millis: int = WARN_MILLIS) -> bool:
+        """Whether a leader's answer, or else the metadata, is that much later than is usual."""
+        question = self._asking.get(leader) if leader else self._describing
+        if question is None or question.answer.done():
+            return False
+        return self._waited(question, self._clock.now()) > millis + 2 * self.slowness
 
     def forget_ends(self, topics: Collection[str]) -> None:
         self.ends = {p: end for p, end in self.ends.items() if p[0] not in topics}
@@ -170,9 +184,26 @@ class Probe:
             for topic in topics:
                 known.pop(topic, None)
 
+    def _waited(self, question: _Question, until: int) -> int:
+        return max(until - question.asked - (self.missed - question.missed), 0)
+
+    def _excuses(self, leader: Broker | None, question: _Question, error: Any) -> bool:
+        """Notes an outcome. Returns whether it is a first timeout, mostly in missed time."""
+        if not (error and is_silence(error)):
+            self._timed_out.discard(leader)
+            return False
+        first, now = leader not in self._timed_out, self._clock.now()
+        self._timed_out.add(leader)
+        return first and 2 * self._waited(question, now) < now - question.asked
+
     def _recent(self) -> list[_Question]:
         questions = filter(None, [self._describing, *self._asking.values()])
-        return [each for each in questions if 0 <= self._clock.now() - each.asked < _WAIT_MILLIS]
+        now = self._clock.now()
+        return [
+            each
+            for each in questions
+            if each.asked <= now and self._waited(each, now) < _WAIT_MILLIS
+        ]
 
     def _describe(self, topics: Collection[str], since: int) -> bool:
         """Returns whether any metadata predates `since`; requests it unless a request is out."""
@@ -181,7 +212,7 @@ class Probe:
         old = [t for t in topics if not since <= self.described_at.get(t, BEFORE_ALL) <= now]
         if old and self._describing is None:
             answer = self._clock.start(lambda: (cluster.describe(old), cluster.clock.now()))
-            self._describing = _Question(now, answer)
+            self._describing = _Question(now, answer, self.missed)
         return bool(old)
 
     def _is_stuck(self, cursor: Cursor) -> bool:

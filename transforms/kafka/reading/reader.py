@@ -12,7 +12,7 @@ from dataclasses import replace
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, DecodeLaterError, KafkaAccessError
 from beam_moments.transforms.kafka.reading.fetcher import Fetched, Fetcher
-from beam_moments.transforms.kafka.reading.probe import Probe
+from beam_moments.transforms.kafka.reading.probe import WARN_MILLIS, Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.source_reader import SourceReader, SourceUpdate
 from beam_moments.transforms.kafka.reading.spec import PATIENCE_SECONDS, ReadSpec
@@ -27,8 +27,8 @@ _MILLIS_A_PARTITION, _LONGEST_MILLIS = 5, 10_000
 _LOOK_SECONDS, _REVIEW_SECONDS = 0.2, 1.0
 # Each check visits every source, so they are this far apart for each, up to a limit.
 _SECONDS_A_SOURCE, _RAREST_LOOK_SECONDS, _RAREST_REVIEW_SECONDS = 0.001, 1.0, 2.0
-# A leader change takes less time than this, and deserves no warning.
-_WARN_SECONDS = 3.0
+# The most that counts as listening: of the time between two fetches, and of a fetch's overrun.
+_BETWEEN_SECONDS, _OVERRUN_SECONDS = 1.0, 0.25
 # Before a source is tried again.
 _DECODER_SECONDS, _FAILURE_SECONDS = 1.0, 60.0
 _ONLY = "the source"
@@ -45,9 +45,13 @@ class SharedReader:
         self._source_of: dict[str, str] = {}
         self._causes: Causes = {}
         self._asked_at, self._pause = BEFORE_ALL, _QUIET_MILLIS
-        # Seconds spent polling. A pause between two polls counts as one second at most.
+        # Seconds spent polling, without those for which this process was paused or busy.
         self._listened = self._moved_at = self._reviewed_at = self._answered_at = 0.0
         self._looked_at, self._left = -math.inf, spec.clock.ticks()
+        # When, in those seconds, the reader last had more to do than it could.
+        self._behind_at = -math.inf
+        # The ticks at the first and the latest failure of the decoders' present outage.
+        self._undecoded: tuple[float, float] | None = None
 
     @property
     def backlog(self) -> bool:
@@ -75,7 +79,7 @@ class SharedReader:
 
     def poll(self, wait: float = 0.1) -> dict[str, PollResult]:
         """Reads for up to `wait` seconds. Returns a result per source that may have changed."""
-        began = max(self._left, self._clock.ticks() - 1.0)
+        self._listen(_BETWEEN_SECONDS)
         apart = _SECONDS_A_SOURCE * len(self.sources)
         if self._listened - self._looked_at >= min(max(_LOOK_SECONDS, apart), _RAREST_LOOK_SECONDS):
             self._looked_at = self._listened
@@ -83,6 +87,7 @@ class SharedReader:
             self._ask()
         finished = self._spec.stops and all(each.progress.done for each in self.sources.values())
         fetched = self._fetcher.fetch(0 if finished else wait)
+        self._listen(wait + _OVERRUN_SECONDS)
         # A probe's answers are taken together if they can be, so that each source is visited once.
         hears = fetched or not self._probe.awaits_answer
         described = {self._source_of.get(t) for t in self._hear_topics(fetched)} if hears else set()
@@ -101,8 +106,6 @@ class SharedReader:
                 name, SourceUpdate(own, ends, name in described, self.backlog, self._listened)
             )
         self._assign(polls)
-        self._left = self._clock.ticks()
-        self._listened += self._left - began
         review = min(max(_REVIEW_SECONDS, apart), _RAREST_REVIEW_SECONDS)
         if self._listened - self._reviewed_at >= review:
             self._reviewed_at = self._listened
@@ -111,6 +114,15 @@ class SharedReader:
 
     def close(self) -> None:
         self._fetcher.close()
+
+    def _listen(self, most: float) -> None:
+        """Counts the time since the last call as listening, up to `most` seconds."""
+        now = self._clock.ticks()
+        passed, self._left = now - self._left, now
+        self._listened += min(passed, most)
+        self._probe.missed += round(1000 * max(passed - most, 0))
+        if passed > most or self.backlog:
+            self._behind_at = self._listened
 
     def _assign(self, names: Collection[str]) -> None:
         sources = {n: self.sources[n] for n in names if self.sources[n].rewind is not None}
@@ -165,11 +177,14 @@ class SharedReader:
 
     def _take(self, name: str, news: SourceUpdate) -> PollResult:
         source, began = self.sources[name], self._clock.ticks()
+        halted = source.halt
         try:
             polled = PollResult() if source.retry_at else source.take(news)
         except SOURCE_ERRORS as error:
             self._fail(name, error, self._clock.ticks() - began)
             return PollResult()
+        if halted and not source.halt:
+            self._undecoded = None
         while source.cut_off:
             self._fetcher.finish(source.cut_off.pop())
         return polled
@@ -178,7 +193,7 @@ class SharedReader:
         """Stops a source for a while or for good. If it is the only one, the run may end."""
         source, spec = self.sources[name], self._spec
         waits = isinstance(error, DecodeLaterError)
-        ends = spec.stops and (not waits or self._listened - source.moved_at > PATIENCE_SECONDS)
+        ends = spec.stops and (not waits or self._decoder_outage(source) > PATIENCE_SECONDS)
         if spec.each is None and (ends or not waits):
             raise error
         reason = str(error).rstrip(".")
@@ -194,6 +209,18 @@ class SharedReader:
         source.stop(reason, self._clock.ticks() + pause)
         if ends:
             source.progress.done = source.progress.failed = True
+
+    def _decoder_outage(self, source: SourceReader) -> float:
+        """Notes that a decoder has failed, and returns for how many seconds they have been failing.
+
+        They share a registry, so a topic that starts during its outage does not wait anew.
+        """
+        now = self._clock.ticks()
+        first, latest = self._undecoded or (now, now)
+        if source.halt is None and now - latest > PATIENCE_SECONDS:
+            first = now
+        self._undecoded = first, now
+        return now - first
 
     def _retry(self) -> None:
         now = self._clock.ticks()
@@ -212,14 +239,15 @@ class SharedReader:
         if self._spec.stops and now - judged_at > PATIENCE_SECONDS:
             brokers = self._cluster.client.brokers
             raise KafkaAccessError(f"no broker at {brokers} has answered for {PATIENCE_SECONDS} s")
-        patience = _WARN_SECONDS + (self._pause + 2 * probe.slowness) / 1000
+        patience = (WARN_MILLIS + self._pause + 2 * probe.slowness) / 1000
         # Connecting takes several answers, and nothing tells yet how slow they are.
         patience *= 3 if probe.heard_at is None else 1
+        behind = now - self._behind_at < WARN_MILLIS / 1000
         for name, source in self.sources.items():
             if source.progress.done or source.retry_at:
                 continue
             before = source.troubles.causes
-            source.troubles.review(source.progress.cursors, now, patience)
+            source.troubles.review(source.progress.cursors, now, patience, behind=behind)
             if source.troubles.causes != before:
                 changed.append(name)
             # A source may wait for its turn behind the others, unless it has a stall reason.

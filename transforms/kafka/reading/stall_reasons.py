@@ -29,6 +29,8 @@ class StallReasons:
     """Finds stalled partitions: those that yield no records and are not confirmed caught up.
 
     Times are seconds spent polling, since the reader's own pauses are no fault of the brokers.
+    A reader that is behind or starved hears nothing either, so a stall is reported only with
+    evidence of its cause: an error, or a question that has been asked and is overdue.
     """
 
     def __init__(self, cluster: Cluster, probe: Probe, now: float, *, live: bool) -> None:
@@ -64,7 +66,10 @@ class StallReasons:
         """Restarts the stall timers, since the partitions' history no longer applies."""
         self._well_at, self._began, self._described_at = {}, now, now
 
-    def review(self, cursors: Sequence[Cursor], now: float, patience: float) -> None:
+    def review(
+        self, cursors: Sequence[Cursor], now: float, patience: float, *, behind: bool
+    ) -> None:
+        """`behind` means that the reader has lately had more to do than it could."""
         causes, topics = {}, self._probe.topics
         for cursor in cursors:
             key = cursor.key
@@ -72,16 +77,21 @@ class StallReasons:
             if cursor.finished or topics.get(cursor.topic, True) is None:
                 self._well_at[key] = now
             if now - self._well_at.get(key, self._began) > patience:
-                causes[key] = self._cause(cursor, now)
+                cause = self._cause(cursor, now, behind)
             elif self._live and now - self._described_at > patience:
-                causes[key] = self._undescribed()
+                cause = self._undescribed()
+            else:
+                continue
+            # A stall lasts until the partition is well, also while the evidence is being renewed.
+            if cause := cause or self.causes.get(key):
+                causes[key] = cause
         self.causes = causes
 
     def _error(self, partition: Partition, now: float) -> str | None:
         text, at = self._errors.get(partition, (None, now))
         return text if now - at < _ERROR_SECONDS else None
 
-    def _cause(self, cursor: Cursor, now: float) -> StallReason:
+    def _cause(self, cursor: Cursor, now: float, behind: bool) -> StallReason | None:
         probe, key = self._probe, cursor.key
         leader, end = probe.leader(key), probe.ends.get(key)
         if not probe.topics.get(cursor.topic):
@@ -96,16 +106,23 @@ class StallReasons:
             )
         if end and end.error and not is_silence(end.error):
             return StallReason("offsets", f"{broker} refuses to list offsets: {end.error.str()}")
-        if end is None or end.error or probe.awaited(key) > 1000 + 2 * probe.slowness:
+        if (end and end.error) or probe.is_overdue(leader):
             trouble = self._cluster.trouble()
             detail = f" ({trouble})" if leader.address in trouble else ""
             return StallReason("silent", f"no answer from the leader, {broker}{detail}")
-        if end.committed is not None and end.committed <= cursor.offset < (end.offset or 0):
+        # `committed` is known once the cursor has stood still from one probe to the next.
+        if end is None or end.committed is None or probe.is_overdue(leader, 1000):
+            return None
+        if end.committed <= cursor.offset < (end.offset or 0):
             return StallReason("transaction", f"an open transaction blocks offset {cursor.offset}")
+        if behind or end.committed <= cursor.offset:
+            return None
         return StallReason("unsent", f"{broker} has more records, but fetching them brings none")
 
-    def _undescribed(self) -> StallReason:
+    def _undescribed(self) -> StallReason | None:
         error, brokers = self._probe.describe_error, self._cluster.client.brokers
+        if not (error or self._probe.is_overdue(None)):
+            return None
         detail = error.str() if error and not is_silence(error) else self._cluster.trouble()
         return StallReason("silent", f"no metadata from the brokers at {brokers} ({detail})")
 
