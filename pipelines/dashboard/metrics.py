@@ -119,9 +119,7 @@ class _Samples:
         for name, values in self._values.items():
             full, kind = f"beam_moments_{name}", "counter" if name.endswith("_total") else "gauge"
             lines.append(f"# HELP {full} {_HELP[name]}\n# TYPE {full} {kind}\n")
-            lines += [
-                f"{full}{labels} {number(value)}\n" for labels, value in values.items()
-            ]
+            lines += [f"{full}{labels} {number(value)}\n" for labels, value in values.items()]
         return "".join(lines)
 
 

@@ -59,16 +59,18 @@ def test_a_partition_that_waits_for_a_starved_client_is_no_trouble(cluster, capl
     """Its fetches overrun, and bring one partition at a time though they are never full."""
     first, second = cluster.create("t", 2)
     for log in first, second:
-        fill(log, 0, keys="k" * 20)
+        fill(log, 0, keys="k" * 100)
     cluster.fetch_size, kind = 1, type(cluster.consumer())
     fetch = kind._fetch
-    monkeypatch.setattr(
-        kind, "_fetch", lambda self, key: fetch(self, key) if key == self.partitions[0] else []
-    )
+
+    def in_turn(consumer, key):
+        return fetch(consumer, key) if key[1] == 0 or cluster.clock.ticks() > 200 else []
+
+    monkeypatch.setattr(kind, "_fetch", in_turn)
     before(monkeypatch, kind, "consume", lambda: cluster.clock.sleep(2))
     monitor = Monitor(cluster, "t", live=False)
     monitor.run()
-    assert (monitor.counts, caplog.text) == ([(40, False)], "")
+    assert (monitor.counts, caplog.text) == ([(200, False)], "")
 
 
 def test_a_starved_reader_still_finds_brokers_that_are_frozen(cluster, caplog, monkeypatch):
