@@ -50,17 +50,18 @@ def noting(listings):
     return lambda _, topic, timeout: listings.append(topic)
 
 
-def test_a_watch_that_grows_to_many_partitions_fetches_less_often_and_loses_nothing(cluster):
+def test_a_watch_of_many_partitions_fetches_less_often_while_calm_and_loses_nothing(cluster):
     (log,) = cluster.create("first", 1)
     for second in range(20):
         cluster.clock.at(second, lambda: fill(log, 0))
     cluster.clock.at(3, lambda: fill(cluster.create("wide", 1499)[-1], 0))
+    cluster.clock.at(15.5, lambda: fill(log, 0, keys="k" * 900))
     waits, make = [], cluster.consumer
     cluster.consumer = lambda **how: waits.append(how.get("wait")) or make(**how)
     monitor = Monitor(cluster, all=True)
     monitor.run(45)
-    assert counts(monitor) == {"first": [(60, False)], "wide": [(3, False)]}
-    assert waits == [None, 300]
+    assert counts(monitor) == {"first": [(960, False)], "wide": [(3, False)]}
+    assert waits == [None, 500, 100, 500]
 
 
 @pytest.mark.parametrize("workers", [1, 3])

@@ -21,8 +21,10 @@ from beam_moments.transforms.kafka.reading.positions import seek
 from beam_moments.transforms.kafka.reading.progress import Cursor
 
 _SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
-# Each fetch names every partition, so a reader that follows many waits longer for each.
-_PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS = 5, 1_000
+# Each fetch names every partition, so a reader with many idle ones waits longer for each.
+_PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS = 3, 2_000
+# So many records at once are a rush. The long wait needs a calm, which doubles after each use.
+_RUSH_RECORDS, _CALM_SECONDS, _LONGEST_CALM_SECONDS = 500, 5.0, 600.0
 _FEW_TOPICS = 4
 
 
@@ -49,6 +51,8 @@ class Consumers:
         self._assigned: dict[Partition, _Assignment] = {}
         # Seconds spent waiting for messages. In a backlog a partition may wait long for its turn.
         self._waited = self._looked_at = 0.0
+        # When, in those seconds, the last rush came.
+        self._rushed_at, self._calm = 0.0, _CALM_SECONDS
 
     def look_up(self, topic: str | None, seconds: float) -> bool:
         """Renews what the client knows of a topic, or of all. Returns whether a broker answered."""
@@ -60,8 +64,6 @@ class Consumers:
     def start(self, cursors: Sequence[Cursor]) -> None:
         """Starts fetching at these cursors. The caller must advance them as messages arrive."""
         self._assigned |= {c.key: _Assignment(c, [], self._waited) for c in cursors}
-        if any(cursor.end is None for cursor in cursors):
-            self._lengthen_wait()
         self._add(self._quick, cursors)
         # Listing first would start the partitions one by one, at three times the cost.
         self._list_topics({cursor.topic for cursor in cursors if cursor.end is not None})
@@ -74,8 +76,13 @@ class Consumers:
 
     def consume(self, count: int, wait: float) -> list[Any]:
         """Returns the messages of one consumer. Call `heard` for each partition among them."""
+        if self._wait > FETCH_WAIT_MILLIS and self._waited - self._rushed_at < self._calm:
+            # Once the client's queue has been full, a fetch may leave out the busy partitions.
+            self._calm = min(2 * self._calm, _LONGEST_CALM_SECONDS)
+            self._change_wait(FETCH_WAIT_MILLIS)
         if self._waited - self._looked_at >= _LOOK_SECONDS:
             self._looked_at = self._waited
+            self._lengthen_wait()
             self._ask_both()
         began, messages = self._clock.ticks(), []
         if self._patient is not None:
@@ -85,6 +92,10 @@ class Consumers:
         messages = messages or self._last.consume(count, wait)
         if len(messages) < count:
             self._waited += self._clock.ticks() - began
+        if len(messages) >= _RUSH_RECORDS and not any(
+            m.error() for m in messages[:_RUSH_RECORDS:25]
+        ):
+            self._rushed_at = self._waited
         return messages
 
     def heard(self, partition: Partition, *, at_end: bool) -> None:
@@ -120,10 +131,18 @@ class Consumers:
                 self.look_up(None, 5)
 
     def _lengthen_wait(self) -> None:
-        """Replaces the quick consumer if its wait is far too short for so many partitions."""
+        """Lengthens the wait in a calm, if it is far too short for so many idle partitions."""
         wait = min(len(self._assigned) // _PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS)
-        if wait < 2 * self._wait:
-            return
+        calm = self._waited - self._rushed_at >= self._calm
+        if (
+            calm
+            and wait >= 2 * self._wait
+            and any(a.heard_at is None for a in self._assigned.values())
+        ):
+            self._change_wait(wait)
+
+    def _change_wait(self, wait: int) -> None:
+        """Replaces the quick consumer, whose settings are fixed, and goes on from the cursors."""
         try:
             old, self._quick = self._quick, self._client.consumer(wait=wait)
         except KafkaAccessError:
