@@ -2,8 +2,10 @@
 
 import json
 from collections import defaultdict
+from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import KafkaError, KafkaException
 
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.kafka import KafkaAccessError
@@ -62,6 +64,21 @@ def test_a_watch_of_many_partitions_fetches_less_often_while_calm_and_loses_noth
     monitor.run(45)
     assert counts(monitor) == {"first": [(960, False)], "wide": [(3, False)]}
     assert waits == [None, 500, 100, 500]
+
+
+def test_a_watch_keeps_its_consumer_if_a_new_one_finds_no_broker(cluster):
+    logs, make, tries = cluster.create("wide", 600), cluster.consumer, []
+
+    def unreachable(*_, **__):
+        tries.append(cluster.clock.ticks())
+        raise KafkaException(KafkaError(KafkaError._TRANSPORT))
+
+    lost = SimpleNamespace(list_topics=unreachable, close=lambda: None)
+    cluster.consumer = lambda **how: lost if "wait" in how else make(**how)
+    cluster.clock.at(10, lambda: fill(logs[0], 0))
+    monitor = Monitor(cluster, all=True)
+    monitor.run(30)
+    assert (monitor.counts, len(tries)) == ([(3, False)], 1)
 
 
 @pytest.mark.parametrize("workers", [1, 3])

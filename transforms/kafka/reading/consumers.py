@@ -25,6 +25,7 @@ _SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
 _PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS = 3, 2_000
 # So many records at once are a rush. The long wait needs a calm, which doubles after each use.
 _RUSH_RECORDS, _CALM_SECONDS, _LONGEST_CALM_SECONDS = 500, 5.0, 600.0
+_RETRY_SECONDS = 60.0
 _FEW_TOPICS = 4
 
 
@@ -53,6 +54,8 @@ class Consumers:
         self._waited = self._looked_at = 0.0
         # When, in those seconds, the last rush came.
         self._rushed_at, self._calm = 0.0, _CALM_SECONDS
+        # The ticks before which the wait is not changed.
+        self._change_at = 0.0
 
     def look_up(self, topic: str | None, seconds: float) -> bool:
         """Renews what the client knows of a topic, or of all. Returns whether a broker answered."""
@@ -78,7 +81,6 @@ class Consumers:
         """Returns the messages of one consumer. Call `heard` for each partition among them."""
         if self._wait > FETCH_WAIT_MILLIS and self._waited - self._rushed_at < self._calm:
             # Once the client's queue has been full, a fetch may leave out the busy partitions.
-            self._calm = min(2 * self._calm, _LONGEST_CALM_SECONDS)
             self._change_wait(FETCH_WAIT_MILLIS)
         if self._waited - self._looked_at >= _LOOK_SECONDS:
             self._looked_at = self._waited
@@ -92,9 +94,9 @@ class Consumers:
         messages = messages or self._last.consume(count, wait)
         if len(messages) < count:
             self._waited += self._clock.ticks() - began
-        if len(messages) >= _RUSH_RECORDS and not any(
-            m.error() for m in messages[:_RUSH_RECORDS:25]
-        ):
+        # A new consumer brings the end of each partition, which is no rush.
+        sample = messages[:_RUSH_RECORDS:25]
+        if len(messages) >= _RUSH_RECORDS and not any(message.error() for message in sample):
             self._rushed_at = self._waited
         return messages
 
@@ -143,17 +145,30 @@ class Consumers:
 
     def _change_wait(self, wait: int) -> None:
         """Replaces the quick consumer, whose settings are fixed, and goes on from the cursors."""
-        try:
-            old, self._quick = self._quick, self._client.consumer(wait=wait)
-        except KafkaAccessError:
-            # No OAuth token could be fetched for it.
+        if self._clock.ticks() < self._change_at or (new := self._connect(wait)) is None:
             return
-        self._last, self._wait = self._quick, wait
+        if wait < self._wait:
+            self._calm = min(2 * self._calm, _LONGEST_CALM_SECONDS)
+        old, self._quick, self._last, self._wait = self._quick, new, new, wait
         moved = [each for each in self._assigned.values() if old in each.consumers]
         for each in moved:
             each.consumers.remove(old)
         old.close()
         self._add(self._quick, [each.cursor for each in moved])
+
+    def _connect(self, wait: int) -> Any:
+        """Returns a consumer that a broker has answered, or else None, and puts off the next try.
+
+        A new one needs an OAuth token and a bootstrap broker, which the old one can do without.
+        """
+        with suppress(KafkaAccessError):
+            consumer = self._client.consumer(wait=wait)
+            with suppress(KafkaException):
+                consumer.list_topics(min(self._assigned, default=[None])[0], timeout=1)
+                return consumer
+            consumer.close()
+        self._change_at = self._clock.ticks() + _RETRY_SECONDS
+        return None
 
     def _ask_both(self) -> None:
         every = self._assigned.values()
