@@ -25,7 +25,7 @@ _SILENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.5
 _PARTITIONS_A_MILLISECOND, _LONGEST_WAIT_MILLIS = 3, 2_000
 # So many records at once are a rush. The long wait needs a calm, which doubles after each use.
 _RUSH_RECORDS, _CALM_SECONDS, _LONGEST_CALM_SECONDS = 500, 5.0, 600.0
-_RETRY_SECONDS = 60.0
+_CONNECT_SECONDS, _RETRY_SECONDS = 3.0, 30.0
 _FEW_TOPICS = 4
 
 
@@ -164,7 +164,9 @@ class Consumers:
         with suppress(KafkaAccessError):
             consumer = self._client.consumer(wait=wait)
             with suppress(KafkaException):
-                consumer.list_topics(min(self._assigned, default=[None])[0], timeout=1)
+                consumer.list_topics(
+                    min(self._assigned, default=[None])[0], timeout=_CONNECT_SECONDS
+                )
                 return consumer
             consumer.close()
         self._change_at = self._clock.ticks() + _RETRY_SECONDS
