@@ -45,6 +45,8 @@ def _scan(broker: Broker, pattern: str, names: list[str], rounds: int) -> Result
             agree("the keys", row["estimates"]["f0"]["value"], _KEYS)
         return took
 
+    # The broker is slow with topics that it has not yet served.
+    cli.run(*arguments([pattern]))
     pairs = [(seconds([pattern], names), seconds(names, [",".join(names)])) for _ in range(rounds)]
     return Result(
         f"`scan` of a pattern over {_SCANNED} small topics ÷ the same as one source, in time",
