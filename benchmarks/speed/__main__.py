@@ -16,6 +16,7 @@ from benchmarks.speed import (
     in_memory,
     lag,
     live,
+    many_topics,
     many_windows,
     on_flink,
     scaling,
@@ -24,7 +25,7 @@ from benchmarks.speed import (
 from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
-_WITH_BROKER = ("kafka", "live", "explain", "lag", "survey")
+_WITH_BROKER = ("kafka", "live", "explain", "lag", "topics", "survey")
 USUAL_PARTS = ("memory", "beam", "scaling", "files", "groups", "windows", *_WITH_BROKER)
 # These take minutes more.
 SLOW_PARTS = ("flink", "long")
@@ -73,6 +74,8 @@ def main() -> None:
                     show("Explain", explain.measure(broker, options.records, options.rounds))
                 if "lag" in parts:
                     show("Lag", lag.measure(broker, options.rounds))
+                if "topics" in parts:
+                    show("Many topics", many_topics.measure(broker, options.rounds))
                 if "survey" in parts:
                     show("Survey", survey.measure(broker, options.rounds))
 

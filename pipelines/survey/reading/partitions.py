@@ -95,7 +95,6 @@ def read_side_by_side(
     active: dict[str, _Read] = {}
     more, asked_at = True, time.monotonic()
     with closing(Fetcher(ReadSpec((), client, columns), _MESSAGES)) as fetcher:
-        fetcher.look_up_all()
         while more or active:
             fetched = fetcher.fetch(0.005) if active else {}
             moved = {name for name in fetched.keys() & active if active[name].take(fetched[name])}

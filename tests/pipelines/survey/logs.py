@@ -110,9 +110,6 @@ class StandIn:
         found = self._each(partitions, lambda log, rows: log.times[rows].max(initial=-1))
         return {partition: time for partition, time in found.items() if time >= 0}
 
-    def look_up_all(self):
-        pass
-
     def close(self):
         pass
 

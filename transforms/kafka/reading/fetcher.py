@@ -117,10 +117,6 @@ class Fetcher:
                 if not self._consumers.look_up(topic, 0.2):
                     break
 
-    def look_up_all(self) -> None:
-        """Learns the leaders of all topics in one request, so that none waits for its own."""
-        self._consumers.look_up(None, 5)
-
     def fetch(self, wait: float) -> dict[str, Fetched]:
         """Returns what arrives within `wait` seconds, up to one batch, by source."""
         fetched, ticks = defaultdict[str, Fetched](Fetched), self._clock.ticks
