@@ -83,9 +83,9 @@ def byte_size(text: str) -> int:
     found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", text.strip().lower())
     if found:
         power = " kmgt".index(found[2] or " ")
-        if (size := round(float(found[1]) * (1024 if found[3] else 1000) ** power)) >= 10**6:
+        if (size := round(float(found[1]) * (1024 if found[3] else 1000) ** power)) >= 10_000:
             return int(size)
-    raise ValueError("must be a size of at least 1MB, such as 200MB or 4GB")
+    raise ValueError("must be a size of at least 10kB, such as 200MB or 4GB")
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

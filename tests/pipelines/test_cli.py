@@ -186,7 +186,7 @@ def test_no_flag_that_is_given_twice_is_dropped_without_a_word(capfd, monkeypatc
     candidates = [
         *(("1", "2"), ("1s", "2s"), ("0.1", "0.2"), ("low", "high"), ("json", "text")),
         *(("flink", "prism"), ("UTC", "+01:00"), ("sample=64", "heavy=32")),
-        ("2024-12-25", "2024-12-26"),
+        *(("2024-12-25", "2024-12-26"), ("1MB", "2MB")),
     ]
     for option in OPTIONS:
         if name not in option.declared.commands or option.is_switch:

@@ -97,7 +97,7 @@ def test_to_ends_the_span_and_the_span_is_by_default_its_last_hour(kafka, capfd)
         ("--from 1h --to 2h", "--from 1h is not before --to"),
         ("--from 2999-01-01", "is in the future"),
         ("--to earliest", "--to earliest would survey nothing"),
-        ("--max-bytes 200", "at least 1MB"),
+        ("--max-bytes 200", "at least 10kB"),
         ("--max-bytes lots", "such as 200MB"),
     ],
 )
