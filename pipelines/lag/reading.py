@@ -24,6 +24,8 @@ _LATE = "there was no time left: name fewer groups"
 class BacklogRead(PartitionRead):
     """What has been read of one partition, for backlogs that begin at `starts`."""
 
+    _forbidden = "not authorised: ask for the Read ACL on this topic"
+
     def __init__(self, partition: Partition, log: Log, starts: set[int], records: int, size: int):
         super().__init__(partition)
         self.log, self.starts, self._most_bytes = log, starts, size

@@ -5,6 +5,8 @@
 _HEAD_START = 0.25
 # However much earlier slices took, the later ones still get this share of their part.
 _LEAST_SHARE = 0.25
+# Widths rest on a guess of the sizes, so they aim a little below the limit.
+_AIM = 0.95
 
 
 class SurveyBudget:
@@ -60,6 +62,6 @@ class TopicBudget:
             fits = self._kept + mean * self._planned_left <= self._room
             if fits or self._kept + mean * planned <= _HEAD_START * self._room:
                 return planned
-            self._limit = min(self._kept + self.part, self._room)
+            self._limit = _AIM * min(self._kept + self.part, self._room)
         each = (self._limit - self._kept) / self._planned_left
         return planned * min(max(each, _LEAST_SHARE * self.part / self._planned) / mean, 1)

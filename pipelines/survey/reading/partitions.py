@@ -42,6 +42,8 @@ _SUSPICIOUS_SECONDS = 2.0
 class PartitionRead(ABC):
     """What has been read of one partition. A subclass chooses the offsets."""
 
+    _forbidden = FORBIDDEN
+
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
         self.batches: list[pa.RecordBatch] = []
@@ -58,7 +60,7 @@ class PartitionRead(ABC):
         """Keeps what is wanted. Returns whether the fetcher must be given `cursors` anew."""
         self.trouble = next(iter(fetched.errors.values()), self.trouble)
         if error := fetched.failure:
-            self.failure = FORBIDDEN if isinstance(error, NotAuthorisedError) else str(error)
+            self.failure = self._forbidden if isinstance(error, NotAuthorisedError) else str(error)
         elif fetched.out_of_range:
             self.failure = TRIMMED
         if self.failure or not fetched.reached:

@@ -38,7 +38,7 @@ def traffic(name, random):
         return [(u, -1) if n % 50 else ("acct-7", n // 50 % 2) for n, u in enumerate(users)]
     if name == "keyless":
         return [(None, -1)] * 5000
-    size = {"busy": 300_000, "large": 300}.get(name) or random.choice([1, 3, 20, 200, 3000])
+    size = {"busy": 300_000, "large": 1000}.get(name) or random.choice([1, 3, 20, 200, 3000])
     shares = 1 / np.arange(1, 1001)
     return [(f"user-{n}", -1) for n in random.choice(1000, size, p=shares / shares.sum())]
 
