@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.speed import data
-from benchmarks.speed.processes import timed
+from benchmarks.speed.processes import cpu_seconds, timed
 from benchmarks.speed.results import Result, agree, speed_ratio, worst_first
 from tests import cli
 from tests.exact_rows import millis
@@ -144,9 +144,8 @@ def _watch(work: Work, runs: list[int]) -> list[float]:
 
 def _cpu_seconds(running: list[int]) -> float:
     """Returns the CPU time of these processes, and of all the children that have ended."""
-    stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in running)
-    ticks, ended = sum(int(stat[11]) + int(stat[12]) for stat in stats), os.times()
-    return ticks / os.sysconf("SC_CLK_TCK") + ended.children_user + ended.children_system
+    ended = os.times()
+    return sum(map(cpu_seconds, running)) + ended.children_user + ended.children_system
 
 
 def _sql(work: Work, runs: list[int]) -> list[float]:

@@ -32,12 +32,12 @@ def keyless_split(
     if not chosen.any():
         return None
     if traffic.sample.sliced:
-        rows = traffic.in_time_order[chosen[traffic.in_time_order]]
+        rows = traffic.chosen_in_time_order(chosen)
         stamps = traffic.stamps[rows] - traffic.stamps[rows].min()
         runs = stamps * _PARTS // (stamps.max() + 1) * traffic.count + traffic.partitions[rows]
         ordered = rows
     else:
-        rows = _in_time_order(traffic, chosen)
+        rows = _in_stamp_order(traffic, chosen)
         ordered = _with_runs_begun(traffic, rows)
         runs = _batches(traffic, ordered)
     _, firsts, lumps = np.unique(runs, return_index=True, return_inverse=True)
@@ -83,7 +83,7 @@ def _is_level(tenths: Floats) -> bool:
 
 def _takes_turns(traffic: SampledTraffic, chosen: Mask) -> bool:
     """Whether the partitions that are used get records strictly in turn, as by round robin."""
-    rows = traffic.in_time_order[chosen[traffic.in_time_order]]
+    rows = traffic.chosen_in_time_order(chosen)
     counts = _by_tenth(traffic, rows, traffic.weights)
     counts = counts[:, counts.any(axis=0)]
     return bool(counts.shape[1] > 1 and counts.min() >= 5 and np.ptp(counts, axis=1).max() <= 2)
@@ -110,7 +110,7 @@ def _outlasts_batches(
 
 def _usual_stay(traffic: SampledTraffic) -> float:
     """Returns the median bytes that a partition takes between two pauses, or 0 if none pauses."""
-    rows = traffic.in_time_order[~traffic.keyed[traffic.in_time_order]]
+    rows = traffic.chosen_in_time_order(~traffic.keyed)
     partitions, sizes = traffic.partitions[rows], traffic.sizes[rows] + _RECORD_BYTES
     stays: list[float] = []
     for number in np.unique(partitions):
@@ -138,8 +138,8 @@ def _batches(traffic: SampledTraffic, rows: Integers) -> Integers:
     return numbers
 
 
-def _in_time_order(traffic: SampledTraffic, chosen: Mask) -> Integers:
-    """Returns the chosen rows by time, interleaved where 3+ partitions share a millisecond."""
+def _in_stamp_order(traffic: SampledTraffic, chosen: Mask) -> Integers:
+    """Returns the chosen rows by stamp, interleaved where 3+ partitions share a millisecond."""
     rows = np.flatnonzero(chosen)
     rows = rows[np.lexsort((traffic.partitions[rows], traffic.stamps[rows]))]
     moments, crowded, starts, sizes = _moments(traffic, rows)

@@ -75,6 +75,9 @@ class SampledTraffic:
         begins, sizes = (np.repeat(each, np.diff(edges)) for each in (edges[:-1], np.diff(edges)))
         return np.lexsort(((np.arange(len(sizes)) - begins + 0.5) / sizes, self.times))
 
+    def chosen_in_time_order(self, chosen: Mask) -> Integers:
+        return self.in_time_order[chosen[self.in_time_order]]
+
     @cached_property
     def newest(self) -> int | None:
         """The time of the last record, if that can be believed and the traffic still goes on."""
