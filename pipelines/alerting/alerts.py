@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from beam_moments.pipelines.alerting.feed import Feed
 from beam_moments.pipelines.alerting.journal import Journal
 from beam_moments.pipelines.alerting.keyless import keyless_change, keyless_row
-from beam_moments.pipelines.alerting.mutes import Mutes
+from beam_moments.pipelines.alerting.mutes import Mute, Mutes
 from beam_moments.pipelines.alerting.ordering import InOrder
 from beam_moments.pipelines.alerting.outages import Outages, is_cluster
 from beam_moments.pipelines.alerting.outbox import Outbox
@@ -21,6 +21,7 @@ from beam_moments.pipelines.notify.notice import NoticeContext
 from beam_moments.pipelines.settings.rules import Rules
 from beam_moments.pipelines.stored.history import History
 from beam_moments.transforms.changes.change import Change, Series
+from beam_moments.transforms.changes.tracker import Learnt
 from beam_moments.transforms.rows.collector import collector_paused
 from beam_moments.transforms.rows.row import Row
 
@@ -51,10 +52,12 @@ class Alerts:
         outbox: Outbox | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._rules, self._watch, self._hide_keys = rules or Rules(), watch, hide_keys
+        self.rules, self._watch, self._hide_keys = rules or Rules(), watch, hide_keys
+        # How many milliseconds after a window's end its row is due, as far as that is known.
+        self.grace, self._mutes = watch.grace if watch else 0, mutes or Mutes(None)
         self.history, self._journal, self._outbox, self._clock = history, journal, outbox, clock
         self._lock, self._in_order = threading.Lock(), InOrder(self._judge, gap_wait)
-        self._feed = Feed(self._rules.policy, watch, self._now())
+        self._feed = Feed(self.rules.policy, watch, self._now())
         # Differs whenever `changes` does.
         self.revision = 0
         # Why a review failed. The job's next call raises it.
@@ -68,8 +71,8 @@ class Alerts:
         self._lasting = {change.identity: change for change, _ in lasting}
         self._ended = [change for change, _ in stored if change.end]
         cluster = outbox.context.cluster_name if outbox else None
-        self._routing = Routing(self._rules, mutes or Mutes(None), self._feed, cluster, lasting)
-        self._outages = Outages(watch, self._rules.policy, self._lasting.values())
+        self._routing = Routing(self.rules, self._mutes, self._feed, cluster, lasting)
+        self._outages = Outages(watch, self.rules.policy, self._lasting.values())
         for series in (*self._feed.detector, *(change.series for change, _ in lasting)):
             if not is_cluster(series):
                 self._routing.watch(series.source)
@@ -126,10 +129,15 @@ class Alerts:
         with self._lock:
             return sorted([*self._ended, *self._lasting.values()], key=lambda c: c.raised_at)
 
-    def learning(self, series: Series) -> bool:
-        """Whether the series has had too few windows to be judged."""
+    def learnt(self, source: str) -> dict[Series, Learnt]:
+        """Returns how much the detector has learnt of each series of the source."""
         with self._lock:
-            return self._feed.detector.learning(series)
+            trackers = self._feed.detector.trackers(source)
+            return {each.series: each.learnt for each in trackers if not each.series.is_total}
+
+    def mutes(self) -> list[Mute]:
+        with self._lock:
+            return self._mutes.readable()
 
     def troubles(self) -> list[str]:
         failed = [f"No change is sent: {self._error}"] if self._error else []
@@ -155,7 +163,7 @@ class Alerts:
     def _report(self, sources: Collection[str]) -> None:
         if not self._reported:
             self._reported = True
-            self._rules.report(sources)
+            self.rules.report(sources)
 
     def _judge(self, rows: Sequence[Row]) -> None:
         with self._locked() as now, collector_paused():

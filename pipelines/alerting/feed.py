@@ -54,7 +54,7 @@ class Feed:
         self._full = False
 
     def judge(self, rows: Sequence[Row]) -> tuple[list[Change], list[tuple[Series, int]]]:
-        """Also returns the series and start of each window that raised or ended a change."""
+        """Also returns the series and start of each window that began, raised or ended a change."""
         readings = [
             (series, WindowMeasures.of(row)) for row in rows if (series := Series.of(row)).length
         ]
@@ -71,7 +71,8 @@ class Feed:
             told = reading._replace(partitions=source.partitions) if source and keyed else reading
             if found := self.detector.take(series, told):
                 events += found
-                notable.append((series, reading.start))
+                starts = {reading.start, *(to_millis(change.start) for change in found)}
+                notable += [(series, start) for start in starts]
         return events, notable
 
     def note(self, status: Status, now: int) -> list[Change]:

@@ -84,15 +84,18 @@ class Mutes:
             _cut(mutes, [mute for mute in lasting if mute.source in sources], now_ms)
 
     def _last_begun(self, source: str, now_ms: int) -> Mute | None:
-        """A file that cannot be read mutes nothing."""
+        found = [m for m in self.readable() if m.start <= now_ms and covers(m.choice, source)]
+        return max(found, key=lambda mute: mute.end, default=None)
+
+    def readable(self) -> list[Mute]:
+        """Like `read`, but a file that cannot be read gets a warning and mutes nothing."""
         try:
             mutes, self._trouble = self.read(), ""
         except RunError as error:
             if self._trouble != str(error):
                 _log.warning("nothing is muted: %s", error)
             mutes, self._trouble = [], str(error)
-        found = [m for m in mutes if m.start <= now_ms and covers(m.choice, source)]
-        return max(found, key=lambda mute: mute.end, default=None)
+        return mutes
 
     def read(self) -> list[Mute]:
         if self._file is None:

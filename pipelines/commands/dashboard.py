@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from beam_moments.pipelines.alerting.alerts import open_alerts
-from beam_moments.pipelines.dashboard.board import Board
+from beam_moments.pipelines.dashboard.board import Board, Command
 from beam_moments.pipelines.dashboard.following import follow_files, follow_topic
 from beam_moments.pipelines.dashboard.server import serve
+from beam_moments.pipelines.notify.explain_command import ExplainCommand
 from beam_moments.pipelines.notify.notice import NoticeContext
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.reading import paths_and_topics
@@ -23,12 +24,16 @@ def run(options: Options) -> None:
             "dashboard follows files of rows, or - for standard input, or one topic with -b"
         )
     port = DEFAULT_PORT if options.port is None else options.port
+    command = Command("dashboard", explain=ExplainCommand.of(options))
     with (
         stop_on_signals() as stop,
         open_alerts(
             options.rules, NoticeContext.of(options), state=options.state, hide_keys=not options.top
         ) as alerts,
-        serve(board := Board(alerts=alerts), replace(options.serving, port=port)) as url,
+        serve(
+            board := Board(alerts=alerts, command=command),
+            replace(options.serving, port=port),
+        ) as url,
     ):
         announce(f"Dashboard: {url}")
         if topics:

@@ -67,7 +67,7 @@ def run(options: Options) -> None:
             ]
             explaining = pool.submit(explain_incidents, _TOPIC, kafka.brokers, story, window, stop)
             try:
-                run_topics(watch, stop, live=True, also=[rows.extend], only=_TOPIC)
+                run_topics(watch, stop, live=True, also=[rows.extend], only=_TOPIC, command="demo")
                 explanations = explaining.result()
             finally:
                 stop.set()

@@ -34,8 +34,12 @@ def run_topics(
     live: bool,
     also: Sequence[Write] = (),
     only: str | None = None,
+    command: str = "watch",
 ) -> None:
-    """`also` get the rows beside the outputs that the options name. The table shows `only`."""
+    """`also` get the rows beside the outputs that the options name. The table shows `only`.
+
+    `command` is what the page calls the run.
+    """
     job, topics = _job(options, topics=True, live=live), make_topics(options, live=live)
     fingerprint = state_fingerprint(options, job, topics)
     execution, serving = options.execution, options.serving
@@ -85,9 +89,13 @@ def run_topics(
         if serving.port is not None:
             from beam_moments.pipelines.dashboard import board as boards
             from beam_moments.pipelines.dashboard.server import serve
+            from beam_moments.pipelines.notify.explain_command import ExplainCommand
 
             watcher = board = boards.Board(
-                reads_brokers=direct, undelivered=outputs.troubles, alerts=alerts, by=options.by
+                reads_brokers=direct,
+                undelivered=outputs.troubles,
+                alerts=alerts,
+                command=boards.Command(command, options.by, ExplainCommand.of(options)),
             )
             announce(f"dashboard: {stack.enter_context(serve(board, serving))}")
         if watcher:

@@ -1,14 +1,14 @@
-"""The dashboard's data: a bounded history of rows, and the state of the job."""
+"""The dashboard's data: the recent rows, and the state of the job."""
 
 import secrets
 import threading
+import time
 from collections.abc import Callable, Collection, Sequence
 from copy import copy
-from dataclasses import replace
-from itertools import islice
+from dataclasses import dataclass, field, replace
 
 from beam_moments.pipelines.alerting.alerts import Alerts
-from beam_moments.pipelines.dashboard.history import (
+from beam_moments.pipelines.dashboard.recent import (
     ChartSeries,
     Entry,
     RecentRows,
@@ -16,11 +16,48 @@ from beam_moments.pipelines.dashboard.history import (
     newest_complete,
 )
 from beam_moments.pipelines.jobs.status import Status
+from beam_moments.pipelines.notify.explain_command import ExplainCommand
+from beam_moments.pipelines.stored.history_reader import latest_rows
 from beam_moments.transforms.rows.row import Row
 
 MAX_STREAMS = 4096
 MAX_WINDOWS = 1440
 MAX_BYTES = 64 << 20
+
+# A restart puts this many windows of each stream back in memory, and about this many rows in all.
+_RECALLED_WINDOWS, _RECALLED_ROWS = 60, 10_000
+# Rows that come later than this are old, however steadily they come.
+_LONGEST_DELAY = 3_600_000
+
+
+@dataclass(frozen=True)
+class Command:
+    """The command that serves the page."""
+
+    name: str = "watch"
+    # The field that the job groups by.
+    by: str | None = None
+    explain: ExplainCommand = field(default_factory=lambda: ExplainCommand((), None))
+
+
+@dataclass
+class _Stream:
+    """What a `RecentRows` is a snapshot of."""
+
+    windows: dict[int, Window] = field(default_factory=dict)
+    size: int = 0
+    dropped: int | None = None
+    delay: int = 0
+    watched: bool = True
+    # The end of the newest window that this run was given, and when it came.
+    arrival: tuple[int, int] | None = None
+    snapshot: RecentRows | None = None
+
+    def note_arrival(self, end: int, now: int) -> None:
+        if self.arrival is None or end > self.arrival[0]:
+            paced = self.arrival and 2 * (now - self.arrival[1]) >= end - self.arrival[0]
+            self.delay = now - end if paced and 0 < now - end < _LONGEST_DELAY else 0
+            self.arrival = end, now
 
 
 class Board:
@@ -30,10 +67,10 @@ class Board:
     pass `max_bytes` of JSON. A stream's latest complete window stays, since /metrics shows it.
 
     A job that `reads_brokers` is unhealthy until its status says that a broker has answered.
-    `undelivered` returns why its outputs are blocked. `by` is the field that the job groups by.
+    `undelivered` returns why its outputs are blocked.
 
-    It passes every row and status to `alerts`, and starts with the rows in their stored history.
-    For a job that reads the brokers, those wait for `set_sources`.
+    It passes every row and status to `alerts`, and starts with the latest rows of their stored
+    history. For a job that reads the brokers, those count as watched only after `set_sources`.
     """
 
     def __init__(
@@ -44,64 +81,70 @@ class Board:
         reads_brokers: bool = False,
         undelivered: Callable[[], list[str]] = list,
         alerts: Alerts | None = None,
-        by: str | None = None,
+        command: Command | None = None,
+        clock: Callable[[], float] = time.time,
     ) -> None:
-        self.alerts, self.by = alerts or Alerts(), by
+        self.alerts, self.command = alerts or Alerts(), command or Command()
         self.reads_brokers, self.undelivered = reads_brokers, undelivered
-        self._max_windows = max_windows
-        self._max_bytes = max_bytes
+        self._max_windows, self._max_bytes, self._clock = max_windows, max_bytes, clock
         self._lock = threading.Lock()
         # The stream that was written to longest ago comes first.
-        self._streams: dict[ChartSeries, dict[int, Window]] = {}
-        self._sizes: dict[ChartSeries, int] = {}
-        self._copies: dict[ChartSeries, RecentRows] = {}
+        self._streams: dict[ChartSeries, _Stream] = {}
         # Lets an open page tell a restarted server from an unchanged one.
         self._run = secrets.token_hex(4)
         self._revision = 0
-        # The source that reported last comes last.
         self._statuses: dict[str, Status] = {}
+        # When each source that is held up came to be so.
+        self.held_since: dict[str, int] = {}
         self._unreadable = 0
         # A warning about the rows, which the page shows.
         self.warning: str | None = None
-        if not reads_brokers:
-            self._recall(lambda _: True)
+        self.knows_sources, self.stopped = not reads_brokers, False
+        if history := self.alerts.history:
+            for rows in latest_rows(history, _RECALLED_WINDOWS, _RECALLED_ROWS):
+                for row in rows:
+                    self._put(self._entry(row)).watched = self.knows_sources
+            self._trim()
+
+    def now(self) -> int:
+        return int(self._clock() * 1000)
 
     def set_sources(self, sources: Collection[str]) -> None:
-        """Names all sources at the start of a job. No other is shown, whatever its history."""
+        """Names all sources at the start of a job. No other is watched, whatever its history."""
         self.alerts.set_sources(sources)
+        sources = set(sources)
         with self._lock:
             self._statuses = {name: s for name, s in self._statuses.items() if name in sources}
-            self._drop([each for each in self._streams if each.source not in sources])
+            for series, stream in self._streams.items():
+                stream.watched, stream.snapshot = series.source in sources, None
+            self.knows_sources = True
             self._revision += 1
-        self._recall(sources.__contains__)
-
-    def _recall(self, wanted: Callable[[str], bool]) -> None:
-        history = self.alerts.history
-        stored = (row for row in (history.recent() if history else ()) if wanted(row.source))
-        while rows := list(islice(stored, 1000)):
-            self._keep(rows)
 
     def add(self, rows: Sequence[Row]) -> None:
-        if rows:
-            self.alerts.add(rows)
-            self._keep(rows)
-
-    def _keep(self, rows: Sequence[Row]) -> None:
-        entries = [
-            (ChartSeries.of(row), row.group, Entry.of(self.alerts.shown(row))) for row in rows
-        ]
+        if not rows:
+            return
+        self.alerts.add(rows)
+        entries, now = list(map(self._entry, rows)), self.now()
         with self._lock:
-            for stream, group, entry in entries:
-                self._put(stream, group, entry)
+            for entry in entries:
+                stream = self._put(entry)
+                stream.watched = True
+                stream.note_arrival(entry[2].reading.end, now)
             self._trim()
             self._revision += 1
 
     def set_status(self, status: Status) -> None:
         self.alerts.set_status(status)
         with self._lock:
-            self._statuses.pop(status.source, None)
+            if status.troubles:
+                self.held_since.setdefault(status.source, self.now())
+            else:
+                self.held_since.pop(status.source, None)
             if status.gone:
-                self._drop([each for each in self._streams if each.source == status.source])
+                self._statuses.pop(status.source, None)
+                for series, stream in self._streams.items():
+                    if series.source == status.source:
+                        stream.watched, stream.snapshot = False, None
                 self._revision += 1
             else:
                 # Copied, because the job keeps changing its tallies.
@@ -118,11 +161,6 @@ class Board:
             self._unreadable += 1
 
     @property
-    def status(self) -> Status | None:
-        """Returns the status that was reported last, by any source."""
-        return next(reversed(self.statuses().values()), None)
-
-    @property
     def unreadable(self) -> int:
         return self._unreadable
 
@@ -131,49 +169,55 @@ class Board:
         """Returns a version string that changes whenever the rows or the changes do."""
         return f"{self._run}-{self._revision}-{self.alerts.revision}"
 
-    def histories(self) -> list[RecentRows]:
+    def histories(self, *, unwatched: bool = False) -> list[RecentRows]:
+        """Returns the streams that are watched, and with `unwatched` the others too."""
         with self._lock:
-            for stream, windows in self._streams.items():
-                if stream not in self._copies:
-                    ordered = {start: dict(windows[start]) for start in sorted(windows)}
-                    self._copies[stream] = RecentRows(stream, ordered)
-            return [self._copies[stream] for stream in sorted(self._streams)]
+            return [
+                _snapshot(series, stream)
+                for series, stream in sorted(self._streams.items())
+                if unwatched or stream.watched
+            ]
 
-    def _put(self, stream: ChartSeries, group: str | None, entry: Entry) -> None:
-        windows = self._streams[stream] = self._streams.pop(stream, {})
-        window = windows.setdefault(entry.reading.start, {})
-        growth = len(entry.json)
-        if earlier := window.get(group):
-            if not entry.row().replaces(earlier.row()):
-                return
-            growth -= len(earlier.json)
-        window[group] = entry
-        self._sizes[stream] = self._sizes.get(stream, 0) + growth
-        self._copies.pop(stream, None)
+    def _entry(self, row: Row) -> tuple[ChartSeries, str | None, Entry]:
+        return ChartSeries.of(row), row.group, Entry.of(self.alerts.shown(row))
 
-    def _drop(self, streams: list[ChartSeries]) -> None:
-        for stream in streams:
-            del self._streams[stream], self._sizes[stream]
-            self._copies.pop(stream, None)
+    def _put(self, placed: tuple[ChartSeries, str | None, Entry]) -> _Stream:
+        series, group, entry = placed
+        stream = self._streams[series] = self._streams.pop(series, _Stream())
+        window = stream.windows.setdefault(entry.reading.start, {})
+        earlier, stream.snapshot = window.get(group), None
+        if not earlier or entry.row().replaces(earlier.row()):
+            window[group] = entry
+            stream.size += len(entry.json) - (len(earlier.json) if earlier else 0)
+        return stream
 
     def _trim(self) -> None:
-        self._drop(list(self._streams)[:-MAX_STREAMS])
+        for series in list(self._streams)[:-MAX_STREAMS]:
+            del self._streams[series]
         # Smallest first: what a small stream leaves of its even share goes to the larger ones.
         room = self._max_bytes
-        for done, stream in enumerate(sorted(self._sizes, key=self._sizes.__getitem__)):
-            self._shorten(stream, room // (len(self._sizes) - done))
-            room -= self._sizes[stream]
+        for done, stream in enumerate(sorted(self._streams.values(), key=lambda each: each.size)):
+            self._shorten(stream, room // (len(self._streams) - done))
+            room -= stream.size
 
-    def _shorten(self, stream: ChartSeries, max_bytes: int) -> None:
-        windows = self._streams[stream]
+    def _shorten(self, stream: _Stream, max_bytes: int) -> None:
+        windows = stream.windows
 
         def fits() -> bool:
-            return len(windows) <= self._max_windows and self._sizes[stream] <= max_bytes
+            return len(windows) <= self._max_windows and stream.size <= max_bytes
 
         if fits():
             return
         for start in sorted(windows.keys() - {max(windows), newest_complete(windows)}):
-            self._sizes[stream] -= sum(len(entry.json) for entry in windows.pop(start).values())
-            self._copies.pop(stream, None)
+            stream.size -= sum(len(entry.json) for entry in windows.pop(start).values())
+            stream.dropped = start if stream.dropped is None else max(stream.dropped, start)
+            stream.snapshot = None
             if fits():
                 return
+
+
+def _snapshot(series: ChartSeries, stream: _Stream) -> RecentRows:
+    if stream.snapshot is None:
+        ordered = {start: dict(stream.windows[start]) for start in sorted(stream.windows)}
+        stream.snapshot = RecentRows(series, ordered, stream.dropped, stream.delay, stream.watched)
+    return stream.snapshot

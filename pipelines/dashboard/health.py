@@ -1,13 +1,17 @@
 """Finds why a job is unhealthy, for /healthz and the page."""
 
 import time
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from beam_moments.pipelines.dashboard.board import Board
+from beam_moments.pipelines.jobs.status import Status
+from beam_moments.pipelines.settings.rules import listed
 
 # Brokers that have been silent for this many seconds count as unreachable.
 SILENCE = 60
-_MAX_NAMED = 10
+_MAX_NAMED, _FEW = 10, 3
 
 
 class Trouble(NamedTuple):
@@ -21,7 +25,7 @@ def trouble(board: Board) -> Trouble | None:
     # A blocked output comes first: it stops the reading, so the statuses are out of date.
     if undelivered := board.undelivered():
         return Trouble("Held up", [_sentence(text) for text in undelivered])
-    named = sorted({_sentence(text) for status in statuses for text in status.troubles})
+    named = _folded(statuses)
     if len(named) > _MAX_NAMED:
         named[_MAX_NAMED:] = [f"There are {len(named) - _MAX_NAMED} more."]
     heard_at = max((status.heard_at or 0 for status in statuses), default=0)
@@ -38,6 +42,20 @@ def trouble(board: Board) -> Trouble | None:
     if (statuses or board.reads_brokers) and not heard_at:
         return Trouble("Starting", ["No broker has answered yet."])
     return None
+
+
+def _folded(statuses: Iterable[Status]) -> list[str]:
+    """Returns the troubles as sentences, with one for a cause that many sources share."""
+    by_cause = defaultdict[str, dict[str, str]](dict)
+    for status in statuses:
+        for text in status.troubles:
+            by_cause[text.partition(": ")[2] or text][text] = status.source
+    found: list[str] = []
+    for cause, sources in by_cause.items():
+        names = sorted(set(sources.values()))
+        many = f"{len(names):,} sources ({listed(names, _FEW)}): {cause}"
+        found += [many] if len(names) >= _FEW else sources
+    return sorted(map(_sentence, found))
 
 
 def _sentence(text: str) -> str:

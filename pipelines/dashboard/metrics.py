@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.history import (
+from beam_moments.pipelines.dashboard.recent import (
     RecentRows,
     busiest,
     end_of,

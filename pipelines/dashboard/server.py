@@ -3,10 +3,12 @@
 import errno
 import ipaddress
 import logging
+import math
 import socket
 import socketserver
 import sys
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
@@ -17,16 +19,19 @@ from urllib.parse import parse_qsl
 
 import msgspec
 
-from beam_moments.pipelines.dashboard import metrics, view
+from beam_moments.pipelines.dashboard import metrics
 from beam_moments.pipelines.dashboard.access import TOKEN_VARIABLE, Access
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.health import trouble
+from beam_moments.pipelines.dashboard.page.view import pulse, view
 from beam_moments.pipelines.settings.choices import Serving
 from beam_moments.transforms.errors import RunError
 from beam_moments.transforms.text.names import printable, printable_json
 
 DEFAULT_ROWS = 1000
 
+# An open page asks every second. The server stays this long, so that it learns of the run's end.
+_FAREWELL_SECONDS = 1.5
 _STATIC = Path(__file__).with_name("static")
 _TEXT = "text/plain; charset=utf-8"
 _JSON = "application/json"
@@ -78,6 +83,9 @@ def serve(board: Board, serving: Serving | str, port: int = 0) -> Iterator[str]:
         thread.start()
         try:
             yield server.url
+            board.stopped = True
+            if time.monotonic() < server.polled_at + 2 * _FAREWELL_SECONDS:
+                time.sleep(_FAREWELL_SECONDS)
         finally:
             server.shutdown()
             thread.join()
@@ -111,7 +119,7 @@ class _Server(socketserver.ThreadingTCPServer):
         bound = ipaddress.ip_address(address[0])
         self.access = Access.of(serving, loopback=bound.is_loopback)
         super().__init__((str(address[0]), serving.port or 0), _Handler)
-        self.board = board
+        self.board, self.polled_at = board, -math.inf
         self.files = {
             f"/static/{path.relative_to(_STATIC).as_posix()}": path
             for path in _STATIC.rglob("*")
@@ -183,9 +191,10 @@ class _Handler(BaseHTTPRequestHandler):
                 changes = [change.to_dict() for change in board.alerts.changes()]
                 return _json(msgspec.json.encode(changes))
             case "/page/pulse":
-                return _json(msgspec.json.encode(view.pulse(board, query.get("source"))))
+                self.server.polled_at = time.monotonic()
+                return _json(msgspec.json.encode(pulse(board)))
             case "/page/view":
-                return _json(msgspec.json.encode(view.view(board, query)))
+                return _view(board, query)
         if file := self.server.files.get(path):
             return _Reply(file.read_bytes(), _TYPES[file.suffix])
         return _refusal(
@@ -200,6 +209,13 @@ def _health(board: Board, *, with_cause: bool) -> _Reply:
         return _Reply(b"ok\n")
     text = "\n".join(map(printable, found.sentences)) if with_cause else f"{found.title}."
     return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, text)
+
+
+def _view(board: Board, query: Mapping[str, str]) -> _Reply:
+    try:
+        return _json(msgspec.json.encode(view(board, query)))
+    except RunError as error:
+        return _refusal(HTTPStatus.INTERNAL_SERVER_ERROR, printable(str(error)))
 
 
 def _rows(board: Board, query: Mapping[str, str]) -> _Reply:

@@ -49,16 +49,19 @@ class ExplainCommand:
         return cls(tuple(word for flag, text in pairs if text for word in (flag, text)), options.by)
 
     def for_change(self, change: Change) -> str | None:
-        """Returns the line for a shell, or None if `explain` would have nothing to compare."""
+        """Returns the line for a shell, if the change is of one topic and can be explained."""
+        source = change.series.source
+        return self.for_source(change, source) if _TOPIC.fullmatch(source) else None
+
+    def for_source(self, change: Change, source: str) -> str | None:
+        """Returns the line that reads `source`, or None if it would have nothing to compare."""
         series = change.series
         counts = change.kind in ("surge", "drop")
-        if (
-            change.kind in ("silent", "unreadable")
-            or (counts and not (change.value and change.usual))
-            or not _TOPIC.fullmatch(series.source)
+        if change.kind in ("silent", "unreadable") or (
+            counts and not (change.value and change.usual)
         ):
             return None
-        words = ["beam-moments", "explain", series.source, *self.flags]
+        words = ["beam-moments", "explain", source, *self.flags]
         for condition in (*series.where, *self._group_condition(series.group)):
             words += ["--where", condition]
         end = max(change.end or change.raised_at, change.raised_at)

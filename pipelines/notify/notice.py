@@ -109,7 +109,7 @@ def _digest(*parts: object) -> str:
 
 
 def _link(change: Change, context: NoticeContext) -> str | None:
-    """Returns the page's address for the window that raised the change."""
+    """Returns the page's address for the change's first window."""
     if not context.public_url:
         return None
     page = urllib.parse.quote(context.public_url, safe=":/?&=%[]")
@@ -117,11 +117,10 @@ def _link(change: Change, context: NoticeContext) -> str | None:
         return page
     source, field, group, length, calendar, zone, where = change.series
     stream = (source, field, length, context.grouped or group is not None, calendar, zone, where)
-    start = to_millis(change.start)
     choice = {
         "stream": msgspec.json.encode(stream[: 7 if where else 6 if calendar else 4]).decode(),
         "group": group if len(group or "") <= _LONGEST_LINKED_GROUP else None,
-        "window": start if calendar else max(start, to_millis(change.raised_at) - length),
+        "window": to_millis(change.start),
     }
     given = {name: value for name, value in choice.items() if value is not None}
     return f"{page}#{urllib.parse.urlencode(given)}"

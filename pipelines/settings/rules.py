@@ -9,8 +9,6 @@ from beam_moments.transforms.changes.policy import Policy
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
 from beam_moments.transforms.text.names import shown
 
-_LISTED = 10
-
 _log = logging.getLogger(__name__)
 
 
@@ -23,10 +21,10 @@ def covers(choice: TopicChoice, source: str) -> bool:
     return source in choice.sources or len(choice.among(parts)) == len(parts)
 
 
-def listed(sources: Sequence[str]) -> str:
+def listed(sources: Sequence[str], most: int = 10) -> str:
     """Returns the first few names, and how many more there are."""
-    more = f" and {len(sources) - _LISTED:,} more" if len(sources) > _LISTED else ""
-    return ", ".join(shown(source, 80) for source in sources[:_LISTED]) + more
+    more = f" and {len(sources) - most:,} more" if len(sources) > most else ""
+    return ", ".join(shown(source, 80) for source in sources[:most]) + more
 
 
 @dataclass(frozen=True)

@@ -43,9 +43,15 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
+        with self.checked(), self._lock, self._connection:
+            yield self._connection
+
+    @contextmanager
+    def checked(self) -> Iterator[None]:
+        """Names the file in any failure to use it, or to decode what was read from it."""
         try:
-            with needing_room(self._path), self._lock, self._connection:
-                yield self._connection
+            with needing_room(self._path):
+                yield
         except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
                 raise RunError(

@@ -14,6 +14,7 @@ from beam_moments.pipelines.commands import plan
 from beam_moments.pipelines.outputs.row_files import appending, replacing
 from beam_moments.pipelines.runners.direct.state import StateFolder
 from beam_moments.pipelines.stored.history import History
+from beam_moments.pipelines.stored.history_reader import latest_rows
 from beam_moments.transforms.errors import RunError
 from tests import cli
 from tests.pipelines.files.writing import parquet
@@ -140,13 +141,13 @@ def test_the_files_of_a_state_folder(opening, monkeypatch):
 def test_history_that_fills_up_goes_on_once_there_is_room():
     rows = [sketched(minute, "ab") for minute in range(50)]
     with closing(History("saved")) as history:
-        history._database._connection.execute("pragma max_page_count = 1")
+        history.database._connection.execute("pragma max_page_count = 1")
         with pytest.raises(RunError) as failure:
             history.add(rows)
     assert_asks_for_room(str(failure.value), "history.sqlite")
     with closing(History("saved")) as history:
         history.add(rows)
-        assert len(list(history.recent())) == 50
+        assert sum(map(len, latest_rows(history, 60, 1000))) == 50
 
 
 def test_a_damaged_file_is_not_taken_for_a_full_disk():

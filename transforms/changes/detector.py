@@ -86,10 +86,8 @@ class Detector:
         refused = set(sorted(new, key=repr)[max(MAX_SERIES - len(self), 0) :] if new else ())
         return events, refused
 
-    def learning(self, series: Series) -> bool:
-        """Returns whether the series has had too few windows to be judged."""
-        tracker = self._find(series)
-        return tracker is None or tracker.learning
+    def trackers(self, source: str) -> list[Tracker]:
+        return list(self._sources[source].trackers.values()) if source in self._sources else []
 
     def too_short(self) -> int:
         """Returns the number of series that have had too few rows to be judged."""

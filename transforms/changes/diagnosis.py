@@ -1,10 +1,11 @@
 """Chooses the kind of change that best explains an unusual window, and describes it."""
 
 import math
+import re
 from typing import NamedTuple
 
 from beam_moments.transforms.changes.baseline import CALM, Assessment
-from beam_moments.transforms.changes.change import Kind, Series
+from beam_moments.transforms.changes.change import Change, Kind, Series
 from beam_moments.transforms.changes.measures import (
     HOT,
     KEYS,
@@ -28,6 +29,11 @@ _KINDS = (
     (None, "missing"),
     ("drop", "surge"),
 )
+_ENDINGS = {
+    "limit": r"; a rule says at (most|least) [^;]*$",
+    "weight": r"a total weight of \S+ a window; usually [^;]*$",
+    "under": r"; usually under \d+%$",
+}
 
 
 class Diagnosis(NamedTuple):
@@ -143,6 +149,15 @@ def describe_missed_run(series: Series, records: int, usual: float) -> str:
 def describe_limit(series: Series, records: int, limit: float) -> str:
     rule = f"{'at most' if records > limit else 'at least'} {number_text(limit)}"
     return f"{_place(series)} has {_records(records)} in a window; a rule says {rule}"
+
+
+def basis(change: Change) -> str:
+    """Returns what a change's text tells and its fields do not, or nothing if it is the usual case.
+
+    With "limit", `usual` is a rule's limit, and with "under" it is a bound. With "weight", both
+    figures are weights.
+    """
+    return next((name for name, end in _ENDINGS.items() if re.search(end, change.text)), "")
 
 
 def _records(count: float) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from datetime import timedelta
+from typing import NamedTuple
 
 import msgspec
 
@@ -48,6 +49,17 @@ _DROPS = frozenset[Kind](["drop"])
 _decode = msgspec.msgpack.Decoder(SeriesState).decode
 
 
+class Learnt(NamedTuple):
+    """How much the detector has learnt of a series."""
+
+    # The end of its last complete window, and how many windows it has learnt.
+    end: int | None
+    windows: int
+    learning: bool
+    # The longest gap that has lately been usual, in windows.
+    usual_gap: float
+
+
 class Tracker:
     """Judges one series. What it raises and ends collects in `incidents`.
 
@@ -84,6 +96,12 @@ class Tracker:
         state = self.state
         empty = ((state.checked or 0) - (state.end or 0)) // self._length
         return self.usual.learning_after(max(empty, 0))
+
+    @property
+    def learnt(self) -> Learnt:
+        state = self.state
+        seen = state.learnt.forecasters[VOLUME].seen
+        return Learnt(state.end, seen, self.learning, state.usual_gap)
 
     def parts(self, every: bool = False) -> Iterator[tuple[str, bytes | None]]:
         """Yields the parts that changed since the last call, by name. None means deleted."""

@@ -1,7 +1,7 @@
 """Users' keys, groups and fields as they are shown: harmless, and never two of them alike.
 
 What is shown depends on the text alone, so a key looks the same in every row. The page follows
-the same rules, in dashboard/static/names.js.
+the same rules, in dashboard/static/scripts/names.js.
 """
 
 import json

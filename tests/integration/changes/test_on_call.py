@@ -178,7 +178,7 @@ def test_a_topic_that_may_not_be_read_is_told_until_it_is_excluded(broker, tmp_p
     assert "not authorised" in hook.accepted[0]["text"]
     assert hook.accepted[1]["text"].startswith("No longer watched")
     assert (topics[0] in shown["metrics"], topics[1] in shown["metrics"]) == (True, False)
-    assert topics[1] not in shown["page/view"]
+    assert json.loads(shown["page/view"])["source"] == topics[0]
 
 
 def test_with_top_0_a_hot_address_is_named_nowhere(kafka, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.metrics import render
-from beam_moments.pipelines.dashboard.view import view
+from beam_moments.pipelines.dashboard.page.view import view
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.monitor.tally import Tally
@@ -106,7 +106,9 @@ def test_a_silence_starts_where_the_last_window_ends_even_if_that_was_read_late(
 
 
 @pytest.mark.parametrize("deleted", [False, True])
-def test_a_topic_that_has_left_is_no_longer_watched_or_shown(tmp_path, hook, deleted):
+def test_a_topic_that_has_left_is_no_longer_watched_and_has_only_its_history(
+    tmp_path, hook, deleted
+):
     clock, runs = Clock(), [["orders", "noisy"], ["orders"], ["orders"]]
     for number, names in enumerate(runs):
         with open_alerts(
@@ -122,6 +124,10 @@ def test_a_topic_that_has_left_is_no_longer_watched_or_shown(tmp_path, hook, del
                 board.set_status(Status("noisy", gone=True))
             assert b"noisy" not in render(board)
             assert b'beam_moments_f0{field="account",source="orders"' in render(board)
-            assert [each["source"] for each in view(board, {})["streams"]] == ["orders"]
+            overview = view(board, {})["overview"]
+            assert [each["source"] for each in overview["lines"]] == ["orders"]
+            assert [each["source"] for each in overview["unwatched"]] == ["noisy"]
+            shown = view(board, {"source": "noisy"})
+            assert (shown["state"]["name"], shown["window"]["row"].source) == ("unwatched", "noisy")
     assert heard(hook) == [("noisy", "hot_key", False), ("noisy", "hot_key", True)]
     assert hook.accepted[1]["text"].startswith("No longer watched: whale")

@@ -21,6 +21,11 @@ LOOKALIKES = [
 ]
 
 
+def at(minute):
+    """A clock that stands at this minute after noon."""
+    return lambda: (NOON + minute * MINUTE) / 1000
+
+
 def flat(keys=100, each=10):
     return {f"user-{n}": each for n in range(keys)}
 

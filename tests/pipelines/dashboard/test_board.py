@@ -1,10 +1,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.view import view
+from beam_moments.pipelines.dashboard.page.view import view
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.transforms.monitor.tally import Tally
-from tests.pipelines.dashboard.sample_rows import MINUTE, NOON, flat, row
+from tests.pipelines.dashboard.sample_rows import MINUTE, NOON, at, flat, row
 
 
 def kept(board):
@@ -77,7 +77,7 @@ def test_a_status_does_not_change_after_it_was_given():
     board, tally = Board(), Tally(counted=1)
     board.set_status(Status("orders", {"user": tally}))
     tally.counted = 2
-    assert board.status.tallies["user"].counted == 1
+    assert board.statuses()["orders"].tallies["user"].counted == 1
 
 
 def test_writers_and_readers_at_once_lose_no_row():
@@ -94,17 +94,19 @@ def test_writers_and_readers_at_once_lose_no_row():
 
 
 def test_the_view_goes_to_the_field_and_group_that_changed_until_told_otherwise():
-    board = Board()
+    board = Board(clock=at(21))
     for minute in range(21):
         hot = {"bot": 900} if minute >= 19 else {}
         board.add([row(minute, field="page"), row(minute, flat(500), group="big")])
         board.add([row(minute, flat() | hot, group="small")])
     shown = view(board, {})
-    assert (shown["streams"][shown["stream"]]["field"], shown["group"]) == ("user", "small")
-    assert (shown["window"], shown["pinned"]) == (NOON + 20 * MINUTE, False)
+    assert (shown["stream"]["field"], shown["group"]) == ("user", "small")
+    assert (shown["window"]["start"], shown["window"]["pinned"]) == (NOON + 20 * MINUTE, False)
     chosen = view(board, {"group": "big", "window": str(NOON)})
-    assert (chosen["group"], chosen["window"], chosen["pinned"]) == ("big", NOON, True)
-    assert view(board, {"stream": "gone", "group": "gone", "window": "x"}) == shown
+    assert (chosen["window"]["row"], chosen["window"]["pinned"]) == (
+        row(0, flat(500), group="big"),
+        True,
+    )
 
 
 def test_any_of_10000_groups_can_be_found_but_few_are_sent():

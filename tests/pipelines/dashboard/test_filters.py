@@ -6,7 +6,7 @@ from contextlib import closing
 
 from beam_moments.pipelines.alerting.alerts import open_alerts
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.view import view
+from beam_moments.pipelines.dashboard.page.view import view
 from beam_moments.pipelines.outputs.destinations import to_message
 from beam_moments.transforms import DetectChanges
 from beam_moments.transforms.changes.detect_changes import _keyed
@@ -50,8 +50,10 @@ def test_history_and_what_was_learnt_outlast_a_restart_apart(tmp_path):
         board = Board(alerts=alerts)
         assert [change.series.where for change in alerts.changes()] == [tuple(WHERE)]
         for stream, rows in zip(view(board, {})["streams"], (STEADY, HOT), strict=True):
-            points = view(board, {"stream": stream["name"], "range": "86400000"})["points"]
-            assert [point["records"] for point in points] == [each.records for each in rows]
+            points = view(board, {"stream": stream["name"], "range": "86400000"})["charts"][
+                "points"
+            ]
+            assert [p["values"]["records"][0] for p in points] == [each.records for each in rows]
     with closing(sqlite3.connect(tmp_path / "changes.sqlite")) as sql:
         names = {name for (name,) in sql.execute("select series from learnt")}
     assert b'["orders","user",null,60000,"",""]' in names

@@ -144,7 +144,7 @@ def test_a_token_guards_all_but_the_probes(monkeypatch):
     board.set_status(Status("orders", heard_at=time.time(), troubles=("orders is gone",)))
     basic = "Basic " + base64.b64encode(b"anyone:open:sesame").decode()
     with serve(board, Serving(allowed_hosts=("monitor",))) as address:
-        for path in ("", "rows", "metrics", "page/view", "page/pulse", "static/page.js"):
+        for path in ("", "rows", "metrics", "page/view", "page/pulse", "static/scripts/page.js"):
             assert fetch(address + path)[0] == 401
             for right in ("Bearer open:sesame", basic):
                 assert fetch(address + path, Authorization=right, Host="monitor")[0] == 200

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.history import ChartSeries
-from beam_moments.pipelines.dashboard.view import view
+from beam_moments.pipelines.dashboard.page.view import view
+from beam_moments.pipelines.dashboard.recent import ChartSeries
 from beam_moments.pipelines.notify.notice import NoticeContext, to_body
 from beam_moments.transforms.changes.change import Series
-from beam_moments.transforms.rows.row import to_datetime, to_millis
+from beam_moments.transforms.rows.row import to_datetime
 from tests.pipelines.dashboard.sample_rows import row
 from tests.pipelines.notify.samples import OLD_BODY, OPTIONS, change, ended, hot_key
 from tests.topics import MINUTE, YESTERDAY
@@ -57,15 +57,15 @@ def test_only_a_change_of_volume_has_rates():
         assert notice(other)["rate"] is None
 
 
-def test_the_link_opens_the_window_and_group_that_raised_the_change():
+def test_the_link_opens_the_changes_first_window_and_its_group():
     board, group = Board(), "a&b #c"
     rows = [row(minute, group=name) for minute in range(5) for name in ("other", group)]
     board.add(rows)
     times = {"start": rows[2].window_start, "raised_at": rows[4].window_end}
     link = notice(change(series=Series.of(rows[1]), **times))["link"]
     shown = view(board, choice_in(link))
-    assert (shown["pinned"], shown["group"]) == (True, group)
-    assert shown["window"] == to_millis(rows[4].window_start)
+    assert (shown["window"]["pinned"], shown["group"]) == (True, group)
+    assert shown["window"]["row"] == rows[3]
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,9 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.transforms.window import FixedWindows, GlobalWindows, Sessions, SlidingWindows
 
-from beam_moments.pipelines.dashboard import view
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.following import follow_files, follow_topic
+from beam_moments.pipelines.dashboard.page import view
 from beam_moments.pipelines.settings.kafka_client import KafkaAccess
 from beam_moments.pipelines.stored.reading import file_rows
 from beam_moments.transforms import KmvFn, StableFn

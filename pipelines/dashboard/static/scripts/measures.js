@@ -1,32 +1,33 @@
-// The charted measures. `of(point)` returns [value, lower, upper, exact], or undefined.
+// The charted measures. A point has, for each `name`, its lowest and highest value, and then
+// their outermost bounds unless they are exact.
 
 import { number, percent, short } from "./format.js";
 
-export const RECORDS = {
-  title: "Records",
-  of: (point) => [point.records, point.records, point.records, true],
-};
-export const DISTINCT = { title: "Distinct keys", symbol: "F0", of: (point) => point.estimates.f0 };
+export const RECORDS = { name: "records", title: "Records" };
+export const DISTINCT = { name: "f0", title: "Distinct keys", symbol: "F0" };
 export const HOTTEST = {
-  title: "Skew: the hottest key’s share",
-  symbol: "F∞ / F1",
+  name: "share",
+  title: "Hottest key’s share",
+  symbol: "skew",
   write: percent,
   tick: (share) => `${+(100 * share).toPrecision(3)}%`,
-  of({ estimates: { f1, f_inf } }) {
-    if (!f_inf || !(f1?.[0] > 0)) return undefined;
-    return [...f_inf.slice(0, 3).map((count) => (count == null ? null : count / f1[0])), f_inf[3]];
-  },
 };
 export const ENTROPY = {
-  title: "Variety: entropy",
-  symbol: "bits",
+  name: "entropy",
+  title: "Entropy",
+  symbol: "variety, in bits",
   write: (bits) => (bits == null ? "–" : bits.toFixed(2)),
-  of: (point) => point.estimates.entropy,
 };
-export const TOTAL = { title: "Total weight", symbol: "F1", of: (point) => point.estimates.f1 };
+export const TOTAL = { name: "f1", title: "Total weight", symbol: "F1" };
 const ELEMENTS = { ...TOTAL, title: "List elements, or their weight" };
-export const SQUARES = { title: "Skew: sum of squares", symbol: "F2", of: (point) => point.estimates.f2 };
-const EFFECTIVE = { title: "Equally busy keys", symbol: "F1² / F2", of: (point) => point.estimates.effective_keys };
+export const SQUARES = { name: "f2", title: "Sum of squares", symbol: "skew, F2" };
+const EFFECTIVE = { name: "effective_keys", title: "Equally busy keys", symbol: "F1² / F2" };
+
+// Returns the value, the bounds and whether it is exact, for the point of one window.
+export function intervalOf(measure, point) {
+  const values = point?.values[measure.name];
+  return values && [values[0], ...values.slice(-2), values.length === 2];
+}
 
 // Rows from --signed have only the linear figures.
 export const isSigned = (row) => !("f0" in row.estimates);

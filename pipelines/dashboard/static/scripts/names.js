@@ -1,6 +1,7 @@
 // Escapes keys, groups and fields for display, so that different ones never look alike.
 // The table follows the same rules, in transforms/text/names.py, and gives a text the same tag.
 
+import { copyButton } from "./copying.js";
 import { el } from "./dom.js";
 
 // Characters that are invisible, or that hide or reorder the text around them.
@@ -40,4 +41,16 @@ export function visible(text, limit = 200) {
 export const filtered = ({ source, where }, limit) =>
   visible(source, limit) + (where?.length ? ` where ${visible(where.join(" and "), 80)}` : "");
 
-export const key = (text, limit = 80) => el("code", { className: "key", title: visible(text, 1000) }, visible(text, limit));
+// A sentence of the server's. Any name in it has been escaped already.
+export const prose = (text) => spelled(text.replaceAll(/ +/g, " ").trim()).join("");
+
+export const key = (text, limit = 80) => el(
+  "span",
+  { className: "copyable" },
+  el("code", { className: "key", title: visible(text, 1000), data: { id: JSON.stringify(text) } }, visible(text, limit)),
+  copyButton(text, "Copy the key"),
+);
+
+export const groupWord = (view) => (view.by === "@partition" ? "partition" : "group");
+export const groupName = (view, group, limit = 40) => `${groupWord(view)} ${visible(group, limit)}`;
+export const capital = (text) => text.replace(/./, (letter) => letter.toUpperCase());

@@ -1,13 +1,20 @@
 """The recent windows of one source and field, as the page and /metrics read them."""
 
 import heapq
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import msgspec
 
 from beam_moments.transforms.changes.change import Series
+from beam_moments.transforms.decoding.times.zones import find_zone
+from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.rows.row import Row, Skipped, to_millis
+from beam_moments.transforms.windows.calendars import Calendar
+from beam_moments.transforms.windows.slicing import MAX_SLIDES, Windows, WindowSpec
 
 _decode = msgspec.json.Decoder(Row).decode
 
@@ -40,7 +47,8 @@ class ChartSeries(NamedTuple):
         return msgspec.json.encode(self[: 7 if self.where else 6 if self.calendar else 4]).decode()
 
     def holds(self, series: Series) -> bool:
-        return self == self.around(series)
+        """Whether it is this one, or one of its groups, or the sum of them."""
+        return self.series(series.group) == series and (self.grouped or series.group is None)
 
     def series(self, group: str | None) -> Series:
         windows = self.length, self.calendar, self.timezone
@@ -89,13 +97,40 @@ class RecentRows:
     stream: ChartSeries
     # By start in epoch milliseconds, oldest first; rows without a window are under 0.
     windows: dict[int, Window]
+    # The start of the latest window that memory had no room for. An older one may still be here.
+    dropped: int | None = None
+    # How long after its end the newest window came, if rows come at the pace of their windows.
+    delay: int = 0
+    # False once its source has been deleted or left out. It then has no metrics.
+    watched: bool = True
 
     @property
     def newest(self) -> int:
         return next(reversed(self.windows))
 
-    def series(self, group: str | None) -> list[Entry]:
-        return [window[group] for window in self.windows.values() if group in window]
+    @property
+    def end(self) -> int:
+        return end_of(self.windows[self.newest])
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Returns the starts from which on no window has been dropped."""
+        whole = [each for each in self.windows if self.dropped is None or each > self.dropped]
+        return whole or [self.newest]
+
+    @cached_property
+    def spec(self) -> Windows:
+        """Returns the windows that its rows are of. Rows do not state their slide."""
+        stream = self.stream
+        if stream.calendar:
+            # A stored row may name a zone that is not known here.
+            with suppress(UsageError):
+                return Calendar(stream.calendar, find_zone(stream.timezone), stream.timezone)
+        length = max(stream.length, 1)
+        period = min([length, *(b - a for a, b in pairwise(self.windows))])
+        if stream.calendar or length > MAX_SLIDES * period:
+            period = length
+        return WindowSpec(length, period, self.newest % period)
 
 
 def newest_complete(windows: dict[int, Window]) -> int | None:

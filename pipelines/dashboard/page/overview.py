@@ -1,0 +1,95 @@
+"""The overview: one line for each source, those with problems first."""
+
+from collections import Counter
+from typing import Any, get_args
+
+from beam_moments.pipelines.dashboard.page.address import Address
+from beam_moments.pipelines.dashboard.page.changes import described, searched_text
+from beam_moments.pipelines.dashboard.page.sources import Source, StateName, top_share
+from beam_moments.pipelines.dashboard.recent import RecentRows, records_in
+
+TREND_WINDOWS = 30
+_MAX_QUIET = 4
+_RANKS = {name: rank for rank, name in enumerate(get_args(StateName))}
+_COLUMNS = ("name", "state", "rate", "distinct", "share", "lag")
+
+
+def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
+    """A source is found by its name, or by a change of it that lasts."""
+    watched = [each for each in sources.values() if each.watched]
+    # If the whole job has stopped, the figures are those of its last windows.
+    stopped = all(each.state.name == "stale" for each in watched if each.latest)
+    ends = [each.latest.end for each in watched if each.latest]
+    as_of = max(ends) if ends and stopped else None
+    found = [each for each in sources.values() if _matches(each, address.search)]
+    sort = address.sort if address.sort.lstrip("-") in _COLUMNS else "state"
+    column, sign = sort.lstrip("-"), -1 if sort.startswith("-") else 1
+    lines = [_line(each, sources, as_of) for each in found if each.watched]
+
+    def rank(line: dict[str, Any]) -> tuple[bool, float]:
+        value = _RANKS[line["state"]["name"]] if column == "state" else line.get(column)
+        return value is None, sign * (value or 0)
+
+    return {
+        "lines": lines[::sign] if column == "name" else sorted(lines, key=rank),
+        "unwatched": [_line(each, sources, None) for each in found if not each.watched],
+        "states": Counter(each.state.name for each in watched),
+        "end": max(ends, default=None),
+        "stopped": as_of is not None,
+        "sort": sort,
+    }
+
+
+def state_of(source: Source, sources: dict[str, Source]) -> dict[str, Any]:
+    state, latest = source.state, source.latest
+    return state._asdict() | {
+        "change": state.change and described(source.board, sources, state.change),
+        "quiet": state.quiet[:_MAX_QUIET],
+        "trouble": source.status.troubles[0] if source.status and source.status.troubles else None,
+        "lag": source.status and source.status.lag,
+        "end": latest and latest.end,
+    }
+
+
+def _matches(source: Source, text: str) -> bool:
+    lasting = (searched_text(change) for change in source.changes if not change.end)
+    return text in source.name.casefold() or any(text in each for each in lasting)
+
+
+def _line(source: Source, sources: dict[str, Source], as_of: int | None) -> dict[str, Any]:
+    line: dict[str, Any] = {
+        "source": source.name,
+        "state": state_of(source, sources),
+        "rules": source.rules(),
+        "lag": source.status and source.status.lag,
+    }
+    if source.hottest is None:
+        return line
+    recent, row = source.hottest
+    line |= {"stream": recent.stream._asdict(), "several": len(source.streams) > 1}
+    if recent.stream.length:
+        line["trend"] = _trend(recent, as_of or source.closed_until(recent))
+    if source.silent or source.overdue(recent, now=as_of):
+        return line | ({"records": 0, "rate": 0} if source.read_to_end else {})
+    window, distinct = recent.windows[recent.newest], row.estimates.get("f0")
+    return line | {
+        "records": records_in(window),
+        "rate": records_in(window) / (recent.stream.length or 1),
+        "partial": any(entry.reading.partial for entry in window.values()),
+        "distinct": None if recent.stream.grouped or not distinct else distinct.value,
+        "exact": distinct and distinct.exact,
+        "group": row.group,
+        "key": row.top[0].key if row.top else None,
+        "share": top_share(row),
+    }
+
+
+def _trend(recent: RecentRows, until: int | None) -> list[int | None]:
+    """Returns the records of the last windows up to that time. One without a row has None."""
+    spec = recent.spec
+    first, last = spec.last_holding(recent.starts[0]), spec.last_holding(recent.newest)
+    if until is not None:
+        last = max(last, spec.first_ending_after(until) - 1)
+    numbers = range(max(first, last - TREND_WINDOWS + 1), last + 1)
+    windows = (recent.windows.get(spec.start(number)) for number in numbers)
+    return [records_in(window) if window else None for window in windows]
