@@ -21,6 +21,7 @@ def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
     stopped = all(each.state.name == "stale" for each in watched if each.latest)
     ends = [each.latest.end for each in watched if each.latest]
     as_of = max(ends) if ends and stopped else None
+    lags = [each.status.lag for each in watched if each.status and each.status.lag is not None]
     found = [each for each in sources.values() if _matches(each, address.search)]
     sort = address.sort if address.sort.lstrip("-") in _COLUMNS else "state"
     column, sign = sort.lstrip("-"), -1 if sort.startswith("-") else 1
@@ -36,6 +37,7 @@ def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
         "states": Counter(each.state.name for each in watched),
         "end": max(ends, default=None),
         "stopped": as_of is not None,
+        "lag": sum(lags) if lags else None,
         "sort": sort,
     }
 
@@ -70,7 +72,7 @@ def _line(source: Source, sources: dict[str, Source], as_of: int | None) -> dict
     if recent.stream.length:
         line["trend"] = _trend(recent, as_of or source.closed_until(recent))
     if source.silent or source.overdue(recent, now=as_of):
-        return line | ({"records": 0, "rate": 0} if source.read_to_end else {})
+        return line | ({"records": 0, "rate": 0} if source.up_to_date else {})
     window, distinct = recent.windows[recent.newest], row.estimates.get("f0")
     return line | {
         "records": records_in(window),

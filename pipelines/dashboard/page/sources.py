@@ -1,5 +1,6 @@
 """All that the board knows of each source at one moment, and the state that the source is in."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -86,10 +87,12 @@ class Source:
         return max(windowed, key=lambda each: each.end, default=None)
 
     @property
-    def read_to_end(self) -> bool:
-        """Whether the reader has just seen that it has read every record."""
-        seen_at = self.status and self.status.read_to_end_at
-        return bool(seen_at and seen_at * 1000 > self.now - _CONFIRMED)
+    def up_to_date(self) -> bool:
+        """Whether the reader has just seen that it has read all, and no row is long due."""
+        if not (status := self.status) or not status.read_to_end_at:
+            return False
+        due = 1000 * (status.first_open_end or math.inf) + self.board.alerts.grace
+        return self.now < min(1000 * status.read_to_end_at + _CONFIRMED, due + _OVERDUE)
 
     def overdue(self, recent: RecentRows, end: int | None = None, now: int | None = None) -> bool:
         """Whether a row that ends then, by default the stream's last, is too old to be current."""
@@ -143,7 +146,7 @@ class Source:
         if not self.watched:
             return State("unwatched", latest.end if latest else None)
         overdue = latest is not None and self.overdue(latest)
-        if latest and overdue and not self.read_to_end:
+        if latest and overdue and not self.up_to_date:
             return State("stale", latest.end, lasting)
         if lasting:
             return State("ongoing", to_millis(lasting.start), lasting)

@@ -15,7 +15,7 @@ export const quietText = (view, groups) =>
 
 export function staleCause({ lag }) {
   if (lag) return `The reader is ${counted(lag, "offset")} behind.`;
-  return lag === 0 ? "The reader has not confirmed that it is up to date." : "The job that writes the rows may have stopped, or no records came.";
+  return lag === 0 ? "The reader has no lag, but its windows are not closing." : "The job that writes the rows may have stopped, or no records came.";
 }
 
 const at = (view, time) => `${windowAt(view.stream ?? SECONDS, time)} ${zoneOf(view.stream ?? SECONDS)}`;
@@ -65,8 +65,9 @@ function headline(view) {
     case "unwatched":
       return { when: "No longer watched", title: `${source} has been deleted, or left out of this run`, more: ["This is its history."] };
     case "idle": {
-      const none = stream.where.length ? "No record has met the conditions for " : "No records for ";
-      return { when: `Idle since ${at(view, state.since)}`, title: [none, elapsed(state.since)], more: ["The reader is up to date, and no silence has been raised."] };
+      const none = stream.where.length ? "No newer record has met the conditions" : "No newer record has been counted";
+      const more = view.status.first_open_end ? "New records have come, and their window is still open." : `${none}, and the reader is up to date.`;
+      return { when: `Idle since ${at(view, state.since)}`, title: ["No rows for ", elapsed(state.since)], more: [more] };
     }
     case "waiting":
       return { when: "No rows yet", title: "Waiting for the first window", more: ["A window appears when it has ended and its grace period has passed. One with no records has no row."] };
@@ -102,7 +103,7 @@ export function showHeadline(view) {
   const { change, tone } = found;
   const rules = ruleLines(view.rules);
   fillHeadline(
-    { ...found, more: joined([...found.more, lastRow(view, change)], " ") },
+    { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, change)], " ") },
     change && el("div", { className: "actions" }, view.stream && el("button", opening(view, change), "Show this window"), copyCommand(change)),
     rules.length > 0 && el("p", { className: "rules" }, rules),
   );

@@ -67,14 +67,14 @@ function line(view, each) {
   );
 }
 
-function headline({ states, stopped, end }) {
+function headline({ states, stopped, end, lag }) {
   const count = (...names) => names.reduce((sum, name) => sum + (states[name] ?? 0), 0);
   const all = count(...Object.keys(states));
   const troubled = count("held", "ongoing", "stale", "quiet");
   const parts = Object.entries(STATES).filter(([name]) => count(name)).map(([name, [, text]]) => `${number(count(name))} ${text}`).join(" · ");
   const more = joined([parts && `${parts}.`, end != null && ["The latest window ended ", ago(end), "."]], " ");
   if (stopped && !count("held")) {
-    return { tone: "stale", when: `Stale since ${instant(end)}`, title: ["No new rows for ", elapsed(end)], more: [staleCause({ lag: null }), " The figures are those of the last windows."], alarm: "Stale" };
+    return { tone: "stale", when: `Stale since ${instant(end)}`, title: ["No new rows for ", elapsed(end)], more: [staleCause({ lag }), " The figures are those of the last windows."], alarm: "Stale" };
   }
   if (troubled) {
     const title = `${number(troubled)} of ${counted(all, "source")} ${troubled > 1 ? "need" : "needs"} a look`;
@@ -85,10 +85,8 @@ function headline({ states, stopped, end }) {
 }
 
 export function showOverview(view) {
-  const { lines, unwatched, sort, stopped } = view.overview;
+  const { lines, unwatched, sort } = view.overview;
   const found = headline(view.overview);
-  const behind = stopped && lines.some((each) => each.lag > 0);
-  if (behind && found.tone === "stale") found.more[0] = "The reader is behind.";
   fillHeadline(found);
   document.title = `${found.alarm ? `${found.alarm} · ` : ""}beam-moments`;
   const headings = () => [

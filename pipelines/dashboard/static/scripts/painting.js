@@ -88,13 +88,15 @@ export function paintPoints(plot, view, measure, shift) {
       ctx.stroke();
     };
     const crowded = x(view.step) - x(0) < 7 * pixel;
-    for (const run of runsOf(view, measure)) {
+    const runs = runsOf(view, measure);
+    const few = runs.length < plot.bbox.width / (7 * pixel);
+    for (const run of runs) {
       for (const point of run) {
         const [low, high, lower, upper] = point.values[measure.name];
         const [left, alone] = [x(middleOf(view, point)), run.length === 1];
         const wide = Math.max(x(slotEnd(view, point)) - x(point.start), 2 * pixel);
         if (alone && lower != null && upper != null) bar(left, lower, upper, Math.min(wide, 8 * pixel), band);
-        if (isPartial(point) || (!crowded && point.windows === 1)) dot(point, 2.6 * pixel);
+        if (isPartial(point) || (point.windows === 1 && (!crowded || (alone && few)))) dot(point, 2.6 * pixel);
         else if (alone) bar(left, low, high, wide, accent);
         if (point.partial && !isPartial(point)) cross(left, plot.bbox.top + plot.bbox.height - 8 * pixel, 2.5 * pixel);
       }

@@ -5,7 +5,7 @@ import { background, badges, command, during, ending, idOf, sentence } from "./c
 import { badge, byId, el, fill, joined, meter, note, table } from "./dom.js";
 import { bounds, intervalName, number, percent } from "./format.js";
 import { ESTIMATE_NAMES, intervalOf, isSigned, measuresFor, write } from "./measures.js";
-import { capital, groupName, groupWord, key, visible } from "./names.js";
+import { capital, groupName, key, visible } from "./names.js";
 import { ago, now, windowAt, windowSpan, zoneOf } from "./times.js";
 
 export const windowName = ({ stream, window }) => (stream.length ? `${windowSpan(stream, window.start, window.end)} ${zoneOf(stream)}` : "All records");
@@ -15,7 +15,8 @@ function absenceText(view) {
   const first = stream.length > 0 && `${windowAt(stream, view.first, true)} ${zoneOf(stream)}`;
   const stretch = point && `${windowSpan(stream, point.start, point.end)} ${zoneOf(stream)}`;
   const whose = view.group == null ? "it" : groupName(view, view.group);
-  const silence = view.window.changes.some(({ kind }) => kind === "silent");
+  // Only a reader of the brokers can tell a silence from a job that was down.
+  const silence = view.status && view.window.changes.some(({ kind }) => kind === "silent");
   return {
     before: () => `This window is older than the first that is kept, which starts at ${first}.${view.stored ? "" : " Without --state, a run has no earlier rows."}`,
     forgotten: () => `Memory no longer holds this window: it reaches back to ${first}. With --state, older windows are kept.`,
@@ -50,9 +51,7 @@ export function showWindow(view, told) {
   fill(byId("window-age"), stream.length > 0 && joined([which, window.end <= now() && ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
   fill(byId("window-absence"), !row && absence(view));
   fill(byId("window-changes"), window.changes.map((change) => changeBlock(view, change, told)));
-  fill(byId("window-figures"), row && measuresFor(view.example).map((measure) =>
-    el("div", {}, el("dt", {}, measure.title), el("dd", {}, write(measure, intervalOf(measure, window.point)?.[0]))),
-  ));
+  fill(byId("window-figures"), row && measuresFor(view.example).map((measure) => figure(measure, intervalOf(measure, window.point))));
 
   const exact = row && Object.values(row.estimates).every((estimate) => estimate.exact);
   fill(
@@ -65,6 +64,12 @@ export function showWindow(view, told) {
   fill(byId("top"), row?.partial && note("Part of this window was not read."), topKeys(view));
   byId("all-estimates").hidden = !row;
   fill(byId("estimates"), row && estimates(row));
+}
+
+// On a phone the charts are far below, so their numbers are here too.
+function figure(measure, interval) {
+  const text = interval && bounds(interval, (value) => write(measure, value));
+  return el("div", {}, el("dt", {}, measure.title), el("dd", {}, write(measure, interval?.[0])), el("dd", { className: "muted" }, text));
 }
 
 function estimates(row) {
@@ -91,5 +96,5 @@ function topKeys(view) {
     el("td", {}, lower === upper ? number(count) : ["≈ ", number(count), note(bounds([count, lower, upper]))]),
     el("td", {}, percent(total > 0 ? count / total : null)),
   ));
-  return table(["Key", "Count", `Share of ${view.group == null ? "source" : groupWord(view)}`], lines);
+  return table(["Key", "Count", "Share"], lines);
 }
