@@ -75,7 +75,7 @@ function headline(view) {
       return { tone: "over", when: `Partly quiet since ${at(view, state.since)}`, title: quietText(view, state.quiet), more: ["The heat map shows each group."] };
   }
   if (!latest) return { when: "No rows", title: `No row of ${groupName(view, view.group)} is known`, more: [] };
-  if (!stream.length) return { when: "All records, without a window", title: summary(view), more: [latest.key != null && ["The busiest key is ", key(latest.key), "."]] };
+  if (!stream.length) return { when: "All records, without a window", title: summary(view), more: [latest.key != null && ["The busiest key is ", key(latest.key)]] };
   if (latest.overdue) {
     const what = view.group == null ? `field ${visible(stream.field, 40)}` : groupName(view, view.group);
     return { when: `Idle since ${at(view, latest.end)}`, title: [`No row of ${what} for `, elapsed(latest.end)], more: [`The rest of ${source} has newer rows.`] };
@@ -103,7 +103,7 @@ export function showHeadline(view) {
   const { change, tone } = found;
   const rules = ruleLines(view.rules);
   fillHeadline(
-    { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, change)], " ") },
+    { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, tone !== "stale" && change)], " ") },
     change && el("div", { className: "actions" }, view.stream && el("button", opening(view, change), "Show this window"), copyCommand(change)),
     rules.length > 0 && el("p", { className: "rules" }, rules),
   );

@@ -31,7 +31,8 @@ function draw(view) {
   byId("headline").hidden = !byId("empty").hidden;
   byId("overview").hidden = !overview;
   byId("all").hidden = source == null || !view.several;
-  for (const id of ["controls", "chosen", "board"]) byId(id).hidden = !stream;
+  byId("controls").hidden = byId("board").hidden = !stream;
+  byId("chosen").hidden = !stream || (!stream.length && !stream.grouped);
   listChanges(view);
   showAccounting(view);
   showHeat(view);

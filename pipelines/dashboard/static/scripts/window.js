@@ -46,8 +46,9 @@ export function showWindow(view, told) {
   const { window, stream, range } = view;
   const { row } = window;
   const outside = range && (window.end <= range.from || window.start >= range.to);
-  const which = window.pinned ? "Chosen window" : window.end < view.end ? `Last window of ${groupName(view, view.group ?? "")}` : "Latest window";
+  const which = window.pinned ? "Chosen window" : window.end < view.end ? "Its last window" : "Latest window";
   fill(byId("window-span"), windowName(view));
+  fill(byId("window-group"), view.group != null && groupName(view, view.group));
   fill(byId("window-age"), stream.length > 0 && joined([which, window.end <= now() && ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
   fill(byId("window-absence"), !row && absence(view));
   fill(byId("window-changes"), window.changes.map((change) => changeBlock(view, change, told)));
