@@ -38,7 +38,7 @@ def series_view(
         "group": group,
         "end": timeline.end,
         "example": example,
-        "latest": latest and _latest(source, recent, latest),
+        "latest": latest and _latest(source, timeline, latest),
         "window": _window(chosen, address)
         | {"changes": [described(source.board, sources, c) for c in own[:_MAX_CHANGES_IN_WINDOW]]},
         "groups": stream.grouped
@@ -77,10 +77,13 @@ def _choose_group(source: Source, timeline: Timeline, address: Address) -> str |
     return busiest(recent.windows[recent.newest], 1)[0]
 
 
-def _latest(source: Source, recent: RecentRows, row: Row) -> dict[str, Any]:
-    """Describes the group's last row, which the headline speaks of."""
-    learnt, end = source.learnt.get(Series.of(row)), span_of(row)[1]
+def _latest(source: Source, timeline: Timeline, row: Row) -> dict[str, Any]:
+    """Describes the group's last row that is kept. `until` is the end of the last that it had."""
+    recent, learnt, end = timeline.recent, source.learnt.get(Series.of(row)), span_of(row)[1]
+    if end < timeline.end:
+        end = max([end, *(each.end for each in timeline.stretches(row.group, end, timeline.end))])
     return point([Stretch.of(row)]) | {
+        "until": end,
         "key": row.top[0].key if row.top else None,
         "learning": learnt is None or learnt.learning,
         "overdue": source.overdue(recent, end) or end <= recent.end - 2 * recent.stream.length,

@@ -46,7 +46,7 @@ function lastRow(view, change) {
   const share = intervalOf(HOTTEST, latest)?.[0];
   const whole = view.group == null ? filtered(stream, 40) : groupName(view, view.group);
   const dominant = latest.key != null && share >= DOMINANT_SHARE && [" In it ", latest.key === change?.key ? "that key" : key(latest.key, 60), ` had ${percent(share)}.`];
-  return [`The last window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, ended `, ago(latest.end), ".", dominant];
+  return [`The last ${latest.until > latest.end ? "kept " : ""}window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, ended `, ago(latest.end), ".", dominant];
 }
 
 function headline(view) {
@@ -78,7 +78,7 @@ function headline(view) {
   if (!stream.length) return { when: "All records, without a window", title: summary(view), more: [latest.key != null && ["The busiest key is ", key(latest.key)]] };
   if (latest.overdue) {
     const what = view.group == null ? `field ${visible(stream.field, 40)}` : groupName(view, view.group);
-    return { when: `Idle since ${at(view, latest.end)}`, title: [`No row of ${what} for `, elapsed(latest.end)], more: [`The rest of ${source} has newer rows.`] };
+    return { when: `Idle since ${at(view, latest.until)}`, title: [`No row of ${what} for `, elapsed(latest.until)], more: [`The rest of ${source} has newer rows.`] };
   }
   if (state.name === "over") return aboutChange(view, state.change, "over");
   if (state.name === "learning" || latest.learning) {

@@ -46,7 +46,7 @@ export function showWindow(view, told) {
   const { window, stream, range } = view;
   const { row } = window;
   const outside = range && (window.end <= range.from || window.start >= range.to);
-  const which = window.pinned ? "Chosen window" : window.end < view.end ? "Its last window" : "Latest window";
+  const which = window.pinned ? "Chosen window" : window.end < view.end ? `Its last ${view.latest?.until > window.end ? "kept " : ""}window` : "Latest window";
   fill(byId("window-span"), windowName(view));
   fill(byId("window-group"), view.group != null && groupName(view, view.group));
   fill(byId("window-age"), stream.length > 0 && joined([which, window.end <= now() && ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
