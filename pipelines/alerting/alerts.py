@@ -53,8 +53,7 @@ class Alerts:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self.rules, self._watch, self._hide_keys = rules or Rules(), watch, hide_keys
-        # How many milliseconds after a window's end its row is due, as far as that is known.
-        self.grace, self._mutes = watch.grace if watch else 0, mutes or Mutes(None)
+        self._mutes = mutes or Mutes(None)
         self.history, self._journal, self._outbox, self._clock = history, journal, outbox, clock
         self._lock, self._in_order = threading.Lock(), InOrder(self._judge, gap_wait)
         self._feed = Feed(self.rules.policy, watch, self._now())

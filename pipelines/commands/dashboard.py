@@ -24,7 +24,7 @@ def run(options: Options) -> None:
             "dashboard follows files of rows, or - for standard input, or one topic with -b"
         )
     port = DEFAULT_PORT if options.port is None else options.port
-    command = Command("dashboard", explain=ExplainCommand.of(options))
+    command = Command("dashboard", explain=ExplainCommand.of(options), grace=options.grace)
     with (
         stop_on_signals() as stop,
         open_alerts(

@@ -95,7 +95,9 @@ def run_topics(
                 reads_brokers=direct,
                 undelivered=outputs.troubles,
                 alerts=alerts,
-                command=boards.Command(command, options.by, ExplainCommand.of(options)),
+                command=boards.Command(
+                    command, options.by, ExplainCommand.of(options), options.grace
+                ),
             )
             announce(f"dashboard: {stack.enter_context(serve(board, serving))}")
         if watcher:

@@ -26,8 +26,6 @@ MAX_BYTES = 64 << 20
 
 # A restart puts this many windows of each stream back in memory, and about this many rows in all.
 _RECALLED_WINDOWS, _RECALLED_ROWS = 60, 10_000
-# Rows that come later than this are old, however steadily they come.
-_LONGEST_DELAY = 3_600_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,8 @@ class Command:
     # The field that the job groups by.
     by: str | None = None
     explain: ExplainCommand = field(default_factory=lambda: ExplainCommand((), None))
+    # How many milliseconds after a window's end its row is due.
+    grace: int = 0
 
 
 @dataclass
@@ -47,17 +47,8 @@ class _Stream:
     windows: dict[int, Window] = field(default_factory=dict)
     size: int = 0
     dropped: int | None = None
-    delay: int = 0
     watched: bool = True
-    # The end of the newest window that this run was given, and when it came.
-    arrival: tuple[int, int] | None = None
     snapshot: RecentRows | None = None
-
-    def note_arrival(self, end: int, now: int) -> None:
-        if self.arrival is None or end > self.arrival[0]:
-            paced = self.arrival and 2 * (now - self.arrival[1]) >= end - self.arrival[0]
-            self.delay = now - end if paced and 0 < now - end < _LONGEST_DELAY else 0
-            self.arrival = end, now
 
 
 class Board:
@@ -124,12 +115,10 @@ class Board:
         if not rows:
             return
         self.alerts.add(rows)
-        entries, now = list(map(self._entry, rows)), self.now()
+        entries = list(map(self._entry, rows))
         with self._lock:
             for entry in entries:
-                stream = self._put(entry)
-                stream.watched = True
-                stream.note_arrival(entry[2].reading.end, now)
+                self._put(entry).watched = True
             self._trim()
             self._revision += 1
 
@@ -219,5 +208,5 @@ class Board:
 def _snapshot(series: ChartSeries, stream: _Stream) -> RecentRows:
     if stream.snapshot is None:
         ordered = {start: dict(stream.windows[start]) for start in sorted(stream.windows)}
-        stream.snapshot = RecentRows(series, ordered, stream.dropped, stream.delay, stream.watched)
+        stream.snapshot = RecentRows(series, ordered, stream.dropped, stream.watched)
     return stream.snapshot

@@ -5,14 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
+from beam_moments.pipelines.outputs.window_names import zone_offset
 from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
-from beam_moments.transforms.rows.row import Row, Skipped, to_millis
+from beam_moments.transforms.rows.row import Row, Skipped, to_datetime, to_millis
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.slicing import MAX_SLIDES, Windows, WindowSpec
 
@@ -99,8 +100,6 @@ class RecentRows:
     windows: dict[int, Window]
     # The start of the latest window that memory had no room for. An older one may still be here.
     dropped: int | None = None
-    # How long after its end the newest window came, if rows come at the pace of their windows.
-    delay: int = 0
     # False once its source has been deleted or left out. It then has no metrics.
     watched: bool = True
 
@@ -111,6 +110,12 @@ class RecentRows:
     @property
     def end(self) -> int:
         return end_of(self.windows[self.newest])
+
+    def described(self) -> dict[str, Any]:
+        """Returns what the page needs to name the series, and to write its times."""
+        offset = zone_offset(to_datetime(self.newest), self.stream.timezone or None)
+        named = {"name": self.stream.name, "offset": 1000 * offset.total_seconds()}
+        return named | self.stream._asdict()
 
     @cached_property
     def starts(self) -> list[int]:

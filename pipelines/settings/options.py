@@ -221,10 +221,10 @@ class Options:
     )
     grace: int = _option(
         5_000,
-        _READ,
+        f"{_READ} dashboard",
         _TIME,
         "D",
-        "How long watch waits for stragglers before it closes a window.",
+        "How long watch waits for stragglers before it closes a window, and the page for its row.",
         duration,
     )
     idle: int | None = _option(

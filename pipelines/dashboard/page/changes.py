@@ -90,7 +90,7 @@ def described(board: Board, sources: dict[str, Source], change: Change) -> dict[
         "offset": 1000 * offset.total_seconds(),
         "raised": raised,
         "basis": basis(change),
-        "stale": bool(source and not change.end and source.state.name == "stale"),
+        "stale": bool(source and source.lapsed(change)),
         "muted": any(mute.start <= time < mute.end for mute in mutes for time in times),
         "address": _address(source, change),
         "explain": _explain(board, source, change),
@@ -129,7 +129,7 @@ def _explain(board: Board, source: Source | None, change: Change) -> dict[str, A
         brokers = [] if "-b" in board.command.explain.flags else ["-b"]
         notes.append(f"{' and '.join([*brokers, '--time-field', *grouped])}.")
     hottest = source and source.hottest
-    if name.startswith("-") or (hottest and was_moments_row(hottest[1])):
+    if name.startswith("-") or (hottest and was_moments_row(hottest[0][1])):
         name = _RECORDS
     elif "," in name:
         name = name.partition(",")[0]

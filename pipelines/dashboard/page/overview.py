@@ -7,9 +7,10 @@ from beam_moments.pipelines.dashboard.page.address import Address
 from beam_moments.pipelines.dashboard.page.changes import described, searched_text
 from beam_moments.pipelines.dashboard.page.sources import Source, StateName, top_share
 from beam_moments.pipelines.dashboard.recent import RecentRows, records_in
+from beam_moments.transforms.rows.row import Row
 
 TREND_WINDOWS = 30
-_MAX_QUIET = 4
+_MAX_QUIET, _MAX_FIELDS = 4, 3
 _RANKS = {name: rank for rank, name in enumerate(get_args(StateName))}
 _COLUMNS = ("name", "state", "rate", "distinct", "share", "lag")
 
@@ -18,8 +19,9 @@ def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
     """A source is found by its name, or by a change of it that lasts."""
     watched = [each for each in sources.values() if each.watched]
     # If the whole job has stopped, the figures are those of its last windows.
-    stopped = all(each.state.name == "stale" for each in watched if each.latest)
-    ends = [each.latest.end for each in watched if each.latest]
+    dated = {each.name: each.latest for each in watched if each.state.name != "ahead"}
+    stopped = all(sources[name].state.name == "stale" for name in dated if dated[name])
+    ends = [latest.end for latest in dated.values() if latest]
     as_of = max(ends) if ends and stopped else None
     lags = [each.status.lag for each in watched if each.status and each.status.lag is not None]
     found = [each for each in sources.values() if _matches(each, address.search)]
@@ -65,19 +67,30 @@ def _line(source: Source, sources: dict[str, Source], as_of: int | None) -> dict
         "rules": source.rules(),
         "lag": source.status and source.status.lag,
     }
-    if source.hottest is None:
+    if not source.streams:
         return line
-    recent, row = source.hottest
-    line |= {"stream": recent.stream._asdict(), "several": len(source.streams) > 1}
+    recent = source.latest or source.streams[0]
+    line |= {"stream": recent.described(), "several": len(source.streams) > 1}
     if recent.stream.length:
         line["trend"] = _trend(recent, as_of or source.closed_until(recent))
     if source.silent or source.overdue(recent, now=as_of):
         return line | ({"records": 0, "rate": 0} if source.up_to_date else {})
-    window, distinct = recent.windows[recent.newest], row.estimates.get("f0")
+    window = recent.windows[recent.newest]
+    fields = [_field(each, row) for each, row in source.hottest[:_MAX_FIELDS]]
     return line | {
         "records": records_in(window),
         "rate": records_in(window) / (recent.stream.length or 1),
         "partial": any(entry.reading.partial for entry in window.values()),
+        "distinct": max(filter(None, (each["distinct"] for each in fields)), default=None),
+        "share": fields[0]["share"],
+        "fields": sorted(fields, key=lambda each: each["field"]),
+    }
+
+
+def _field(recent: RecentRows, row: Row) -> dict[str, Any]:
+    distinct = row.estimates.get("f0")
+    return {
+        "field": recent.stream.field,
         "distinct": None if recent.stream.grouped or not distinct else distinct.value,
         "exact": distinct and distinct.exact,
         "group": row.group,

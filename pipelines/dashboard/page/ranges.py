@@ -46,8 +46,13 @@ class Range:
         return range(self.first // size * size, self.last + 1, size)
 
 
-def choose_range(timeline: Timeline, address: Address, closed_until: int | None) -> Range:
-    """`closed_until` is the time up to which a live job would have had rows, if it has had none."""
+def choose_range(
+    timeline: Timeline, address: Address, start: int, closed_until: int | None
+) -> Range:
+    """Unless the address gives a range, it holds the window that is shown, which has this `start`.
+
+    `closed_until` is the time up to which a live job would have had rows, if it has had none.
+    """
     spec, number = timeline.spec, timeline.spec.last_holding
     first, newest = number(timeline.first), number(spec.start_of(timeline.end))
     present = max(newest, spec.first_ending_after(closed_until) - 1) if closed_until else newest
@@ -64,11 +69,13 @@ def choose_range(timeline: Timeline, address: Address, closed_until: int | None)
             "last" if high == present else "final", spec, max(high - count + 1, first), high
         )
     low = min(newest - RECENT_WINDOWS + 1, number(timeline.recent.starts[-RECENT_WINDOWS:][0]))
+    chosen = number(start)
+    if address.window is None and chosen < low:
+        low = chosen - (newest - chosen) // 2
     low = max(low, first)
-    # A long silence is shown in part, so that the rows before it can still be read.
-    shown = newest - low + 10
-    high = present if present - newest <= 3 * shown else newest + shown // 4
-    if address.window is None or low <= (chosen := number(address.window)) <= max(high, newest + 1):
+    # A long silence is left out, so that the rows before it can still be read.
+    high = present if present - newest <= 3 * (newest - low + 10) else newest
+    if address.window is None or low <= chosen <= max(high, newest + 1):
         return Range("recent", spec, low, high)
     low, high = chosen - RECENT_WINDOWS // 2, chosen + RECENT_WINDOWS // 2 - 1
     if first <= chosen <= present:

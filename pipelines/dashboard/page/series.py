@@ -36,6 +36,7 @@ def series_view(
     own = [change for change in during if change.series.group in (None, group)]
     found = {
         "group": group,
+        "group_ignored": address.group is not None and not stream.grouped,
         "end": timeline.end,
         "example": example,
         "latest": latest and _latest(source, timeline, latest),
@@ -47,7 +48,7 @@ def series_view(
     if not stream.length:
         return found
     closed_until = source.closed_until(recent)
-    shown = choose_range(timeline, address, closed_until)
+    shown = choose_range(timeline, address, chosen.start, closed_until)
     known_until = max(timeline.end, closed_until or timeline.end)
     during = concerning(changes, stream, shown.since, shown.until)
     marks = [mark(change) for change in during if change.series.group in (None, group)]

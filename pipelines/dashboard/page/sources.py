@@ -8,31 +8,37 @@ from typing import Any, Literal, NamedTuple
 
 from beam_moments.pipelines.alerting.mutes import Mute
 from beam_moments.pipelines.dashboard.board import Board
-from beam_moments.pipelines.dashboard.recent import RecentRows
+from beam_moments.pipelines.dashboard.recent import RecentRows, end_of, newest_complete
 from beam_moments.pipelines.jobs.status import Status
 from beam_moments.pipelines.settings.rules import covers
 from beam_moments.transforms.changes.change import Change, Series
 from beam_moments.transforms.changes.tracker import Learnt
 from beam_moments.transforms.rows.row import Row, to_millis
 
-# The most pressing come first. `stale`: rows are overdue, and it is not known why. `idle`: the
-# reader has seen that no records came. `quiet`: some groups have stopped. `over`: a change has
-# just ended. `unjudged`: the rows have no window. `waiting`: there are no rows yet.
+# The most pressing come first.
 StateName = Literal[
     "held",
     "ongoing",
+    # Rows are overdue, and it is not known why.
     "stale",
+    # A row is of a window that has not begun, which hides the age of the others.
+    "ahead",
+    # Some groups have stopped.
     "quiet",
+    # A change has just ended.
     "over",
+    # Rows are overdue, and the reader has seen that no records came.
     "idle",
+    # Only partial rows come, and those are not judged.
+    "partial",
     "learning",
     "steady",
-    "unjudged",
+    "windowless",
     "waiting",
     "unwatched",
 ]
 
-# A row is overdue this long after the end of the window but one that follows it, and the grace.
+# Rows are overdue when the last one ended two windows, the grace and this long ago.
 _OVERDUE = 60_000
 # The brokers' word that a source is read to its end holds for this long.
 _CONFIRMED = 60_000
@@ -91,24 +97,34 @@ class Source:
         """Whether the reader has just seen that it has read all, and no row is long due."""
         if not (status := self.status) or not status.read_to_end_at:
             return False
-        due = 1000 * (status.first_open_end or math.inf) + self.board.alerts.grace
+        due = 1000 * (status.first_open_end or math.inf) + self.board.command.grace
         return self.now < min(1000 * status.read_to_end_at + _CONFIRMED, due + _OVERDUE)
 
     def overdue(self, recent: RecentRows, end: int | None = None, now: int | None = None) -> bool:
         """Whether a row that ends then, by default the stream's last, is too old to be current."""
-        wait = 2 * recent.stream.length + max(self.board.alerts.grace, recent.delay) + _OVERDUE
+        wait = 2 * recent.stream.length + self.board.command.grace + _OVERDUE
         return bool(recent.stream.length) and (now or self.now) > (end or recent.end) + wait
 
     def closed_until(self, recent: RecentRows) -> int | None:
         """Returns the time up to which the stream should have rows, if they are overdue."""
         if self.overdue(recent) or self.silent:
-            return self.now - max(self.board.alerts.grace, recent.delay)
+            return self.now - self.board.command.grace
         return None
 
     @property
     def silent(self) -> bool:
         lasting = (change for change in self.changes if not change.end)
         return any(each.kind == "silent" and each.series.group is None for each in lasting)
+
+    def lapsed(self, change: Change) -> bool:
+        """Whether the change has not ended, but only because its rows stopped before it could."""
+        recent, series = self.stream_of(change.series), change.series
+        if change.end or recent is None:
+            return False
+        if change.kind in ("silent", "drop"):
+            return self.overdue(recent) and not self.up_to_date
+        learnt = self.learnt.get(series)
+        return self.overdue(recent, learnt.end if learnt else None)
 
     def stream_of(self, series: Series) -> RecentRows | None:
         holding = [each for each in self.streams if each.stream.holds(series)]
@@ -123,8 +139,8 @@ class Source:
         }
 
     @cached_property
-    def hottest(self) -> tuple[RecentRows, Row] | None:
-        """Returns the latest row whose top key has the largest share, among all fields.
+    def hottest(self) -> list[tuple[RecentRows, Row]]:
+        """Returns each current field's latest row, those whose top key has a large share first.
 
         Of a field's groups, only the one whose top key has most records takes part.
         """
@@ -135,30 +151,36 @@ class Source:
             (each, max(each.windows[each.newest].values(), key=lambda e: e.reading.hottest).row())
             for each in current
         ]
-        return max(rows, key=lambda each: top_share(each[1]) or 0, default=None)
+        return sorted(rows, key=lambda each: -(top_share(each[1]) or 0))
 
     @cached_property
     def state(self) -> State:
-        latest, change = self.latest, next(iter(self.changes), None)
-        lasting = change if change and not change.end else None
+        latest, lasting = self.latest, [change for change in self.changes if not change.end]
         if self.status and self.status.troubles:
             return State("held", self.board.held_since.get(self.name))
         if not self.watched:
             return State("unwatched", latest.end if latest else None)
         overdue = latest is not None and self.overdue(latest)
         if latest and overdue and not self.up_to_date:
-            return State("stale", latest.end, lasting)
-        if lasting:
-            return State("ongoing", to_millis(lasting.start), lasting)
+            return State("stale", latest.end, next(iter(lasting), None))
+        if latest and latest.newest > self.now + _OVERDUE:
+            return State("ahead")
+        if change := next((each for each in lasting if not self.lapsed(each)), None):
+            return State("ongoing", to_millis(change.start), change)
         if latest is None:
-            return State("unjudged" if self.streams else "waiting")
+            return State("windowless" if self.streams else "waiting")
         if overdue:
             return State("idle", latest.end)
         if quiet := self._quiet_groups(latest):
             return State("quiet", min(quiet.values()), quiet=tuple(sorted(quiet)))
+        change = next((each for each in self.changes if each.end), None)
         ended = to_millis(change.end) if change and change.end else None
         if ended and ended > latest.end - _RECENT_WINDOWS * latest.stream.length:
             return State("over", ended, change)
+        complete = newest_complete(latest.windows)
+        judged = latest.starts[0] if complete is None else end_of(latest.windows[complete])
+        if complete != latest.newest and self.overdue(latest, judged):
+            return State("partial", judged)
         return self._learning(latest) or State("steady", ended or latest.starts[0])
 
     def rules(self) -> dict[str, Any]:
@@ -191,17 +213,20 @@ class Source:
         return found
 
     def _learning(self, latest: RecentRows) -> State | None:
-        recent, row = self.hottest or (latest, None)
-        own = [learnt for series, learnt in self.learnt.items() if recent.stream.holds(series)]
+        own = [learnt for series, learnt in self.learnt.items() if latest.stream.holds(series)]
         if all(each.learning for each in own):
-            return State("learning", recent.starts[0])
+            return State("learning", latest.starts[0])
         # The detector takes a key that was hot from the start for usual. It may be an incident.
-        learnt = self.learnt.get(Series.of(row)) if row else None
-        known = learnt.windows * recent.stream.length if learnt else 0
-        unjudged = "hot_key" in self.board.alerts.rules.policy(self.name).ignore
-        raised = any(change.kind == "hot_key" for change in self.changes)
-        if row and _dominates(row) and known < _DAY and not (raised or unjudged):
-            return State("learning", recent.end - known if known else None, dominated=True)
+        ignored = "hot_key" in self.board.alerts.rules.policy(self.name).ignore
+        if ignored or any(change.kind == "hot_key" for change in self.changes):
+            return None
+        for recent, row in self.hottest:
+            learnt = self.learnt.get(Series.of(row))
+            known = learnt.windows * recent.stream.length if learnt else 0
+            if learnt and learnt.end and known < _DAY and _dominates(row):
+                first = next(each for each in recent.windows.values() if row.group in each)
+                if _dominates(first[row.group].row()):
+                    return State("learning", learnt.end - known, dominated=True)
         return None
 
 

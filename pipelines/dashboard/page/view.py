@@ -14,8 +14,6 @@ from beam_moments.pipelines.dashboard.page.overview import overview, state_of
 from beam_moments.pipelines.dashboard.page.series import series_view
 from beam_moments.pipelines.dashboard.page.sources import Source, all_sources
 from beam_moments.pipelines.dashboard.recent import RecentRows
-from beam_moments.pipelines.outputs.window_names import zone_offset
-from beam_moments.transforms.rows.row import to_datetime
 from beam_moments.transforms.text.names import shown
 
 
@@ -52,6 +50,8 @@ def view(board: Board, query: Mapping[str, str]) -> dict[str, Any]:
         "notices": [*address.ignored, *unknown],
     }
     if source is None:
+        if not unknown and sources and (address.window is not None or address.field):
+            found["notices"] = [*address.ignored, "The link names no source. Choose one."]
         return found | {
             "overview": overview(sources, address) if sources else None,
             "changes": change_list(board, sources, changes, address),
@@ -64,14 +64,17 @@ def view(board: Board, query: Mapping[str, str]) -> dict[str, Any]:
         "outage": next(
             (described(board, sources, c) for c in lasting if not c.series.length), None
         ),
-        "lasting": len(lasting),
+        "lasting": sum(not source.lapsed(change) for change in lasting),
         "status": source.status,
         "rules": source.rules(),
-        "streams": list(map(_stream, source.streams)),
+        "streams": [each.described() for each in source.streams],
         "changes": change_list(board, sources, own, address),
     }
     if recent := recent or _most_pressing(source):
-        found |= {"stream": _stream(recent), **series_view(source, sources, recent, own, address)}
+        found |= {
+            "stream": recent.described(),
+            **series_view(source, sources, recent, own, address),
+        }
     return found
 
 
@@ -105,9 +108,3 @@ def _most_pressing(source: Source) -> RecentRows | None:
     change = source.state.change
     changed = source.stream_of(change.series) if change else None
     return changed or source.latest or next(iter(source.streams), None)
-
-
-def _stream(recent: RecentRows) -> dict[str, Any]:
-    offset = zone_offset(to_datetime(recent.newest), recent.stream.timezone or None)
-    named = {"name": recent.stream.name, "offset": 1000 * offset.total_seconds()}
-    return named | recent.stream._asdict()

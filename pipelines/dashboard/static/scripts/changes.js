@@ -40,13 +40,14 @@ export function ending({ end, text }) {
 }
 
 // Names what the page around it does not.
-export function place(view, change) {
-  const fields = view.source == null || view.streams.length > 1;
+// A sentence on a share has named its whole already, unless it is to be named `again`.
+export function place(view, change, { fields = view.source == null || view.streams.length > 1, again = true } = {}) {
+  const named = !again && (change.kind === "hot_key" || change.kind === "missing");
   return [
-    view.source == null && change.field && filtered(change, 40),
+    view.source == null && change.field && !(named && change.group == null && !change.where.length) && filtered(change, 40),
     fields && !OF_ALL_FIELDS.includes(change.kind) && `field ${visible(change.field, 40)}`,
     view.source != null && fields && change.where.length > 0 && filtered(change, 40),
-    change.group != null && groupName(view, change.group),
+    change.group != null && !named && groupName(view, change.group),
   ].filter(Boolean).join(", ");
 }
 
@@ -88,7 +89,7 @@ export function listChanges(view) {
     "li",
     { className: open.has(idOf(change)) ? "line chosen" : "line", data: { id: idOf(change) } },
     el("button", { className: "plain time", ...opening(view, change) }, during(change, false)),
-    el("span", {}, sentence(view, change), el("span", { className: "muted" }, [place(view, change), ending(change)].map((part) => part && ` · ${part}`)), badges(change)),
+    el("span", {}, sentence(view, change), el("span", { className: "muted" }, [place(view, change, { again: false }), ending(change)].map((part) => part && ` · ${part}`)), badges(change)),
     copyCommand(change),
   )));
   const rest = matching - shown.length;

@@ -74,7 +74,7 @@ export class Chart {
   showFigure() {
     const { window, stream } = this.view;
     const interval = window.row && intervalOf(this.measure, window.point);
-    const notes = [interval && bounds(interval, (value) => write(this.measure, value)), window.row?.partial && "partial", !window.row && "no row"];
+    const notes = [interval && bounds(interval, (value) => write(this.measure, value)), window.row?.partial && "partial", !window.row && (window.point ? "thinned away" : "no row")];
     fill(this.figure, el("strong", {}, write(this.measure, interval?.[0])), el("span", { className: "muted" }, joined(notes, " · ")));
     fill(this.when, stream.length > 0 && windowAt(stream, window.start));
   }
@@ -132,7 +132,7 @@ export class Chart {
       width: 300,
       height: 160,
       ms: 1,
-      padding: [10, 14, 0, 0],
+      padding: [10, 22, 0, 0],
       tzDate: (millis) => uPlot.tzDate(new Date(millis), "Etc/UTC"),
       legend: { show: false },
       cursor: {

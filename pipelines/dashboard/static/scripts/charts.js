@@ -28,14 +28,20 @@ export function showCharts(view) {
   fill(byId("range-note"), view.charts && joined([gapsNote(view), reachNote(view)], " "));
 }
 
-function gapsNote({ charts: { gaps, gap_count: count, gap_length: total }, stream, group }) {
+function gapsNote({ charts: { gaps, gap_count: count, gap_length: total }, stream, group, range, first, end: last }) {
   if (!count) return null;
+  // A gap that reaches the edge of the range may go on beyond it.
+  const name = (start, end) => {
+    const [open, openBefore] = [end >= Math.min(range.to, last), start <= range.from && range.from > first];
+    if (open && openBefore) return "all of it";
+    return open ? `from ${windowAt(stream, start)} on` : openBefore ? `until ${windowAt(stream, end)}` : windowSpan(stream, start, end);
+  };
   const longest = gaps.toSorted((one, other) => other[1] - other[0] - (one[1] - one[0])).slice(0, NAMED_GAPS);
   const buttons = longest.map(([start, end]) =>
-    el("button", { className: "plain time", ...chooses({ source: null, stream: stream.name, group, window: start }) }, windowSpan(stream, start, end)),
+    el("button", { className: "plain time", ...chooses({ source: null, stream: stream.name, group, window: start }) }, name(start, end)),
   );
   const shaded = count > gaps.length ? ` Only the longest ${number(gaps.length)} are shaded.` : "";
-  return [`No rows for ${age(total)}${count > NAMED_GAPS ? `, in ${counted(count, "gap")}. The longest` : ""}: `, joined(buttons, ", "), `.${shaded}`];
+  return [`No rows for ${age(total)} of this range${count > NAMED_GAPS ? `, in ${counted(count, "gap")}. The longest` : ""}: `, joined(buttons, ", "), `.${shaded}`];
 }
 
 function reachNote({ charts: { points }, range, stream, first, forgets }) {

@@ -19,7 +19,7 @@ export function showGroups(view) {
   byId("find").placeholder = byId("find").ariaLabel = `Find a ${word}`;
   const cut = groups.matching > groups.shown.length ? `the ${groups.sort === "-records" ? "busiest" : "first"} ${groups.shown.length} of ` : "";
   const found = groups.matching < groups.count ? `${number(groups.matching)} found among ` : "";
-  fill(byId("groups-note"), `${windowName(view)} · ${cut}${found}${number(groups.count)} in all · choose one to chart it`);
+  fill(byId("groups-note"), windowName(view), groups.count > 0 && ` · ${cut}${found}${number(groups.count)} in all · choose one to chart it`);
 
   const signed = isSigned(view.example);
   const measures = signed ? [TOTAL, SQUARES] : [DISTINCT, ENTROPY, HOTTEST];

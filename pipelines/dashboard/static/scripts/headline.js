@@ -6,7 +6,7 @@ import { counted, number, percent } from "./format.js";
 import { DISTINCT, HOTTEST, intervalOf } from "./measures.js";
 import { capital, filtered, groupName, key, prose, visible } from "./names.js";
 import { ruleLines } from "./rules.js";
-import { SECONDS, ago, elapsed, instant, windowAt, windowSpan, zoneOf } from "./times.js";
+import { SECONDS, ago, elapsed, instant, now, windowAt, windowSpan, zoneOf } from "./times.js";
 
 const DOMINANT_SHARE = 0.25;
 
@@ -35,8 +35,8 @@ function aboutChange(view, change, tone) {
 function summary(view) {
   const distinct = intervalOf(DISTINCT, view.latest);
   const where = view.group == null ? "" : `In ${groupName(view, view.group)}: `;
-  const keys = distinct ? ` with ${distinct[3] ? "" : "about "}${number(distinct[0])} distinct keys` : "";
-  return `${where}${number(view.latest.values.records[0])} records${keys}`;
+  const keys = distinct ? ` with ${distinct[3] ? "" : "about "}${counted(distinct[0], "distinct key")}` : "";
+  return `${where}${counted(view.latest.values.records[0], "record")}${keys}`;
 }
 
 // Says when the charted series had its last row, and names a key that dominates it.
@@ -46,7 +46,7 @@ function lastRow(view, change) {
   const share = intervalOf(HOTTEST, latest)?.[0];
   const whole = view.group == null ? filtered(stream, 40) : groupName(view, view.group);
   const dominant = latest.key != null && share >= DOMINANT_SHARE && [" In it ", latest.key === change?.key ? "that key" : key(latest.key, 60), ` had ${percent(share)}.`];
-  return [`The last ${latest.until > latest.end ? "kept " : ""}window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, ended `, ago(latest.end), ".", dominant];
+  return [`The last ${latest.until > latest.end ? "kept " : ""}window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, ${latest.end > now() + 5000 ? "ends" : "ended"} `, ago(latest.end), ".", dominant];
 }
 
 function headline(view) {
@@ -59,9 +59,13 @@ function headline(view) {
     case "ongoing":
       return aboutChange(view, state.change, "ongoing");
     case "stale": {
-      const open = state.change && `A change was under way then: ${state.change.name.toLowerCase()} ${during(state.change)}.`;
+      const open = state.change && [`A change was under way, ${joined([during(state.change), place(view, state.change, { again: false })], ", in ").join("")}: `, sentence(view, state.change), "."];
       return { tone: "stale", change: state.change, when: `Stale since ${at(view, state.since)}`, title: ["No new rows for ", elapsed(state.since)], more: [staleCause(state), open] };
     }
+    case "ahead":
+      return { tone: "stale", when: "Dated ahead", title: "The last row is of a window that has not begun", more: ["A record’s time or a clock is wrong. It cannot be told whether the rows are current."] };
+    case "partial":
+      return { when: `Not judged since ${at(view, state.since)}`, title: ["Only partial rows for ", elapsed(state.since)], more: ["No change is looked for in a window that was not read whole."] };
     case "unwatched":
       return { when: "No longer watched", title: `${source} has been deleted, or left out of this run`, more: ["This is its history."] };
     case "idle": {
@@ -103,7 +107,7 @@ export function showHeadline(view) {
   const { change, tone } = found;
   const rules = ruleLines(view.rules);
   fillHeadline(
-    { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, tone !== "stale" && change)], " ") },
+    { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, change)], " ") },
     change && el("div", { className: "actions" }, view.stream && el("button", opening(view, change), "Show this window"), copyCommand(change)),
     rules.length > 0 && el("p", { className: "rules" }, rules),
   );

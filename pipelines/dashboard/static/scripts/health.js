@@ -20,6 +20,7 @@ const OUTCOMES = {
 function connection({ view, pulse, failure }) {
   const { status, text } = failure ?? {};
   if (status === 401) return ["lost", "Signed out", "The server does not accept this token. Reload the page to give the new one."];
+  if (failure?.drawing) return ["lost", "Error", `The page could not draw this view: ${prose(String(failure.drawing))}.`];
   if (status && text) return ["lost", "Error", `The server answers ${status}: ${prose(text)}`];
   if (pulse?.command === "demo" && (failure || pulse.stopped)) return ["", "Demo ended", "The demo has ended."];
   if (pulse?.stopped) return ["lost", "Stopped", `The ${pulse.command} command has stopped. The page comes back when it is started again.`];
@@ -27,6 +28,7 @@ function connection({ view, pulse, failure }) {
   if (pulse.trouble) return ["lost", pulse.trouble[0]];
   const { end } = view.state ?? view.overview ?? {};
   if (view.state?.name === "stale" || view.overview?.stopped) return ["old", ["Stale for ", elapsed(end)]];
+  if (view.state?.name === "ahead") return ["old", "Dated ahead"];
   if (view.state?.name === "unwatched") return ["", "Not watched"];
   return end == null && !view.status ? ["", "Connected"] : ["live", "Live"];
 }

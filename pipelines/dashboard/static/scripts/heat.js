@@ -6,7 +6,10 @@ import { counted, number } from "./format.js";
 import { choosesGroup } from "./groups.js";
 import { capital, groupName, groupWord } from "./names.js";
 import { known } from "./server.js";
-import { windowAt, windowSpan, zoneOf } from "./times.js";
+import { DAY, windowAt, windowSpan, zoneOf } from "./times.js";
+
+// In a row with more cells than this that lack windows, that is usual, and is marked faintly.
+const SPARSE_CELLS = 8;
 
 // A cell is its records, the number of its windows that had a row, and the start of the first.
 function cellText(name, column, cell) {
@@ -34,6 +37,7 @@ export function showHeat(view) {
   const chosen = window.start < columns.at(-1).end ? columns.findLastIndex(({ start }) => start <= window.start) : -1;
   const rows = inSteadyOrder(byId("heat-map"), heat.rows, (each) => each.group, byId("find").value).map((row) => {
     const current = row.group === view.group;
+    const sparse = row.cells.filter((cell, place) => cell && cell[1] < columns[place].windows).length > SPARSE_CELLS;
     const cells = row.cells.map((cell, place) => el("i", {
       className: `${!cell ? "none" : cell[1] < columns[place].windows ? "some" : ""}${current && place === chosen ? " chosen" : ""}`,
       title: cellText(names[place], columns[place], cell),
@@ -43,7 +47,7 @@ export function showHeat(view) {
       "div",
       { className: "heat-row", data: { id: JSON.stringify(row.group) } },
       el("button", { className: "plain name", ariaCurrent: String(current), ...choosesGroup(view, row.group) }, groupName(view, row.group, 24)),
-      el("span", { className: "cells" }, cells),
+      el("span", { className: sparse ? "cells sparse" : "cells" }, cells),
       el("span", { className: "last" }, lastCell(view, columns.at(-1), row)),
     );
   });
@@ -51,7 +55,7 @@ export function showHeat(view) {
   const cut = heat.count > rows.length ? ` These are ${rows.length} of ${number(heat.count)}: the busiest, and some that have stopped.` : "";
   const own = heat.rows.find(({ group }) => group === view.group);
   fill(byId("heat-title"), `Records by ${groupWord(view)}`);
-  fill(byId("heat-note"), `The strongest colour is ${number(most)} records a window. Hatched cells had no row, and underlined ones lack some. Choose a cell to open it.${cut}`);
+  fill(byId("heat-note"), `The strongest colour is ${number(most)} records a window. Hatched cells had no row, and those with a marked corner lack some. Choose a cell to open it.${cut}`);
   fill(byId("heat-cell"), own && chosen >= 0 && cellText(`${capital(groupName(view, view.group))}, ${names[chosen]} ${zoneOf(stream)}`, columns[chosen], own.cells[chosen]));
   byId("heat-map").classList.toggle("dense", rows.length > 24);
   byId("heat-map").classList.toggle("fine", columns.length > 64);
@@ -63,8 +67,8 @@ export function showHeat(view) {
       "div",
       { className: "heat-row muted" },
       el("span"),
-      el("span", { className: "ends" }, el("span", {}, windowAt(stream, columns[0].start)), el("span", {}, windowAt(stream, columns.at(-1).start))),
-      el("span", { className: "last" }, "at the end"),
+      el("span", { className: "ends" }, el("span", {}, windowAt(stream, columns[0].start)), el("span", {}, windowAt(stream, stream.calendar ? columns.at(-1).end - DAY : columns.at(-1).end))),
+      el("span", { className: "last" }, "a window"),
     ),
   );
 }

@@ -15,25 +15,27 @@ const STATES = {
   held: ["■ Held up", "held up"],
   ongoing: [null, "with a change"],
   stale: ["◌ Stale", "stale"],
+  ahead: ["◌ Dated ahead", "dated ahead"],
   quiet: ["▼ Partly quiet", "partly quiet"],
   over: [null, "recently changed"],
   idle: ["Idle", "idle"],
+  partial: ["Not judged", "with only partial rows"],
   learning: ["… Learning", "still being learnt"],
   steady: ["✓ Steady", "steady"],
-  unjudged: ["No window", "without a window"],
+  windowless: ["No window", "without a window"],
   waiting: ["No rows yet", "without rows yet"],
   unwatched: ["No longer watched"],
 };
 
 // The other columns have the latest window, so a share is told as how the change began.
-function changeText(view, change) {
-  const where = place({ ...view, source: change.source, streams: [] }, change);
+function changeText(view, change, several) {
+  const where = place({ ...view, source: change.source }, change, { fields: several });
   const { kind, value, key: hot } = change;
   const text = kind === "hot_key" ? [hot == null ? "One key" : key(hot, 28), ` began at ${percent(value)}`] : sentence(view, change);
   return joined([text, where, ending(change)], " · ");
 }
 
-function stateCell(view, { state, stream = SECONDS, rules }) {
+function stateCell(view, { state, stream = SECONDS, rules, several }) {
   const { name, change, since } = state;
   const title = STATES[name][0] ?? (name === "ongoing" ? `▲ ${change.name}` : `${change.name}, over`);
   const changed = name === "ongoing" || name === "over";
@@ -42,17 +44,25 @@ function stateCell(view, { state, stream = SECONDS, rules }) {
   const why = {
     held: () => prose(state.trouble),
     stale: () => joined([state.lag > 0 && `${counted(state.lag, "offset")} behind`, change && `${change.name} was under way`], " · "),
+    ahead: () => "A row’s window has not begun",
+    partial: () => "Its rows are partial",
     quiet: () => quietText(view, state.quiet),
     learning: () => (state.dominated ? "One key has dominated from the start" : ""),
-  }[name]?.() ?? (changed ? changeText(view, change) : "");
+  }[name]?.() ?? (changed ? changeText(view, change, !!several) : "");
   return el("td", { className: "state" }, el("div", {}, badge(name, title), when, ruleBadges(rules)), why.length > 0 && note(why));
 }
 
 function line(view, each) {
-  const { source, stream, state, records, distinct, share } = each;
+  const { source, stream, state, records, fields = [] } = each;
   const name = el("button", { className: "plain name", ...opens({ source }) }, filtered({ source, where: stream?.where }, 60));
-  const whole = joined([each.several && `field ${visible(stream.field, 24)}`, each.group != null && groupName(view, each.group, 24)], ", ");
-  const hottest = share != null && [each.key != null && key(each.key, 28), el("b", {}, percent(share))];
+  const label = ({ field, group }) => {
+    const parts = [each.several && visible(field, 24), group != null && groupName(view, group, 24)].filter(Boolean);
+    return parts.length > 0 && el("span", { className: "muted of" }, parts.join(", "));
+  };
+  const distinct = fields.filter((one) => one.distinct != null).map((one) => el("div", {}, label(one), !one.exact && "≈ ", number(one.distinct)));
+  const hottest = fields.filter((one) => one.share != null).map((one) =>
+    el("div", { className: one.share >= 0.25 ? "dominant" : "", data: { id: one.field } }, label(one), one.key != null && key(one.key, 28), el("b", {}, percent(one.share))),
+  );
   return el(
     "tr",
     { className: `line ${state.name}`, data: { id: source } },
@@ -60,8 +70,8 @@ function line(view, each) {
     stateCell(view, each),
     el("td", { className: "records" }, number(records), records != null && stream.length > 0 && el("span", { className: "muted" }, ` / ${stream.calendar || length(stream.length)}`), each.partial && badge("partial")),
     el("td", { className: "trend" }, each.trend && bars(each.trend)),
-    el("td", { className: "distinct" }, distinct != null && !each.exact && "≈ ", number(distinct)),
-    el("td", { className: `hottest ${share >= 0.25 ? "dominant" : ""}` }, hottest ? [el("div", {}, hottest), whole.length > 0 && note(whole)] : "–"),
+    el("td", { className: "distinct" }, distinct.length ? distinct : "–"),
+    el("td", { className: "hottest" }, hottest.length ? hottest : "–"),
     el("td", { className: "lag" }, number(each.lag)),
     el("td", { className: "ended muted" }, state.end == null ? "–" : ago(state.end)),
   );
@@ -70,7 +80,7 @@ function line(view, each) {
 function headline({ states, stopped, end, lag }) {
   const count = (...names) => names.reduce((sum, name) => sum + (states[name] ?? 0), 0);
   const all = count(...Object.keys(states));
-  const troubled = count("held", "ongoing", "stale", "quiet");
+  const troubled = count("held", "ongoing", "stale", "ahead", "quiet");
   const parts = Object.entries(STATES).filter(([name]) => count(name)).map(([name, [, text]]) => `${number(count(name))} ${text}`).join(" · ");
   const more = joined([parts && `${parts}.`, end != null && ["The latest window ended ", ago(end), "."]], " ");
   if (stopped && !count("held")) {

@@ -27,6 +27,10 @@ function draw(view) {
   if (stream && (view.several || address().has("stream") || address().has("window")) && !view.notices.length && !loading()) {
     known.shown = complete({ source: null, field: null, stream: stream.name, group: view.group ?? address().get("group") });
   }
+  if (overview && !loading()) {
+    const { search, sort } = Object.fromEntries(address());
+    byId("all").dataset.open = JSON.stringify({ search, sort });
+  }
   byId("empty").hidden = source != null || !!overview;
   byId("headline").hidden = !byId("empty").hidden;
   byId("overview").hidden = !overview;
@@ -84,7 +88,12 @@ onAddress(() => {
 });
 showAddress();
 keepAsking((renewed) => {
-  if (renewed) draw(known.view);
+  try {
+    if (renewed) draw(known.view);
+  } catch (error) {
+    known.failure = { drawing: error };
+    reportError(error);
+  }
   showAddress();
   showHealth(known);
 });

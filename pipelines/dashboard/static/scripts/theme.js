@@ -7,7 +7,8 @@ const systemDark = matchMedia("(prefers-color-scheme: dark)");
 
 function setTheme(theme) {
   document.documentElement.dataset.theme = theme;
-  fill(byId("theme"), theme === "dark" ? "Light theme" : "Dark theme");
+  byId("theme").ariaLabel = theme === "dark" ? "Light theme" : "Dark theme";
+  fill(byId("theme").firstChild, byId("theme").ariaLabel);
   redrawCharts();
 }
 

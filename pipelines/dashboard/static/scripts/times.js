@@ -71,6 +71,16 @@ export function windowSpan(stream, start, end) {
 // A time of the wall clock, to the second.
 export const instant = (millis, zone = " UTC") => moment(millis - (millis % 1000), 60_000) + zone;
 
+// Returns how far the stream's zone is ahead of UTC then.
+function offsetAt({ timezone, offset }, time) {
+  try {
+    const local = new Date(time).toLocaleString("sv", { timeZone: timezone });
+    return Date.parse(`${local.replace(" ", "T")}Z`) - Math.floor(time / 1000) * 1000;
+  } catch {
+    return offset;
+  }
+}
+
 const TYPED = /^(?:(\d{4}-\d\d)(-\d\d)?)?[ T]*(?:(\d\d?):(\d\d)(?::(\d\d(?:\.\d{1,3})?))?)? *(Z|UTC|[+-]\d\d:?\d\d)?$/i;
 
 // Returns the time that was typed, or NaN. A bare time of day is the last before `near`, or with
@@ -80,7 +90,7 @@ export function readTime(text, stream, near, later = false) {
   if ((!month && !hours) || hours > 23 || minutes > 59 || seconds >= 60) return NaN;
   const midnight = month ? Date.parse(month + day) : 0;
   if (month && (Number.isNaN(midnight) || date(midnight) !== month + day)) return NaN;
-  const local = stream.calendar && !zone ? stream.offset : 0;
+  const local = stream.calendar && !zone ? offsetAt(stream, month ? midnight + DAY / 2 : near) : 0;
   const offset = /^[+-]/.test(zone) ? `${zone[0]}1` * (60 * zone.slice(1, 3) + +zone.slice(-2)) * 60_000 : local;
   const ofDay = hours ? Math.round(1000 * (3600 * hours + 60 * minutes + +seconds)) : stream.calendar ? DAY / 2 : 0;
   const time = midnight + ofDay - offset;

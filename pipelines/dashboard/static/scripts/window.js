@@ -4,8 +4,8 @@ import { chooses } from "./address.js";
 import { background, badges, command, during, ending, idOf, sentence } from "./changes.js";
 import { badge, byId, el, fill, joined, meter, note, table } from "./dom.js";
 import { bounds, intervalName, number, percent } from "./format.js";
-import { ESTIMATE_NAMES, intervalOf, isSigned, measuresFor, write } from "./measures.js";
-import { capital, groupName, key, visible } from "./names.js";
+import { ESTIMATE_NAMES, TOTAL, intervalOf, isSigned, measuresFor, write } from "./measures.js";
+import { capital, filtered, groupName, key, visible } from "./names.js";
 import { ago, now, windowAt, windowSpan, zoneOf } from "./times.js";
 
 export const windowName = ({ stream, window }) => (stream.length ? `${windowSpan(stream, window.start, window.end)} ${zoneOf(stream)}` : "All records");
@@ -48,7 +48,8 @@ export function showWindow(view, told) {
   const outside = range && (window.end <= range.from || window.start >= range.to);
   const which = window.pinned ? "Chosen window" : window.end < view.end ? `Its last ${view.latest?.until > window.end ? "kept " : ""}window` : "Latest window";
   fill(byId("window-span"), windowName(view));
-  fill(byId("window-group"), view.group != null && groupName(view, view.group));
+  fill(byId("window-subject"), `${filtered(stream, 40)} · field ${visible(stream.field, 40)}`);
+  fill(byId("window-group"), view.group != null ? groupName(view, view.group) : view.group_ignored && "whole source: this field has no groups");
   fill(byId("window-age"), stream.length > 0 && joined([which, window.end <= now() && ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
   fill(byId("window-absence"), !row && absence(view));
   fill(byId("window-changes"), window.changes.map((change) => changeBlock(view, change, told)));
@@ -97,5 +98,5 @@ function topKeys(view) {
     el("td", {}, lower === upper ? number(count) : ["≈ ", number(count), note(bounds([count, lower, upper]))]),
     el("td", {}, percent(total > 0 ? count / total : null)),
   ));
-  return table(["Key", "Count", "Share"], lines);
+  return table(["Key", measuresFor(row).includes(TOTAL) ? "Weight" : "Count", "Share"], lines);
 }

@@ -53,15 +53,37 @@ def test_a_change_that_lasted_when_the_rows_stopped_is_not_called_ongoing():
     assert (stopped["state"]["name"], stopped["changes"]["shown"][0]["stale"]) == ("stale", True)
 
 
-@pytest.mark.parametrize(
-    ("delay", "paced", "name"), [(10, 1, "steady"), (10, 0, "stale"), (90, 1, "stale")]
-)
-def test_rows_that_keep_coming_a_little_late_are_current_but_a_backlog_is_not(delay, paced, name):
-    board = Board(clock=(clock := Clock()))
-    for minute, each in enumerate(story(accounts, (), 30), 1):
-        clock.at = (minute if paced else 30) + delay
+@pytest.mark.parametrize(("grace", "name"), [(0, "stale"), (10, "steady")])
+def test_rows_that_keep_coming_late_are_stale_unless_the_grace_allows_it(grace, name):
+    board = Board(clock=(clock := Clock()), command=Command(grace=grace * MINUTE))
+    for clock.at, each in enumerate(story(accounts, (), 30), 11):
         board.add([each])
     assert state(board)[0] == name
+
+
+@pytest.mark.parametrize("part", ["group", "field"])
+def test_the_change_of_a_group_or_field_that_stopped_is_not_called_ongoing(part):
+    rows = story(hot, range(25, 30), 30, **{part: "b"}) + story(accounts, (), 240, **{part: "a"})
+    board = Board(clock=Clock(240))
+    board.add(rows)
+    [change] = (each for each in ask(board)["changes"]["shown"] if each["kind"] == "hot_key")
+    assert change["end"] or change["stale"]
+    assert (ask(board)["state"]["change"] or {}).get("kind") != "hot_key"
+    shown = ask(board, source="orders", **{part: "b"})
+    assert shown["range"]["from"] <= shown["window"]["start"] == MONDAY + 29 * MINUTE
+
+
+def test_a_row_from_the_future_makes_neither_its_source_nor_the_others_live():
+    rows = [*story(accounts, (), 30), row(10**5, {"a": 1}), *story(accounts, (), 30, source="b")]
+    overview = ask(board_of(rows, 3000))["overview"]
+    assert overview["states"] == {"ahead": 1, "stale": 1}
+    assert (overview["stopped"], overview["end"]) == (True, MONDAY + 30 * MINUTE)
+
+
+def test_a_source_whose_rows_have_turned_partial_is_not_judged():
+    rows = story(accounts, (), 30) + [row(at, hot(at), partial=True) for at in range(30, 60)]
+    assert state(board_of(rows, 60)) == ("partial", 30)
+    assert state(board_of(rows[:31], 31))[0] == "steady"
 
 
 def test_a_key_that_is_hot_from_the_start_keeps_a_source_learning_for_a_day():
@@ -81,10 +103,14 @@ def test_a_group_that_stopped_hours_ago_stays_in_the_heat_map():
 
 
 def test_a_line_has_the_busiest_key_of_any_field_and_no_figure_that_is_old():
-    second = row(29, {"x": 60, "y": 40}, field="page", partial=True)
+    second = row(29, {"x": 60, "y": 40}, field="page")
     board = board_of([*story(accounts, (), 30), second, *story(accounts, (), 20, source="old")], 30)
     old, orders = ask(board)["overview"]["lines"]
-    assert [orders[name] for name in ("key", "share", "partial")] == ["x", 0.6, True]
+    assert [(each["field"], each["distinct"]) for each in orders["fields"]] == [
+        ("account", 40),
+        ("page", 2),
+    ]
+    assert (orders["fields"][1]["key"], orders["share"]) == ("x", 0.6)
     assert ("records" in old, old["trend"][-11] > 0, old["trend"][-10:]) == (
         False,
         True,
