@@ -31,7 +31,7 @@ const STATES = {
 function changeText(view, change, several) {
   const where = place({ ...view, source: change.source }, change, { fields: several });
   const { kind, value, key: hot } = change;
-  const text = kind === "hot_key" ? [hot == null ? "One key" : key(hot, 28), ` began at ${percent(value)}`] : sentence(view, change);
+  const text = kind === "hot_key" ? [hot == null ? "One key" : key(hot, 24), ` began at ${percent(value)}`] : sentence(view, change);
   return joined([text, where, ending(change)], " · ");
 }
 
@@ -61,7 +61,7 @@ function line(view, each) {
   };
   const distinct = fields.filter((one) => one.distinct != null).map((one) => el("div", {}, label(one), !one.exact && "≈ ", number(one.distinct)));
   const hottest = fields.filter((one) => one.share != null).map((one) =>
-    el("div", { className: one.share >= 0.25 ? "dominant" : "", data: { id: one.field } }, label(one), one.key != null && key(one.key, 28), el("b", {}, percent(one.share))),
+    el("div", { className: one.share >= 0.25 ? "dominant" : "", data: { id: one.field } }, label(one), one.key != null && key(one.key, 24), el("b", {}, percent(one.share))),
   );
   return el(
     "tr",
