@@ -156,7 +156,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(reply.status)
         self.send_header("Content-Type", reply.content_type)
         self.send_header("Content-Length", str(len(reply.body)))
-        if reply.status == HTTPStatus.UNAUTHORIZED:
+        # A browser would hold the page's own request for its dialog, and the page would hang.
+        if reply.status == HTTPStatus.UNAUTHORIZED and not self.path.startswith("/page/"):
             self.send_header("WWW-Authenticate", 'Basic realm="beam-moments", charset="UTF-8"')
         for name, value in _HEADERS.items():
             self.send_header(name, value)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from beam_moments.pipelines.alerting.outages import is_cluster
 from beam_moments.pipelines.dashboard.board import Board
 from beam_moments.pipelines.dashboard.page.address import Address
 from beam_moments.pipelines.dashboard.page.sources import Source
@@ -92,7 +93,7 @@ def described(board: Board, sources: dict[str, Source], change: Change) -> dict[
         "basis": basis(change),
         "stale": bool(source and source.lapsed(change)),
         "muted": any(mute.start <= time < mute.end for mute in mutes for time in times),
-        "address": _address(source, change),
+        "address": _address(source or _first(sources, change), change),
         "explain": _explain(board, source, change),
     }
 
@@ -102,6 +103,12 @@ def _concerns(change: Change, stream: ChartSeries) -> bool:
     if change.kind in _OF_ALL_FIELDS:
         series = series._replace(field=stream.field)
     return change.kind == "unreadable" or stream.holds(series)
+
+
+def _first(sources: dict[str, Source], change: Change) -> Source | None:
+    """Returns the source on whose page a change of the whole cluster opens."""
+    watched = (each for each in sources.values() if each.watched)
+    return next(watched, None) if is_cluster(change.series) else None
 
 
 def _address(source: Source | None, change: Change) -> dict[str, Any]:

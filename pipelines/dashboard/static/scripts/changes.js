@@ -25,7 +25,7 @@ export function sentence(view, { kind, value, usual, basis, key: hot, source, fi
 }
 
 export function background({ kind, value, usual, basis, text }) {
-  if (kind === "unreadable") return `Cause: ${prose(text.split(" cannot be read: ").at(-1))}.`;
+  if (kind === "unreadable") return `Cause: ${prose(text.split(" cannot be read: ").at(-1))}, when this was raised.`;
   if (kind === "hot_key" || kind === "missing") return `The usual share is ${basis === "under" ? `under ${Math.ceil(100 * usual)}%` : percent(usual)}.`;
   if (kind === "silent") return `Usually there are ${number(usual)} a window.`;
   if (basis === "limit") return "";
@@ -75,7 +75,7 @@ export function command(change) {
   return [el("div", { className: "command" }, el("code", {}, line), copyButton(line, "Copy the explain command", "Copy")), advice && note(advice)];
 }
 
-export const copyCommand = (change) => change.explain && copyButton(change.explain.line, `Copy the explain command. ${change.explain.note}`.trim(), "explain");
+export const copyCommand = (change) => change.explain && copyButton(change.explain.line, "Copy the explain command", "explain", change.explain.note);
 
 export function listChanges(view) {
   const { count, matching, shown } = view.changes;

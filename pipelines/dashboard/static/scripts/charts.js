@@ -14,7 +14,7 @@ let charts = [];
 export const redrawCharts = () => charts.forEach((chart) => chart.plot.redraw());
 
 export function showCharts(view) {
-  const measures = measuresFor(view.example);
+  const measures = measuresFor(view);
   if (measures.length !== charts.length || measures.some((measure, index) => measure !== charts[index].measure)) {
     for (const chart of charts) chart.destroy();
     charts = measures.map((measure) => new Chart(measure));

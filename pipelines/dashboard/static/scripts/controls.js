@@ -2,7 +2,7 @@
 
 import { address, choose } from "./address.js";
 import { byId, el, fill, joined } from "./dom.js";
-import { filtered, groupWord, visible } from "./names.js";
+import { filtered, groupedBy, visible } from "./names.js";
 import { known, loading } from "./server.js";
 import { DAY, length, now, readTime, windowAt, zoneOf } from "./times.js";
 
@@ -57,10 +57,11 @@ function move(side) {
 
 const followLatest = () => choose({ window: null, from: null, to: null });
 
-function showStreams({ stream: current, streams }) {
+function showStreams({ stream: current, streams, step }) {
   const kind = (stream) =>
     stream.calendar ? `${stream.calendar}s in ${zoneOf(stream)}` : stream.length ? `${length(stream.length)} windows` : "no window";
-  const windows = (stream) => `${kind(stream)}${stream.grouped ? `, by ${groupWord(view())}` : ""}`;
+  const slide = (stream) => (stream.name === current.name && !stream.calendar && step < stream.length ? ` every ${length(step)}` : "");
+  const windows = (stream) => `${kind(stream)}${slide(stream)}${stream.grouped ? `, by ${groupedBy(view())}` : ""}`;
   // A long name would push what tells the options apart out of sight.
   const long = current.source.length > 24;
   const named = (stream) => (long ? stream.where.length > 0 && visible(stream.where.join(" and "), 60) : filtered(stream));

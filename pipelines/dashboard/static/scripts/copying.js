@@ -6,13 +6,14 @@ const SHOWN_MILLIS = 1800;
 let timer;
 
 // The text is held as JSON, which an attribute keeps unchanged whatever its characters.
-export const copyButton = (text, label, words) => el(
+// `remark` is shown when it has been copied.
+export const copyButton = (text, label, words, remark = "") => el(
   "button",
-  { type: "button", className: words ? "copy worded" : "copy", title: label, ariaLabel: label, data: { copy: JSON.stringify(text) } },
+  { type: "button", className: words ? "copy worded" : "copy", title: label, ariaLabel: label, data: { copy: JSON.stringify(text), remark } },
   words,
 );
 
-export async function copy(text) {
+export async function copy(text, remark) {
   let done = true;
   try {
     await navigator.clipboard.writeText(text);
@@ -23,9 +24,9 @@ export async function copy(text) {
     done = document.execCommand("copy");
     document.removeEventListener("copy", supply);
   }
-  fill(byId("toast"), done ? "Copied" : "The browser does not allow copying. Select the text instead.");
+  fill(byId("toast"), done ? (remark ? `Copied. ${remark}` : "Copied") : "The browser does not allow copying. Select the text instead.");
   clearTimeout(timer);
-  timer = setTimeout(() => fill(byId("toast")), done ? SHOWN_MILLIS : 3 * SHOWN_MILLIS);
+  timer = setTimeout(() => fill(byId("toast")), done && !remark ? SHOWN_MILLIS : 4 * SHOWN_MILLIS);
 }
 
 function put(event, text) {

@@ -6,7 +6,7 @@ import { counted, number, percent } from "./format.js";
 import { DISTINCT, HOTTEST, intervalOf } from "./measures.js";
 import { capital, filtered, groupName, key, prose, visible } from "./names.js";
 import { ruleLines } from "./rules.js";
-import { SECONDS, ago, elapsed, instant, now, windowAt, windowSpan, zoneOf } from "./times.js";
+import { SECONDS, elapsed, ended, instant, windowAt, windowSpan, zoneOf } from "./times.js";
 
 const DOMINANT_SHARE = 0.25;
 
@@ -46,7 +46,7 @@ function lastRow(view, change) {
   const share = intervalOf(HOTTEST, latest)?.[0];
   const whole = view.group == null ? filtered(stream, 40) : groupName(view, view.group);
   const dominant = latest.key != null && share >= DOMINANT_SHARE && [" In it ", latest.key === change?.key ? "that key" : key(latest.key, 60), ` had ${percent(share)}.`];
-  return [`The last ${latest.until > latest.end ? "kept " : ""}window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, ${latest.end > now() + 5000 ? "ends" : "ended"} `, ago(latest.end), ".", dominant];
+  return [`The last ${latest.until > latest.end ? "kept " : ""}window of ${whole}, ${windowSpan(stream, latest.start, latest.end)}, `, ended(latest.end), ".", dominant];
 }
 
 function headline(view) {
@@ -82,7 +82,8 @@ function headline(view) {
   if (!stream.length) return { when: "All records, without a window", title: summary(view), more: [latest.key != null && ["The busiest key is ", key(latest.key)]] };
   if (latest.overdue) {
     const what = view.group == null ? `field ${visible(stream.field, 40)}` : groupName(view, view.group);
-    return { when: `Idle since ${at(view, latest.until)}`, title: [`No row of ${what} for `, elapsed(latest.until)], more: [`The rest of ${source} has newer rows.`] };
+    const [tone, name] = view.status ? ["", "Idle"] : ["stale", "Stale"];
+    return { tone, when: `${name} since ${at(view, latest.until)}`, title: [`No row of ${what} for `, elapsed(latest.until)], more: [`The rest of ${source} has newer rows.`] };
   }
   if (state.name === "over") return aboutChange(view, state.change, "over");
   if (state.name === "learning" || latest.learning) {
@@ -105,7 +106,7 @@ export function fillHeadline({ tone = "", when, title, more }, actions, foot) {
 export function showHeadline(view) {
   const found = headline(view);
   const { change, tone } = found;
-  const rules = ruleLines(view.rules);
+  const rules = view.state.name === "unwatched" ? [] : ruleLines(view.rules);
   fillHeadline(
     { ...found, when: view.window?.pinned ? `Now: ${found.when}` : found.when, more: joined([...found.more, lastRow(view, change)], " ") },
     change && el("div", { className: "actions" }, view.stream && el("button", opening(view, change), "Show this window"), copyCommand(change)),

@@ -4,7 +4,7 @@ import { pick } from "./controls.js";
 import { badge, bars, byId, el, fill, inSteadyOrder } from "./dom.js";
 import { counted, number } from "./format.js";
 import { choosesGroup } from "./groups.js";
-import { capital, groupName, groupWord } from "./names.js";
+import { capital, groupName, groupWord, groupedBy } from "./names.js";
 import { known } from "./server.js";
 import { DAY, windowAt, windowSpan, zoneOf } from "./times.js";
 
@@ -54,7 +54,7 @@ export function showHeat(view) {
   const totals = columns.map(({ records, windows }) => (records ? records / windows : null));
   const cut = heat.count > rows.length ? ` These are ${rows.length} of ${number(heat.count)}: the busiest, and some that have stopped.` : "";
   const own = heat.rows.find(({ group }) => group === view.group);
-  fill(byId("heat-title"), `Records by ${groupWord(view)}`);
+  fill(byId("heat-title"), `Records by ${groupedBy(view)}`);
   fill(byId("heat-note"), `The strongest colour is ${number(most)} records a window. Hatched cells had no row, and those with a marked corner lack some. Choose a cell to open it.${cut}`);
   fill(byId("heat-cell"), own && chosen >= 0 && cellText(`${capital(groupName(view, view.group))}, ${names[chosen]} ${zoneOf(stream)}`, columns[chosen], own.cells[chosen]));
   byId("heat-map").classList.toggle("dense", rows.length > 24);

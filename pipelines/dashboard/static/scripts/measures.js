@@ -32,10 +32,13 @@ export function intervalOf(measure, point) {
 // Rows from --signed have only the linear figures.
 export const isSigned = (row) => !("f0" in row.estimates);
 
-export function measuresFor(row) {
+// Rows do not say whether they have weights, and those of one row may add up to its records.
+const hasWeights = ({ estimates, records, skipped: { missing, undecodable, bad_weight } }) =>
+  estimates.f1?.value !== records - missing - undecodable - bad_weight;
+
+export function measuresFor({ example: row, window, charts }) {
   if (isSigned(row)) return [RECORDS, TOTAL, SQUARES];
-  const { missing, undecodable, bad_weight } = row.skipped;
-  const weighted = row.estimates.f1?.value !== row.records - missing - undecodable - bad_weight;
+  const weighted = hasWeights(row) || (window.row && hasWeights(window.row)) || charts?.points.some(({ values }) => values.f1?.[1] > values.records[1]);
   const totals = row.field.includes("[]") ? [ELEMENTS, EFFECTIVE] : weighted ? [TOTAL, EFFECTIVE] : [];
   return [RECORDS, DISTINCT, HOTTEST, ENTROPY, ...totals];
 }

@@ -10,6 +10,9 @@ const UNSEEN = /^ | $|(?<= ) |(?! )[\p{C}\p{Z}\p{Default_Ignorable_Code_Point}\u
 const LOOKALIKE =
   /\\([nrt]|x([0-289a][0-9a-f]|7f)|u[0-9a-f]{4}|U[0-9a-f]{8})|#[0-9a-z]{6}$|^(""|\(empty\))$|[A-Za-z][\u0370-\u052f]|[\u0370-\u052f][A-Za-z]/;
 
+// How a row holds a key that is too long for it.
+const SHORTENED = /…#[0-9a-f]{12}…/;
+
 const spelled = (text) => [...text.replace(UNSEEN, (letter) => {
   const code = letter.codePointAt(0);
   const [mark, digits] = code < 0x100 ? ["x", 2] : code < 0x10000 ? ["u", 4] : ["U", 8];
@@ -48,9 +51,10 @@ export const key = (text, limit = 80) => el(
   "span",
   { className: "copyable" },
   el("code", { className: "key", title: visible(text, 1000), data: { id: JSON.stringify(text) } }, visible(text, limit)),
-  copyButton(text, "Copy the key"),
+  copyButton(text, "Copy the key", null, SHORTENED.test(text) ? "The row holds only this shortened form of the key." : ""),
 );
 
 export const groupWord = (view) => (view.by === "@partition" ? "partition" : "group");
+export const groupedBy = (view) => (view.by && view.by !== "@partition" ? visible(view.by, 40) : groupWord(view));
 export const groupName = (view, group, limit = 40) => `${groupWord(view)} ${visible(group, limit)}`;
 export const capital = (text) => text.replace(/./, (letter) => letter.toUpperCase());

@@ -8,8 +8,9 @@ import { fillHeadline, quietText, staleCause } from "./headline.js";
 import { filtered, groupName, key, prose, visible } from "./names.js";
 import { ruleBadges } from "./rules.js";
 import { sortHeading } from "./sorting.js";
-import { SECONDS, ago, elapsed, instant, length, windowAt } from "./times.js";
+import { SECONDS, ago, elapsed, ended, instant, length, windowAt } from "./times.js";
 
+const FEW = 3;
 // For each state: its badge, and how the headline counts it.
 const STATES = {
   held: ["■ Held up", "held up"],
@@ -42,7 +43,8 @@ function stateCell(view, { state, stream = SECONDS, rules, several }) {
   const from = since != null && name !== "steady" && `since ${name === "held" ? instant(since, "") : windowAt(stream, since)}`;
   const when = changed ? el("button", { className: "plain time", ...opening(view, change) }, during(change, false)) : from && el("span", { className: "muted" }, from);
   const why = {
-    held: () => prose(state.trouble),
+    // A cause that many share is told once, in the notice above.
+    held: () => (view.overview.states.held < FEW ? prose(state.trouble) : ""),
     stale: () => joined([state.lag > 0 && `${counted(state.lag, "offset")} behind`, change && `${change.name} was under way`], " · "),
     ahead: () => "A row’s window has not begun",
     partial: () => "Its rows are partial",
@@ -82,7 +84,7 @@ function headline({ states, stopped, end, lag }) {
   const all = count(...Object.keys(states));
   const troubled = count("held", "ongoing", "stale", "ahead", "quiet");
   const parts = Object.entries(STATES).filter(([name]) => count(name)).map(([name, [, text]]) => `${number(count(name))} ${text}`).join(" · ");
-  const more = joined([parts && `${parts}.`, end != null && ["The latest window ended ", ago(end), "."]], " ");
+  const more = joined([parts && `${parts}.`, end != null && ["The latest window ", ended(end), "."]], " ");
   if (stopped && !count("held")) {
     return { tone: "stale", when: `Stale since ${instant(end)}`, title: ["No new rows for ", elapsed(end)], more: [staleCause({ lag }), " The figures are those of the last windows."], alarm: "Stale" };
   }

@@ -73,7 +73,7 @@ document.addEventListener("click", ({ target }) => {
   // A click anywhere on a line opens it, unless the reader is selecting text, or is on a key.
   const line = getSelection().isCollapsed && !target.closest(".key") ? target.closest(".line") : null;
   const data = (target.closest("button") ?? line?.querySelector("button"))?.dataset ?? {};
-  if (data.copy) copy(JSON.parse(data.copy));
+  if (data.copy) copy(JSON.parse(data.copy), data.remark);
   if (data.choose) choose(JSON.parse(data.choose));
   if (data.open) {
     open(JSON.parse(data.open));

@@ -26,7 +26,10 @@ export function age(millis) {
 
 // The time that has passed since then. It goes on counting when the server is gone.
 export const elapsed = (since) => el("span", { className: "age", data: { since } }, age(now() - since));
-export const ago = (since) => (since > now() + 5000 ? "in the future" : [elapsed(since), " ago"]);
+// It allows for clocks that differ a little.
+export const isOpen = ({ end }) => end > now() + 5000;
+export const ago = (end) => (isOpen({ end }) ? "still open" : [elapsed(end), " ago"]);
+export const ended = (end) => (isOpen({ end }) ? "is still open" : ["ended ", ago(end)]);
 
 setInterval(() => {
   for (const node of document.querySelectorAll(".age")) fill(node, age(now() - node.dataset.since));

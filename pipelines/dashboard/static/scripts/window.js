@@ -6,7 +6,7 @@ import { badge, byId, el, fill, joined, meter, note, table } from "./dom.js";
 import { bounds, intervalName, number, percent } from "./format.js";
 import { ESTIMATE_NAMES, TOTAL, intervalOf, isSigned, measuresFor, write } from "./measures.js";
 import { capital, filtered, groupName, key, visible } from "./names.js";
-import { ago, now, windowAt, windowSpan, zoneOf } from "./times.js";
+import { ago, isOpen, now, windowAt, windowSpan, zoneOf } from "./times.js";
 
 export const windowName = ({ stream, window }) => (stream.length ? `${windowSpan(stream, window.start, window.end)} ${zoneOf(stream)}` : "All records");
 
@@ -50,10 +50,10 @@ export function showWindow(view, told) {
   fill(byId("window-span"), windowName(view));
   fill(byId("window-subject"), `${filtered(stream, 40)} · field ${visible(stream.field, 40)}`);
   fill(byId("window-group"), view.group != null ? groupName(view, view.group) : view.group_ignored && "whole source: this field has no groups");
-  fill(byId("window-age"), stream.length > 0 && joined([which, window.end <= now() && ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
+  fill(byId("window-age"), stream.length > 0 && joined([which, isOpen(window) ? row && "still open: the row has only part of it" : ["ended ", ago(window.end)], outside && "outside the charts’ range"], " · "));
   fill(byId("window-absence"), !row && absence(view));
   fill(byId("window-changes"), window.changes.map((change) => changeBlock(view, change, told)));
-  fill(byId("window-figures"), row && measuresFor(view.example).map((measure) => figure(measure, intervalOf(measure, window.point))));
+  fill(byId("window-figures"), row && measuresFor(view).map((measure) => figure(measure, intervalOf(measure, window.point))));
 
   const exact = row && Object.values(row.estimates).every((estimate) => estimate.exact);
   fill(
@@ -98,5 +98,5 @@ function topKeys(view) {
     el("td", {}, lower === upper ? number(count) : ["≈ ", number(count), note(bounds([count, lower, upper]))]),
     el("td", {}, percent(total > 0 ? count / total : null)),
   ));
-  return table(["Key", measuresFor(row).includes(TOTAL) ? "Weight" : "Count", "Share"], lines);
+  return table(["Key", measuresFor(view).includes(TOTAL) ? "Weight" : "Count", "Share"], lines);
 }
