@@ -125,6 +125,9 @@ class Tracker:
             if reading.start not in state.partial:
                 state.partial = [*state.partial[-_PARTIALS_KEPT:], reading.start]
             return
+        if self._is_just_begun(reading.start):
+            # A few empty windows before the first row are no history. They would pass for noise.
+            state.end = state.checked = None
         if reading.start != state.end:
             self.start_at(reading.start)
             self._cross_gap(reading.start, heard_from)
@@ -154,6 +157,13 @@ class Tracker:
         for step, stride in _steps(-(-first // length), (until - state.end) // length):
             self._judge_empty(step, stride, heard)
         return True
+
+    def _is_just_begun(self, start: int) -> bool:
+        """Whether it was begun without a row, too shortly before this time to have been judged."""
+        state = self.state
+        if state.end is None or state.records or state.lasting or self.learnt.windows:
+            return False
+        return self.usual.learning_after((start - state.end) // self._length)
 
     def _moment(self, start: int, time: int) -> Moment:
         zone = self.series.timezone or self._policy.timezone

@@ -263,3 +263,15 @@ def test_a_restart_after_every_window_loses_no_slot():
         assert restarted.add(each) == steady.add(each)
         saved |= next(restarted.unsaved())[1]
     assert restarted.snapshot() == steady.snapshot()
+
+
+@pytest.mark.parametrize("empty", [1, 2, 5])
+def test_a_few_empty_windows_before_the_first_row_hide_no_later_flood(empty):
+    detector = Detector()
+    detector.follow(ORDERS, MONDAY - empty * MINUTE)
+    counts = (
+        accounts(at, 12_000, 3000) if 20 <= at < 25 else accounts(at, 6000, 1000)
+        for at in range(30)
+    )
+    found = [change for at, each in enumerate(counts) for change in detector.add(row(at, each))]
+    assert outline(found) == [("flood", None, 20, None), ("flood", None, 20, 25)]
