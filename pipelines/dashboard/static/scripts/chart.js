@@ -138,7 +138,7 @@ export class Chart {
       cursor: {
         y: false,
         points: { show: false },
-        drag: { x: true, y: false, setScale: false, dist: DRAG },
+        drag: { x: true, y: false, setScale: false, dist: DRAG, click: () => {} },
         bind: { dblclick: () => null },
         sync: { key: "windows", filters: { pub: (type) => type === "mousemove" || type === "mouseleave" } },
       },

@@ -11,7 +11,7 @@ const LOOKALIKE =
   /\\([nrt]|x([0-289a][0-9a-f]|7f)|u[0-9a-f]{4}|U[0-9a-f]{8})|#[0-9a-z]{6}$|^(""|\(empty\))$|[A-Za-z][\u0370-\u052f]|[\u0370-\u052f][A-Za-z]/;
 
 // How a row holds a key that is too long for it.
-const SHORTENED = /…#[0-9a-f]{12}…/;
+const SHORTENED = /…#[0-9a-f]{12}/;
 
 const spelled = (text) => [...text.replace(UNSEEN, (letter) => {
   const code = letter.codePointAt(0);
