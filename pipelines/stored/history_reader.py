@@ -39,7 +39,7 @@ class StoredSeries:
         with history.database.transaction() as sql:
             self._stream = find_stream(sql, stream_name(series))
         if self._stream:
-            history.summarise(self._stream, series.length)
+            history.upgrade.finish(self._stream)
         grouped = "=" if series.group is None else "!="
         self._own = f'stream = ? and calendar = ? and "group" {grouped} 0'
         self._names = self._stream, stored_calendar(series)

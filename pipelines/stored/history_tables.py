@@ -23,6 +23,7 @@ create unique index places on rows (stream, start, "group");
 """
 # `summarised` says that every row has its stretch. No stretch of several windows ends after
 # `folded`. The stretches of a stream of version 1 are made when they are first needed.
+# `fitted` has the number of whole windows with which the file fits its limit, if it has been full.
 VERSION_2 = """
 alter table streams add column summarised default 0;
 alter table streams add column folded;
@@ -30,6 +31,8 @@ create table stretches (
   stream, start, "group", calendar, life, "end", windows, records, sampled, figures,
   primary key (stream, start, "group")
 ) without rowid;
+create table fitted (whole);
+insert into fitted values (null);
 """
 LONGEST_LIFE = 1 << 10
 
