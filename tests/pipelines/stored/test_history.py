@@ -1,16 +1,9 @@
 from contextlib import closing
 
 from beam_moments.pipelines.stored.history import History
-from beam_moments.pipelines.stored.history_reader import latest_rows
 from beam_moments.transforms.changes.change import Series
+from tests.pipelines.stored.made_history import kept_rows
 from tests.transforms.changes.traffic import MINUTE, MONDAY, hot, row, story, window_of
-
-
-def kept_rows(history):
-    return sorted(
-        (r for rows in latest_rows(history, 10**6, 10**9) for r in rows),
-        key=lambda r: r.window_start,
-    )
 
 
 def test_a_complete_row_wins_and_sketches_are_left_out(tmp_path):
