@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from beam_moments.pipelines.cli import main
 from beam_moments.pipelines.demo.embedded import EmbeddedKafka
-from tests.compatibility.making import interface, pickles, runs, savepoints, sketches
+from tests.compatibility.making import history, interface, pickles, runs, savepoints, sketches
 from tests.compatibility.releases import SECOND, since
 from tests.topics import Kafka
 
@@ -42,6 +42,7 @@ with TemporaryDirectory() as scratch, chdir(scratch):
     if since(SECOND, given.release):
         made["alerting"] = runs.alerting(given.release, kafka, command)
         made["reports"] = runs.reports(kafka, command)
+        made["history"] = history.make()
 given.folder.mkdir(exist_ok=True)
 for name, content in made.items():
     (given.folder / f"{name}.json").write_text(json.dumps(content, indent=1, sort_keys=True) + "\n")

@@ -36,7 +36,7 @@ def state(release, kafka, command, large):
         for topic, keys in topics.items():
             inputs.send_events(kafka, kafka.topic(name=topic), inputs.events(keys), 4)
         command(*inputs.state_arguments(name, topics, kafka, folder))
-        made[name] = {"topics": topics, "files": _files(folder)}
+        made[name] = {"topics": topics, "files": packed_files(folder)}
     return made
 
 
@@ -49,7 +49,7 @@ def alerting(release, kafka, command):
     with receiving() as receiver, clock:
         receiver.status = 503
         command(*inputs.alerting_arguments(topic, kafka, topic, receiver.url), "--to", "latest")
-    files = _files(topic)
+    files = packed_files(topic)
     with closing(sqlite3.connect(f"{topic}/changes.sqlite")) as sql:
         pending = [json.loads(body) for (body,) in sql.execute("select body from notices")]
     return {"topic": topic, "files": files, "pending": pending}
@@ -67,6 +67,6 @@ def reports(kafka, command):
     return made
 
 
-def _files(folder):
+def packed_files(folder):
     packed = {file.name: zlib.compress(file.read_bytes(), 9) for file in Path(folder).iterdir()}
     return {name: b64encode(data).decode() for name, data in packed.items()}

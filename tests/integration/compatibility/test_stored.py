@@ -21,6 +21,11 @@ def test_the_frozen_samples_are_what_the_released_commit_makes(samples, release)
         assert releases.frozen(release, subject) == samples(release, subject), subject
 
 
+@pytest.mark.parametrize("release", releases.releases_since(releases.SECOND))
+def test_the_frozen_history_keeps_the_rows_that_the_released_commit_keeps(samples, release):
+    assert releases.frozen(release, "history")["kept"] == samples(release, "history")["kept"]
+
+
 def test_a_clone_without_the_released_commit_is_told_so(tmp_path):
     subprocess.run(["git", "init", "-q", tmp_path], check=True)
     with pytest.raises(RuntimeError, match="git fetch --unshallow"):
