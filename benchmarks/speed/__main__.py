@@ -12,6 +12,7 @@ from benchmarks.speed import (
     explain,
     from_files,
     from_kafka,
+    history,
     in_beam,
     in_memory,
     lag,
@@ -26,7 +27,7 @@ from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
 _WITH_BROKER = ("kafka", "live", "explain", "lag", "topics", "survey")
-USUAL_PARTS = ("memory", "beam", "scaling", "files", "groups", "windows", *_WITH_BROKER)
+USUAL_PARTS = ("memory", "beam", "scaling", "files", "groups", "windows", "history", *_WITH_BROKER)
 # These take minutes more.
 SLOW_PARTS = ("flink", "long")
 
@@ -57,6 +58,10 @@ def main() -> None:
         show("By group", by_group.measure(2 * options.records, options.rounds))
     if "windows" in parts:
         show("Many windows", many_windows.measure(options.rounds))
+    if "history" in parts:
+        print(f"\n### Stored history\n\n{history.HEADER}", flush=True)
+        for line in history.measure(options.rounds):
+            print(line, flush=True)
     if "long" in parts:
         show("Long runs", many_windows.measure_long())
     if parts & {*_WITH_BROKER, "flink"}:
