@@ -96,7 +96,12 @@ def _find(
     if address.stream is None:
         streams = [each for each in source.streams if each.stream.field == field]
     else:
-        streams = [each for each in source.streams if each.stream.name == address.stream]
+        # A notice of a whole source does not always know that its rows have groups.
+        streams = [
+            each
+            for each in source.streams
+            if address.stream in (each.stream.name, each.stream._replace(grouped=False).name)
+        ]
     if streams or field is None or not source.streams:
         return source, next(iter(streams), None), []
     what = f"field {shown(field, 40)} with the link’s windows, groups and filter"
