@@ -184,3 +184,36 @@ def test_a_link_that_cannot_be_followed_says_so(visit, add):
     }.items():
         page.goto(f"{url}#{parts}")
         expect(settled(page).get_by_role("alert")).to_contain_text(words)
+
+
+def hold_views(page):
+    """Returns the list in which the page's requests for a view wait from now on."""
+    held = []
+    page.route("**/page/view?*", lambda route: held.append(route))
+    return held
+
+
+def test_arrow_presses_that_wait_are_dropped_when_another_window_is_opened(page):
+    hold_views(page)
+    for _ in range(5):
+        page.keyboard.press("ArrowLeft")
+    page.evaluate(f"location.hash = 'window={at(40)[0]}'")
+    page.unroute_all()
+    expect_shown(page, of_row(distinct(40), NOON))
+    page.keyboard.press("ArrowRight")
+    expect_shown(page, of_row(distinct(41), NOON))
+
+
+def test_both_ends_can_be_typed_before_the_first_is_answered(page):
+    hold_views(page)
+    page.get_by_label("From", exact=True).fill("12:20")
+    page.keyboard.press("Tab")
+    page.keyboard.type("12:50\n")
+    assert tuple(int(address(page)[end]) for end in ("from", "to")) == at(20, 50)
+
+
+def test_the_keys_for_plus_and_minus_zoom(page):
+    page.keyboard.press("+")
+    assert charted(page) == at(50, 100)
+    page.keyboard.press("-")
+    assert charted(page) == at(0, 100)

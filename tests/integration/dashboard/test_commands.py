@@ -67,7 +67,7 @@ def test_a_stopped_jobs_rows_are_stale_before_and_after_a_restart(tab, tmp_path)
 def test_the_demos_hot_key_appears_without_a_reload_and_its_end_is_no_fault(tab):
     loads = []
     tab.on("load", loads.append)
-    with Running("demo", "--seconds", 30, "--port", 0) as demo:
+    with Running("demo", "--seconds", 40, "--port", 0) as demo:
         tab.goto(url_of(demo))
         tab.locator("#sources").get_by_role("button", name="page-views").click(timeout=60_000)
         leader = tab.locator("#top .key").first

@@ -144,3 +144,11 @@ def test_the_theme_follows_the_system_until_it_is_chosen(visit):
     page.reload()
     expect(page.get_by_role("button", name="Dark theme")).to_be_visible()
     expect(page.locator("html")).to_have_css("color-scheme", "light")
+
+
+def test_sliding_windows_name_their_step_and_open_by_their_start(visit, add):
+    rows = [row(n, flat() | {f"k{n}": 11}, length=10 * MINUTE) for n in range(0, 40, 2)]
+    add(rows)
+    page = visit(window=NOON + 7 * MINUTE)
+    expect(page.locator("#subject")).to_contain_text("10 min windows every 2 min")
+    expect_shown(page, of_row(rows[3], NOON))

@@ -172,3 +172,21 @@ def test_an_unreadable_cluster_is_listed_and_its_end_too(visit, sources, has_row
     listed.get_by_role("button").click()
     live.idle(board.alerts, clock, [32], sources)
     expect(listed).to_contain_text("00:30:00 – 00:32:00")
+
+
+def test_rows_that_are_dated_ahead_partial_or_still_open_are_not_called_steady(visit, add, clock):
+    add([*steady("ahead", "partial"), row(5000, source="ahead")])
+    add([row(n, source="partial", partial=True) for n in range(30, 60)])
+    add([row(0, length=120 * MINUTE, source="open")])
+    clock.at = 60
+    page = visit()
+    expect(line(page, "ahead").locator(".state")).to_contain_text("Dated ahead")
+    expect(line(page, "partial").locator(".state")).to_contain_text("Not judgedsince 12:30")
+    for source, part, words in [
+        ("ahead", "#connection", "Dated ahead"),
+        ("partial", "#headline h1", "Only partial rows for 30 min"),
+        ("open", "#window-age", "still open: the row has only part of it"),
+    ]:
+        page.get_by_role("button", name=source, exact=True).click()
+        expect(page.locator(part)).to_contain_text(words)
+        page.go_back()

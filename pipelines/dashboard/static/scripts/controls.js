@@ -57,6 +57,11 @@ function move(side) {
 
 const followLatest = () => choose({ window: null, from: null, to: null });
 
+// Setting the same value again would disturb a list that is open.
+function select(id, value) {
+  if (byId(id).value !== value) byId(id).value = value;
+}
+
 function showStreams({ stream: current, streams, step }) {
   const kind = (stream) =>
     stream.calendar ? `${stream.calendar}s in ${zoneOf(stream)}` : stream.length ? `${length(stream.length)} windows` : "no window";
@@ -71,7 +76,7 @@ function showStreams({ stream: current, streams, step }) {
   fill(byId("streams"), streams.map((stream) =>
     el("option", { value: stream.name }, joined([named(stream), visible(stream.field, 40), windows(stream)], " · ")),
   ));
-  byId("streams").value = current.name;
+  select("streams", current.name);
 }
 
 function showRange({ range, stream, step }) {
@@ -88,7 +93,7 @@ function showRange({ range, stream, step }) {
     [...RANGES, ...others].map(([millis, text]) => el("option", { value: millis }, name(millis, text))),
     el("option", { value: ALL }, "All that is kept"),
   );
-  byId("range").value = own ? "own" : preset ? asked : "";
+  select("range", own ? "own" : preset ? String(asked) : "");
   const named = { ...stream, length: step };
   const texts = { from: windowAt(named, range.from, true), to: windowAt(named, stream.calendar ? range.to - DAY : range.to, true) };
   if (shownHash !== location.hash) for (const id of ["from", "to", "go"]) refuse(byId(id), false);
