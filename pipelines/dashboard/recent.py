@@ -13,7 +13,7 @@ from beam_moments.pipelines.outputs.window_names import zone_offset
 from beam_moments.transforms.changes.change import Series
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
-from beam_moments.transforms.rows.row import Row, Skipped, to_datetime, to_millis
+from beam_moments.transforms.rows.row import Row, Skipped, to_datetime
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.slicing import MAX_SLIDES, Windows, WindowSpec
 
@@ -68,8 +68,7 @@ class RowFigures(NamedTuple):
 
     @classmethod
     def of(cls, row: Row) -> "RowFigures":
-        start, end = (to_millis(at) if at else 0 for at in (row.window_start, row.window_end))
-        return cls(start, end, row.partial, row.records, row.top[0].count if row.top else 0)
+        return cls(*row.span, row.partial, row.records, row.top[0].count if row.top else 0)
 
 
 class Entry(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from beam_moments.transforms.rows.row import Number, Row, RowEstimate, to_millis
+from beam_moments.transforms.rows.row import Number, Row, RowEstimate
 
 # `share` is that of the hottest key. history.sqlite holds the values in this order.
 MEASURES = ("records", "f0", "share", "entropy", "f1", "effective_keys", "f2")
@@ -33,7 +33,6 @@ class Stretch(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
     @classmethod
     def of(cls, row: Row) -> "Stretch":
-        start, end = (to_millis(at) if at else 0 for at in (row.window_start, row.window_end))
         get, records = row.estimates.get, _storable(row.records)
         total = (_extremes(get("f1")) or (0,))[0] or 0
         values = (
@@ -46,7 +45,7 @@ class Stretch(msgspec.Struct, array_like=True, frozen=True, gc=False):
             # It is charted only for signed rows, which have nothing else.
             None if "f0" in row.estimates else _extremes(get("f2")),
         )
-        return cls(((start, end),), 1, int(row.partial), records, values)
+        return cls((row.span,), 1, int(row.partial), records, values)
 
     @property
     def start(self) -> int:

@@ -83,6 +83,12 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         start, end = self.window_start, self.window_end
         return self.source, self.field, self.group, start, end, *self.conditions
 
+    @property
+    def span(self) -> tuple[int, int]:
+        """Returns the window's start and end in epoch milliseconds, or zeros without a window."""
+        start, end = (to_millis(at) if at else 0 for at in (self.window_start, self.window_end))
+        return start, end
+
     def replaces(self, earlier: "Row") -> bool:
         """Whether it supersedes a row of its identity. A partial row never beats a complete one."""
         return earlier.partial or not self.partial

@@ -72,6 +72,7 @@ def concerning(changes: list[Change], stream: ChartSeries, since: int, until: in
 def mark(change: Change) -> dict[str, Any]:
     return {
         "name": _NAMES[change.kind],
+        "kind": change.kind,
         "group": change.series.group,
         "key": change.key,
         "start": to_millis(change.start),

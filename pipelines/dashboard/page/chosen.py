@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from beam_moments.pipelines.dashboard.page.timeline import Timeline, span_of
+from beam_moments.pipelines.dashboard.page.timeline import Timeline
 from beam_moments.pipelines.stored.stretches import Stretch
 from beam_moments.transforms.rows.row import Row
 
@@ -45,19 +45,19 @@ def choose_window(timeline: Timeline, group: str | None, time: int | None) -> Ch
     spec = timeline.spec
     row = timeline.row_up_to(group) if time is None else timeline.row_up_to(group, time)
     if time is None:
-        time = span_of(row)[0] if row else spec.start_of(timeline.end)
+        time = row.span[0] if row else spec.start_of(timeline.end)
     start, end = spec.start(number := spec.last_holding(time)), spec.end(number)
     # Rows need not lie where `spec` expects: their zone may be unknown, or their slide.
-    if row and span_of(row)[1] > time and (span_of(row)[0] > start or not _slides(timeline)):
-        start = span_of(row)[0]
+    if row and row.span[1] > time and (row.span[0] > start or not _slides(timeline)):
+        start = row.span[0]
     rows = timeline.window(start)
     row, absence, stretch = rows.get(group), None, None
     if row:
-        start, end = span_of(row)
+        start, end = row.span
     else:
         absence, stretch = _absence(timeline, group, start, others=bool(rows))
     beside = timeline.row_up_to(group, start - 1), timeline.row_after(group, start)
-    earlier, later = (span_of(each)[0] if each else None for each in beside)
+    earlier, later = (each.span[0] if each else None for each in beside)
     return Chosen(start, end, rows, row, absence, stretch, earlier, later)
 
 

@@ -10,7 +10,7 @@ from beam_moments.pipelines.dashboard.page.groups import groups_table
 from beam_moments.pipelines.dashboard.page.heat import heat_map
 from beam_moments.pipelines.dashboard.page.ranges import choose_range
 from beam_moments.pipelines.dashboard.page.sources import Source
-from beam_moments.pipelines.dashboard.page.timeline import Timeline, span_of
+from beam_moments.pipelines.dashboard.page.timeline import Timeline
 from beam_moments.pipelines.dashboard.recent import RecentRows, busiest
 from beam_moments.pipelines.stored.stretches import Stretch
 from beam_moments.transforms.changes.change import Change, Series
@@ -80,7 +80,7 @@ def _choose_group(source: Source, timeline: Timeline, address: Address) -> str |
 
 def _latest(source: Source, timeline: Timeline, row: Row) -> dict[str, Any]:
     """Describes the group's last row that is kept. `until` is the end of the last that it had."""
-    recent, learnt, end = timeline.recent, source.learnt.get(Series.of(row)), span_of(row)[1]
+    recent, learnt, end = timeline.recent, source.learnt.get(Series.of(row)), row.span[1]
     if end < timeline.end:
         end = max([end, *(each.end for each in timeline.stretches(row.group, end, timeline.end))])
     return point([Stretch.of(row)]) | {

@@ -7,7 +7,7 @@ from beam_moments.pipelines.alerting.alerts import Alerts
 from beam_moments.pipelines.dashboard.recent import RecentRows, Window, end_of
 from beam_moments.pipelines.stored.history_reader import GroupTotal, StoredSeries
 from beam_moments.pipelines.stored.stretches import Stretch
-from beam_moments.transforms.rows.row import Row, to_millis
+from beam_moments.transforms.rows.row import Row
 
 _NEVER = 2**62
 
@@ -79,8 +79,3 @@ class Timeline:
     def _stored_row(self, group: str | None, time: int, *, later: bool) -> Row | None:
         row = self._stored and self._stored.nearest(group, time, later=later)
         return self._shown(row) if row else None
-
-
-def span_of(row: Row) -> tuple[int, int]:
-    start, end = (to_millis(at) if at else 0 for at in (row.window_start, row.window_end))
-    return start, end

@@ -68,7 +68,7 @@ export function showHeat(view) {
       { className: "heat-row muted" },
       el("span"),
       el("span", { className: "ends" }, el("span", {}, windowAt(stream, columns[0].start)), el("span", {}, windowAt(stream, stream.calendar ? columns.at(-1).end - DAY : columns.at(-1).end))),
-      el("span", { className: "last" }, view.range.to >= view.end ? "latest" : "last"),
+      el("span", { className: "last" }, columns.at(-1).windows > 1 ? "last cell’s mean" : view.range.to >= view.end ? "latest" : "last"),
     ),
   );
 }

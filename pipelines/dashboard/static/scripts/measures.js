@@ -3,7 +3,7 @@
 
 import { number, percent, short } from "./format.js";
 
-export const RECORDS = { name: "records", title: "Records" };
+const RECORDS = { name: "records", title: "Records" };
 export const DISTINCT = { name: "f0", title: "Distinct keys", symbol: "F0" };
 export const HOTTEST = {
   name: "share",

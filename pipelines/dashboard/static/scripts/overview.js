@@ -101,7 +101,7 @@ export function showOverview(view) {
   const found = headline(view.overview);
   fillHeadline(found);
   document.title = `${found.alarm ? `${found.alarm} · ` : ""}beam-moments`;
-  const headings = () => [
+  const headings = [
     sortHeading("Source", "name", sort, true),
     sortHeading("State", "state", sort, true),
     sortHeading("Records a window", "rate", sort),
@@ -112,7 +112,7 @@ export function showOverview(view) {
     "Last window",
   ];
   const ordered = inSteadyOrder(byId("sources"), lines, (each) => each.source, location.hash);
-  fill(byId("sources"), lines.length ? table(headings(), ordered.map((each) => line(view, each))) : note("No watched source has that in its name, or in a change that lasts."));
+  fill(byId("sources"), lines.length ? table(headings, ordered.map((each) => line(view, each))) : note("No watched source has that in its name, or in a change that lasts."));
   byId("unwatched").hidden = !unwatched.length;
   fill(byId("unwatched-title"), `${counted(unwatched.length, "source")} no longer watched`);
   fill(byId("unwatched-list"), unwatched.map(({ source, state }) => el(

@@ -50,8 +50,10 @@ export function paintBackground(plot, view, measure, shift) {
       cover(...gap, "gap", top, height);
       cover(...gap, "muted", top + height - 3 * pixel, 3 * pixel);
     }
-    const lastsUntil = view.state.name === "stale" ? view.end : Math.max(view.end, ...charts.gaps.map(([, end]) => end));
-    for (const { start, end } of charts.marks) {
+    const known = view.state.name === "stale" ? view.end : Math.max(view.end, ...charts.gaps.map(([, end]) => end));
+    for (const { kind, start, end } of charts.marks) {
+      // Only a change that needs no rows is known to last beyond them.
+      const lastsUntil = ["silent", "drop", "unreadable"].includes(kind) ? known : (view.latest?.until ?? start);
       cover(start, end ?? lastsUntil, "mark", top, height);
       cover(start, end ?? lastsUntil, "alarm", top, 3 * pixel);
     }
