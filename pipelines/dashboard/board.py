@@ -172,7 +172,8 @@ class Board:
 
     def _put(self, placed: tuple[ChartSeries, str | None, Entry]) -> _Stream:
         series, group, entry = placed
-        stream = self._streams[series] = self._streams.pop(series, _Stream())
+        stream = self._streams.pop(series) if series in self._streams else _Stream()
+        self._streams[series] = stream
         window = stream.windows.setdefault(entry.reading.start, {})
         earlier, stream.snapshot = window.get(group), None
         if not earlier or entry.row().replaces(earlier.row()):

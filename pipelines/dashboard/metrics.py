@@ -169,7 +169,7 @@ def _add_window(samples: _Samples, history: RecentRows, groups: int, *, name_zon
         samples.add("window_length_seconds", labels, (end_of(window) - start) / 1000)
     if stream.grouped:
         samples.add("window_groups", labels, len(window))
-    for reason, count in skipped_in(window).items():
+    for reason, count in skipped_in(window.values()).items():
         samples.add("window_skipped_records", {**labels, "reason": reason}, count)
     for group in busiest(window, groups):
         grouped = labels if group is None else {**labels, "group": group}

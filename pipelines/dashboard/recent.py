@@ -1,6 +1,7 @@
 """The recent windows of one source and field, as the page and /metrics read them."""
 
 import heapq
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -159,8 +160,8 @@ def busiest(window: Window, limit: int) -> list[str | None]:
     )
 
 
-def skipped_in(window: Window) -> dict[str, int]:
+def skipped_in(rows: Collection[Entry] | Collection[Row]) -> dict[str, int]:
     return {
-        reason: sum(getattr(entry.skipped, reason) for entry in window.values())
+        reason: sum(getattr(row.skipped, reason) for row in rows)
         for reason in Skipped.__struct_fields__
     }

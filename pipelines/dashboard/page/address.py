@@ -1,7 +1,7 @@
 """The page's address: the one value that says what is shown."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from beam_moments.transforms.text.names import shown
@@ -35,6 +35,11 @@ class Address:
     listed: int = 100
     # A sentence on each part that had to be ignored.
     ignored: tuple[str, ...] = ()
+
+    def order(self, columns: Collection[str], default: str) -> tuple[str, str, int]:
+        """Returns the `sort` that holds for a table of these columns, its column, and its sign."""
+        sort = self.sort if self.sort.lstrip("-") in columns else default
+        return sort, sort.lstrip("-"), -1 if sort.startswith("-") else 1
 
     @classmethod
     def of(cls, query: Mapping[str, str]) -> "Address":

@@ -14,8 +14,7 @@ _BUSIEST_FIRST = "-records"
 
 def groups_table(rows: dict[str | None, Row], address: Address) -> dict[str, Any]:
     """Searches and sorts all groups, and returns the first few."""
-    sort = address.sort if address.sort.lstrip("-") in ("name", *MEASURES) else _BUSIEST_FIRST
-    column, sign = sort.lstrip("-"), -1 if sort.startswith("-") else 1
+    sort, column, sign = address.order(("name", *MEASURES), _BUSIEST_FIRST)
     found = in_order_of_name(g or "" for g in rows if address.find in (g or "").casefold())
 
     def rank(group: str) -> tuple[bool, float]:

@@ -25,8 +25,7 @@ def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
     as_of = max(ends) if ends and stopped else None
     lags = [each.status.lag for each in watched if each.status and each.status.lag is not None]
     found = [each for each in sources.values() if _matches(each, address.search)]
-    sort = address.sort if address.sort.lstrip("-") in _COLUMNS else "state"
-    column, sign = sort.lstrip("-"), -1 if sort.startswith("-") else 1
+    sort, column, sign = address.order(_COLUMNS, "state")
     lines = [_line(each, sources, as_of) for each in found if each.watched]
 
     def rank(line: dict[str, Any]) -> tuple[bool, float]:
@@ -35,7 +34,11 @@ def overview(sources: dict[str, Source], address: Address) -> dict[str, Any]:
 
     return {
         "lines": lines[::sign] if column == "name" else sorted(lines, key=rank),
-        "unwatched": [_line(each, sources, None) for each in found if not each.watched],
+        "unwatched": [
+            {"source": each.name, "state": state_of(each, sources)}
+            for each in found
+            if not each.watched
+        ],
         "states": Counter(each.state.name for each in watched),
         "end": max(ends, default=None),
         "stopped": as_of is not None,

@@ -11,10 +11,10 @@ from beam_moments.pipelines.dashboard.page.heat import heat_map
 from beam_moments.pipelines.dashboard.page.ranges import choose_range
 from beam_moments.pipelines.dashboard.page.sources import Source
 from beam_moments.pipelines.dashboard.page.timeline import Timeline
-from beam_moments.pipelines.dashboard.recent import RecentRows, busiest
+from beam_moments.pipelines.dashboard.recent import RecentRows, busiest, skipped_in
 from beam_moments.pipelines.stored.stretches import Stretch
 from beam_moments.transforms.changes.change import Change, Series
-from beam_moments.transforms.rows.row import Row, Skipped
+from beam_moments.transforms.rows.row import Row
 
 _MAX_CHANGES_IN_WINDOW = 5
 
@@ -102,9 +102,5 @@ def _window(chosen: Chosen, address: Address) -> dict[str, Any]:
         "absence": chosen.absence,
         "earlier": chosen.earlier,
         "later": chosen.later,
-        "skipped": chosen.rows
-        and {
-            reason: sum(getattr(row.skipped, reason) for row in chosen.rows.values())
-            for reason in Skipped.__struct_fields__
-        },
+        "skipped": chosen.rows and skipped_in(chosen.rows.values()),
     }

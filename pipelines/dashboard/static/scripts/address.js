@@ -43,6 +43,9 @@ export function complete(parts) {
   return next;
 }
 
+// The parts that name the view's stream and a group of it, in place of a source and a field.
+export const seriesOf = (view, group = view.group) => ({ source: null, field: null, stream: view.stream.name, group });
+
 // Properties for a control that does the above when it is clicked.
 export const chooses = (parts) => ({ type: "button", data: { choose: JSON.stringify(parts) } });
 export const opens = (parts) => ({ type: "button", data: { open: JSON.stringify(parts) } });

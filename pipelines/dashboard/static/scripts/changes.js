@@ -1,6 +1,6 @@
 // Changes in words: what happened, when, and which key did it. And the list of them.
 
-import { address, chooses, opens } from "./address.js";
+import { address, chooses, opens, seriesOf } from "./address.js";
 import { copyButton } from "./copying.js";
 import { badge, byId, el, fill, inSteadyOrder, joined, note } from "./dom.js";
 import { counted, number, percent } from "./format.js";
@@ -65,7 +65,7 @@ export const badges = (change) => [
 export function opening(view, change) {
   if (view.source == null) return opens(change.address);
   const { search = null, listed = null } = Object.fromEntries(address());
-  const chart = !change.length && view.stream ? { source: null, stream: view.stream.name, group: view.group } : {};
+  const chart = !change.length && view.stream ? seriesOf(view) : {};
   return opens({ ...change.address, ...chart, search, listed });
 }
 

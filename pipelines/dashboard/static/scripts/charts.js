@@ -1,6 +1,6 @@
 // The charts side by side, and what is said under them.
 
-import { chooses } from "./address.js";
+import { chooses, seriesOf } from "./address.js";
 import { Chart } from "./chart.js";
 import { byId, el, fill, joined } from "./dom.js";
 import { counted, intervalName, number } from "./format.js";
@@ -28,7 +28,8 @@ export function showCharts(view) {
   fill(byId("range-note"), view.charts && joined([gapsNote(view), reachNote(view)], " "));
 }
 
-function gapsNote({ charts: { gaps, gap_count: count, gap_length: total }, stream, group, range, first, end: last }) {
+function gapsNote(view) {
+  const { charts: { gaps, gap_count: count, gap_length: total }, stream, range, first, end: last } = view;
   if (!count) return null;
   // A gap that reaches the edge of the range may go on beyond it.
   const name = (start, end) => {
@@ -38,7 +39,7 @@ function gapsNote({ charts: { gaps, gap_count: count, gap_length: total }, strea
   };
   const longest = gaps.toSorted((one, other) => other[1] - other[0] - (one[1] - one[0])).slice(0, NAMED_GAPS);
   const buttons = longest.map(([start, end]) =>
-    el("button", { className: "plain time", ...chooses({ source: null, stream: stream.name, group, window: start }) }, name(start, end)),
+    el("button", { className: "plain time", ...chooses({ ...seriesOf(view), window: start }) }, name(start, end)),
   );
   const shaded = count > gaps.length ? ` Only the longest ${number(gaps.length)} are shaded.` : "";
   return [`No rows for ${age(total)} of this range${count > NAMED_GAPS ? `, in ${counted(count, "gap")}. The longest` : ""}: `, joined(buttons, ", "), `.${shaded}`];

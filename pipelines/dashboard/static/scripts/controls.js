@@ -1,6 +1,6 @@
 // The controls of a source's page: its field, the charts' range, and the chosen window.
 
-import { address, choose } from "./address.js";
+import { address, choose, seriesOf } from "./address.js";
 import { byId, el, fill, joined } from "./dom.js";
 import { filtered, groupedBy, visible } from "./names.js";
 import { known, loading } from "./server.js";
@@ -19,7 +19,7 @@ let shownHash = null;
 const view = () => known.view;
 
 // The view may be of an earlier address, so a control starts from what the address says.
-const subject = () => (address().has("stream") || loading() ? {} : { source: null, field: null, stream: view().stream.name, group: view().group });
+const subject = () => (address().has("stream") || loading() ? {} : seriesOf(view()));
 const ends = () => ["from", "to"].map((end) => (loading() && Number(address().get(end))) || view().range[end]);
 
 export function pick(start, parts = {}, gesture = null) {

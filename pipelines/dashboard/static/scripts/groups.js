@@ -1,14 +1,12 @@
 // The groups of the chosen window, side by side.
 
-import { chooses } from "./address.js";
+import { chooses, seriesOf } from "./address.js";
 import { badge, byId, el, fill, inSteadyOrder, meter, note, table } from "./dom.js";
 import { bounds, number, percent } from "./format.js";
 import { DISTINCT, ENTROPY, HOTTEST, SQUARES, TOTAL, intervalOf, isSigned, write } from "./measures.js";
 import { capital, groupWord, key, visible } from "./names.js";
 import { sortHeading } from "./sorting.js";
 import { windowName } from "./window.js";
-
-export const choosesGroup = (view, group) => chooses({ source: null, field: null, stream: view.stream.name, group });
 
 export function showGroups(view) {
   const { groups } = view;
@@ -35,7 +33,7 @@ export function showGroups(view) {
     const [records] = point.values.records;
     const share = groups.records ? records / groups.records : 0;
     const chosen = point.group === view.group;
-    const button = el("button", { className: "plain name", ariaCurrent: String(chosen), ...choosesGroup(view, point.group) }, visible(point.group, 60));
+    const button = el("button", { className: "plain name", ariaCurrent: String(chosen), ...chooses(seriesOf(view, point.group)) }, visible(point.group, 60));
     return el(
       "tr",
       { className: chosen ? "line chosen" : "line", data: { id: JSON.stringify(point.group) } },

@@ -1,9 +1,9 @@
 // Groups over time: the whole source's records above, and a row of cells for each group.
 
+import { chooses, seriesOf } from "./address.js";
 import { pick } from "./controls.js";
 import { badge, bars, byId, el, fill, inSteadyOrder } from "./dom.js";
 import { counted, number } from "./format.js";
-import { choosesGroup } from "./groups.js";
 import { capital, groupName, groupWord, groupedBy } from "./names.js";
 import { known } from "./server.js";
 import { DAY, windowAt, windowSpan, zoneOf } from "./times.js";
@@ -46,7 +46,7 @@ export function showHeat(view) {
     return el(
       "div",
       { className: "heat-row", data: { id: JSON.stringify(row.group) } },
-      el("button", { className: "plain name", ariaCurrent: String(current), ...choosesGroup(view, row.group) }, groupName(view, row.group, 24)),
+      el("button", { className: "plain name", ariaCurrent: String(current), ...chooses(seriesOf(view, row.group)) }, groupName(view, row.group, 24)),
       el("span", { className: sparse ? "cells sparse" : "cells" }, cells),
       el("span", { className: "last" }, lastCell(view, columns.at(-1), row)),
     );

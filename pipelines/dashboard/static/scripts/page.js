@@ -1,6 +1,6 @@
 // Draws every part of the page from the server's answer to the address, and nothing else.
 
-import { address, choose, complete, onAddress, open } from "./address.js";
+import { address, choose, complete, onAddress, open, seriesOf } from "./address.js";
 import { listChanges } from "./changes.js";
 import { showCharts } from "./charts.js";
 import { showControls } from "./controls.js";
@@ -25,7 +25,7 @@ function draw(view) {
   const { overview, source, stream } = view;
   // Otherwise the same link would show another field or group later.
   if (stream && (view.several || address().has("stream") || address().has("window")) && !view.notices.length && !loading()) {
-    known.shown = complete({ source: null, field: null, stream: stream.name, group: view.group ?? address().get("group") });
+    known.shown = complete(seriesOf(view, view.group ?? address().get("group")));
   }
   if (overview && !loading()) {
     const { search, sort } = Object.fromEntries(address());

@@ -1,6 +1,6 @@
 // The chosen window: which it is, its changes, its top keys and its estimates. Or why it has no row.
 
-import { chooses } from "./address.js";
+import { chooses, seriesOf } from "./address.js";
 import { background, badges, command, during, ending, idOf, sentence } from "./changes.js";
 import { badge, byId, el, fill, joined, meter, note, table } from "./dom.js";
 import { bounds, intervalName, number, percent } from "./format.js";
@@ -30,7 +30,7 @@ function absenceText(view) {
 
 function absence(view) {
   const { stream, window: { earlier, later } } = view;
-  const button = (start, words) => start != null && el("button", chooses({ stream: stream.name, source: null, group: view.group, window: start }), words(windowAt(stream, start)));
+  const button = (start, words) => start != null && el("button", chooses({ ...seriesOf(view), window: start }), words(windowAt(stream, start)));
   const nearest = [button(earlier, (name) => `← ${name}`), button(later, (name) => `${name} →`)].filter(Boolean);
   return el("div", { className: "absence" }, el("p", {}, absenceText(view)), nearest.length > 0 && el("p", { className: "nearest" }, el("span", { className: "muted" }, "The nearest rows:"), nearest));
 }
