@@ -7,7 +7,13 @@ from tests.conftest import ROOT
 from tests.reference import GENERATED
 from tests.topics import YESTERDAY, T
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+def pages_of(root):
+    """The manual of a source tree: the README, CONTRIBUTING and all of docs."""
+    return [*sorted(root.glob("*.md")), *sorted(root.glob("docs/**/*.md"))]
+
+
+PAGES = pages_of(ROOT)
 
 
 def refuse(self):

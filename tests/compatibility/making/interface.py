@@ -13,7 +13,8 @@ from tests.compatibility.releases import SECOND, since
 
 def make(release):
     # A member is public if the docs describe it.
-    pages = Path(transforms.__file__).resolve().parents[1].glob("docs/*.md")
+    root = Path(transforms.__file__).resolve().parents[1]
+    pages = [*root.glob("docs/**/*.md"), *root.glob("CONTRIBUTING.md")]
     described = set(re.findall(r"[.`](\w+)", " ".join(page.read_text() for page in pages)))
     names = {}
 

@@ -20,7 +20,7 @@ from tests.compatibility.releases import FIRST, SECOND
 from tests.compatibility.test_runs import address_of, get, has_all_of
 from tests.integration.compatibility import released
 from tests.pipelines.in_process import command
-from tests.test_docs import blocks
+from tests.test_docs import blocks, pages_of
 from tests.topics import YESTERDAY, T
 
 SOURCE = released.source(FIRST)
@@ -39,7 +39,7 @@ ELSEWHERE = re.compile(r"example\.com|--runner flink|--config")
 @pytest.fixture(scope="module")
 def pages():
     released.environment(FIRST)
-    return [SOURCE / "README.md", *sorted(SOURCE.glob("docs/*.md"))]
+    return pages_of(SOURCE)
 
 
 @pytest.fixture(scope="module")
