@@ -61,9 +61,36 @@ _log = logging.getLogger(__name__)
 class DetectChanges(beam.PTransform):
     """Outputs the changes in rows, as the dicts that `beam-moments changes` prints as JSON.
 
-    It takes the command's rows and MomentsRows, or their dicts, in any order and with repeats.
-    A bounded input gives each change once. An unbounded one gives it when it is raised, and again
-    when it ends.
+    It takes the rows of `KafkaMoments` or `FrequencyMoments.Of`, or their dicts, in any order and
+    with repeats. Session windows are refused. The output is in the global window. A bounded input
+    gives each change once. An unbounded one gives it when it is raised, and again when it ends. See
+    docs/reference/changes.md for the kinds of change.
+
+    Of several rows for one window, it uses a complete one before a partial one, and then the one
+    with most records. That is right for accumulating panes; discarding panes are not added up. A
+    row of `Of` is partial while its window is open by the clock. What concerns a whole source is
+    raised for its first field by name.
+
+    In a stream:
+
+    - A silence is raised when rows stop and the watermark goes on. That takes one window longer if
+      windows slide or follow a calendar, or if rows are stamped after their window's end. A long
+      silence is checked less often, so its change can be a sixteenth of its length late.
+    - The state is kept in Flink's savepoints. One worker for each source reads and writes it once a
+      window.
+    - It follows 5,000 series of each source. It forgets a source that has had no row for five
+      weeks, or for 100 windows if that is longer.
+    - The command samples a gap of more than 2,048 windows, so its times within such a gap can
+      differ from these.
+
+    What is not judged is logged once, and counted in Beam's counters under `beam_moments`:
+
+    - `late_rows` came after their window was judged. One is still used if its series has had no
+      later row.
+    - `partial_rows` are partial, and `rival_rows` lost to another complete row of their window.
+    - `windowless_rows` have no window. If a bounded input has no others, the pipeline fails.
+    - `short_series` had under 8 complete windows at the end of the input.
+    - `unfollowed_rows` belong to series past the 5,000.
 
     Args:
         sensitivity: `low`, `normal` or `high`.

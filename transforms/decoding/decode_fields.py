@@ -66,14 +66,24 @@ def field_names(taker: str, names: Sequence[Any]) -> tuple[str, ...]:
 class DecodeFields(beam.PTransform):
     """From Kafka records to the text of their fields.
 
-    A batch of ReadKafkaBatches gives a batch with a column for each field. A single record gives a
-    dict with the same names, and keeps its timestamp and windows. It is a `(key, value)` pair of
-    Beam's ReadFromKafka, a value as bytes or text, or a row with a `value` or a `payload`.
+    A batch of `ReadKafkaBatches` gives a batch with a column for each field. Columns are strings,
+    or lists of strings for a path with `[]`. `@partition` is an integer, and a column is binary in
+    a batch where it is not UTF-8. Name every field that a later `FrequencyMoments.Of` uses, `by`
+    and `weight` too.
+
+    A single record gives a dict with the same names, and keeps its timestamp and windows. Up to
+    8,192 are decoded together, but batches are faster. A single record is one of these:
+
+    - a `(key, value)` pair of Beam's `ReadFromKafka`, which also has `@key` and `@size`;
+    - a row with a `value`, as `with_metadata=True` gives, which may also have `@topic`,
+      `@partition` and `@header.NAME`;
+    - a bare value, as bytes, text or None, or a row with a `payload`, as Beam YAML's `RAW` gives.
 
     Each record that `where` does not leave out keeps its row. A field that it lacks is null. So is
-    one that cannot be decoded, which is also listed in the column `@undecodable`, for
-    FrequencyMoments.Of to count. The Beam counters `undecodable` and `filtered`, in the namespace
-    `beam_moments`, count such records.
+    one that cannot be decoded, which is also listed in the column `@undecodable`. Keep that column
+    if you filter or convert the batches, since `Of` counts by it. The Beam counters `undecodable`
+    and `filtered`, in the namespace `beam_moments`, count such records. While the schema registry
+    is down, it retries for 5 minutes and then fails the bundle.
 
     Args:
         names: As on the command line: `customer.id`, `tags[]`, `@key`, `@partition` and so on.

@@ -12,12 +12,20 @@ from beam_moments.transforms.kafka.client.writer import KafkaWriter
 
 
 class WriteToKafka(beam.PTransform):
-    """Writes values, or (key, value) pairs, at least once.
+    """Writes values, or (key, value) pairs, at least once. It needs no Java.
 
-    A key is bytes or text. So is a value, or else a dict or a row, which is written as JSON.
+    A key is bytes, text or None. A named tuple of two fields is a pair. Give rows a key if the
+    topic is compacted. A value is one of these, and any other raises `TypeError`:
 
-    A bundle finishes only when the brokers have acknowledged all of it. While they are away it
-    waits; an error that waiting cannot cure raises KafkaAccessError.
+    - bytes, text in UTF-8, or None for a tombstone;
+    - a dict, which is written as JSON, and must hold no bytes, NaN or infinity;
+    - a `MomentsRow`, a `beam.Row` or another named tuple, which is written as a JSON object with
+      bytes in base64 and null for an infinity.
+
+    A bundle finishes only when the brokers have acknowledged all of it. While they are away, or
+    lack a leader or replicas, it waits with a warning. It raises `KafkaAccessError` at once if they
+    refuse the message itself, if the ACL is missing, or if the topic never existed. It retries any
+    other error, and raises after 60 seconds without a delivery.
 
     Args:
         topic: The topic to write to.

@@ -34,11 +34,24 @@ _Column = Literal["topic", "partition", "offset", "timestamp", "key", "value", "
 
 
 class ReadKafkaBatches(beam.PTransform):
-    """Reads topics as `pyarrow.RecordBatch`es, each wholly inside its windows.
+    """Reads topics as Arrow record batches, each wholly inside its windows. It needs no Java.
 
     It joins no consumer group, commits nothing and reads committed records only. The offsets to
-    start from are looked up when the transform is applied. Records that are late or have a bad
-    time are counted in the Beam metrics of the namespace `beam_moments`.
+    start from are looked up when the transform is applied, so the program that submits the job must
+    reach the brokers too. Bad settings raise `ValueError`, and other failures `KafkaAccessError`.
+    Records that are late or have a bad time are counted in the Beam metrics of the namespace
+    `beam_moments`. A length is a number of seconds, a `timedelta`, or text such as "5m".
+
+    Following needs Flink or Prism, since Beam's in-process engines never close a live window.
+
+    A Beam element has one timestamp, so a later `WindowInto` would move whole batches. Up to the
+    first aggregation, windows that are not whole multiples of the source's are therefore refused
+    when the pipeline is run. That check cannot see windows or timestamps that a DoFn assigns, or
+    look inside a cross-language transform.
+
+    When following, the source's own windows move the watermark, even with `rewindow`. Make your
+    windows whole multiples of them, or Beam drops late records that the source cannot count. To
+    take each record's time from a field, use `KafkaMoments` with `time_field`.
 
     Args:
         topics: One topic or several.

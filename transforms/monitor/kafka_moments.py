@@ -44,9 +44,20 @@ _PLAIN_TYPES: dict[Any, str] = {
 class KafkaMoments(beam.PTransform):
     """From topics to the command line's rows, as dicts that equal the JSON that it prints.
 
-    It takes the arguments of `FrequencyMoments.Of`, `DecodeFields` and `ReadKafkaBatches`, with
-    the meanings that they have there, and those below. What became of the records is in Beam's
-    counters, under `beam_moments` and `beam_moments.FIELD`.
+    It takes the arguments of `FrequencyMoments.Of`, `DecodeFields` and `ReadKafkaBatches`, with the
+    meanings that they have there, and those below. A length is a number of seconds, a `timedelta`,
+    or text such as "5m". See docs/reference/rows.md for the rows.
+
+    Patterns are matched once, when the transform is applied, so `exclude` the job's own output
+    topic. `"^"` matches all topics. The transform raises its workers' garbage collection threshold
+    to 20,000 objects, for speed.
+
+    Beam's counters say what became of the records:
+
+    - `beam_moments` has `read`, `late`, `bad_time`, `filtered`, `outside` (of `start` and `end`),
+      `unread` (beyond `max_disorder`), `lost`, `tombstones`, and `undecodable` for a record whose
+      time could not be decoded.
+    - `beam_moments.FIELD` has `counted`, `missing`, `undecodable` and `bad_weight`.
 
     Args:
         topics: Names, which are one source together, or patterns that start with `^`.

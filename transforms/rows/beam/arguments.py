@@ -41,6 +41,8 @@ class RowArguments:
     ) -> None:
         """Fields are named as on the command line, and every key counts as its text.
 
+        So `7` and `"7"` are one key. See docs/reference/inputs.md for fields and conditions.
+
         Args:
             names: The fields to count: names, paths such as `customer.id` or `tags[]`, or
                 composites such as `user+page`.
@@ -50,6 +52,7 @@ class RowArguments:
             by: The field whose values each get rows of their own.
             weight: The field that says how much each record counts.
             repeats: Add `repeats` to `estimates`: the records whose key had come before.
+                It cannot be used with `weight`.
             estimators: More estimators for each row's `estimates`, by name, as in
                 `{"half": StableFn(p=0.5)}`. They use the row's `weight` and `confidence`.
             sample: Up to this many distinct keys, every answer is exact.

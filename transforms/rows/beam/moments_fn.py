@@ -51,10 +51,18 @@ class MomentsAccumulatorCoder(beam.coders.Coder):
 
 
 class MomentsFn(RowArguments, beam.CombineFn):
-    """Combines records, or tables of them, into a list with a MomentsRow for each field and group.
+    """Combines records into a list with a `MomentsRow` for each field and group.
 
     It takes the arguments and the elements of `FrequencyMoments.Of`. A CombineFn is not told its
-    window, so the rows' `window_start` and `window_end` are None. No input gives no row.
+    window, so the rows' `window_start` and `window_end` are None. No input gives no row. Prefer
+    `Of` where either will do, since it also sketches before the shuffle on streaming runners. In
+    `GroupBy`, give it the whole record: `aggregate_field(lambda record: record, MomentsFn("user"),
+    "rows")`.
+
+    >>> visits = [{"user": user} for user in "aaabbc"]
+    >>> [rows] = visits | beam.CombineGlobally(MomentsFn("user"))
+    >>> rows[0].f0, rows[0].top[0].key
+    (3.0, 'a')
     """
 
     _NAME = "MomentsFn"

@@ -15,7 +15,13 @@ from beam_moments.transforms.rows.row import MOMENTS, Row
 
 
 class BusyKey(NamedTuple):
-    """The key's true count is certain to lie within the bounds."""
+    """One of the busiest keys of a `MomentsRow`.
+
+    Attributes:
+        key: The key, as text for display.
+        count: Its estimated count.
+        lower, upper: Bounds that always hold the true count.
+    """
 
     key: str
     count: float  # type: ignore[assignment]
@@ -24,10 +30,27 @@ class BusyKey(NamedTuple):
 
 
 class MomentsRow(NamedTuple):
-    """What is reported for one field, group and window.
+    """What is reported for one field, group and window. It is a named tuple with a Beam schema.
 
-    Estimates are floats, since F3 soon passes 64 bits. A bound that does not exist is infinite.
-    Times are ISO text, since Beam's Parquet sink refuses its own Timestamp.
+    A window without records has no row. A row does not name its `where`, so keep the rows of each
+    filter apart. The commands `dashboard`, `changes`, `rollup` and `compare` read these rows from
+    Parquet, JSON Lines or a topic.
+
+    Attributes:
+        field, group: What was counted. `group` is None without `by`.
+        window_start, window_end: ISO text in UTC, since Beam's Parquet sink refuses its own
+            Timestamp. None in the global window, and outside the years 1 to 9999.
+        records: All records of the group and window, counted or not.
+        missing, undecodable, bad_weight: The records that were not counted, by cause.
+        exact: Whether every number in the row is exact, but for rounding to a float.
+        f0, f1, f2, f3, f_inf, entropy, effective_keys: The answers of a `Report`. They are floats,
+            since F3 soon passes 64 bits.
+        f0_lower, f1_lower, f2_lower, f3_lower, f_inf_lower, entropy_lower, effective_keys_lower:
+            Their lower bounds.
+        f0_upper, f1_upper, f2_upper, f3_upper, f_inf_upper, entropy_upper, effective_keys_upper:
+            Their upper bounds. One that does not exist is infinite.
+        top: The busiest keys first, each a `BusyKey`.
+        sketch: The bytes of the row's `Profile` with `keep_sketches`, and otherwise None.
     """
 
     field: str
@@ -65,13 +88,20 @@ class MomentsRow(NamedTuple):
 
     @property
     def estimates(self) -> Sequence["NamedEstimate"]:
-        """The answers of the job's `repeats` and `estimators`. Other jobs lack this field."""
+        """The answers of the job's `repeats` and `estimators`. Other jobs lack this field.
+
+        Each has a `name`, a `value`, a `lower` and an `upper`.
+        """
         raise AttributeError(
             "a row has `estimates` only if its job was given `estimators` or `repeats`"
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON: an infinite number is None, and the sketch is base64."""
+        """Returns plain values for JSON: an infinite number is None, and the sketch is base64.
+
+        After a shuffle, a worker in another process rebuilds a row from its schema, without its
+        methods. `beam.Map(MomentsRow.to_dict)` works on either form.
+        """
         plain = _finite_or_none(self)
         plain["top"] = [key._asdict() for key in self.top]
         plain["sketch"] = self.sketch and base64.b64encode(self.sketch).decode()
