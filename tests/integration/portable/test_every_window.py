@@ -103,14 +103,14 @@ class Job:
         given = {name: getattr(self, name) for name in ("cases", "topic", "output", "start")}
         given |= {"brokers": self.broker.brokers, "end": end}
         command = [sys.executable, users_job.__file__, json.dumps(given), *beam_args]
-        with self.log.open("wb") as log:
+        # A scan stops where the topic ended when the job began, so the past must be there first.
+        with live_traffic(self.broker, self.topic, self.start), self.log.open("wb") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
-        try:
-            with live_traffic(self.broker, self.topic, self.start):
+            try:
                 yield
-        finally:
-            self.process.kill()
-            self.process.wait()
+            finally:
+                self.process.kill()
+                self.process.wait()
 
     def answers(self):
         found = defaultdict(list)
