@@ -37,7 +37,7 @@ spec:
       containers:
         - name: watch
           # Built from docker/Dockerfile, and pushed to a registry of yours.
-          image: registry.example.com/beam-moments:0.1.0
+          image: registry.example.com/beam-moments:0.2.0
           args:
             - watch
             - --config=/etc/beam-moments/watch.toml

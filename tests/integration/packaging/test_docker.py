@@ -10,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack, closing
 
 import pytest
@@ -60,6 +61,11 @@ def test_the_beam_and_python_versions_agree():
     [python] = set(re.findall(r"^FROM python:(\d+\.\d+)\.\d+", DOCKERFILE, re.M))
     assert f"--from=apache/beam_python{python}_sdk:{beam} " in DOCKERFILE
     assert SERVICES["flink-job-server"]["image"].endswith(f":{beam}")
+
+
+def test_the_manifest_names_the_image_of_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"/beam-moments:{version}\n" in (ROOT / "config/service/kubernetes.yaml").read_text()
 
 
 @pytest.fixture(scope="module")
