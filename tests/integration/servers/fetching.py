@@ -1,4 +1,4 @@
-"""Fetches Kafka and Flink with Maven, and builds Prism with Go, into .servers."""
+"""Fills .servers: Java servers by Maven, Prism by Go, and the newest Python by micromamba."""
 
 import os
 import shutil
@@ -7,6 +7,8 @@ from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parents[3] / ".servers"
 BEAM_VERSION = "2.77.0"
+# The newest that every dependency has wheels for.
+NEWEST_PYTHON = "3.14"
 
 _POM = """<project>
   <modelVersion>4.0.0</modelVersion>
@@ -47,6 +49,24 @@ def prism_binary():
     return folder / "prism"
 
 
+def newest_python():
+    """Returns the one on the PATH, or else conda-forge's. With neither: None, or in CI an error."""
+    name = f"python{NEWEST_PYTHON}"
+    folder = FOLDER / name
+    fetched = folder / "bin" / name
+    for python in filter(None, map(shutil.which, (name, fetched))):
+        # A version manager's shim may not run, and Debian's Python may lack what venv needs.
+        if not subprocess.run([python, "-c", "import ensurepip"], capture_output=True).returncode:
+            return python
+    if not shutil.which("micromamba"):
+        if os.environ.get("CI"):
+            raise RuntimeError(f"CI needs {name} or micromamba on the PATH")
+        return None
+    package = "--override-channels", "-c", "conda-forge", f"python={NEWEST_PYTHON}"
+    _run(["micromamba", "create", "-qy", "-p", str(folder), *package])
+    return fetched
+
+
 def _jars(*artifacts):
     folder = FOLDER / "-".join(artifacts[0].split(":")[1:])
     if not (folder / "lib").exists():
@@ -71,5 +91,5 @@ def _run(command, **options):
 
 
 if __name__ == "__main__":
-    for fetch in (kafka_classpath, flink_classpath, prism_binary):
+    for fetch in (kafka_classpath, flink_classpath, prism_binary, newest_python):
         print(fetch(), flush=True)
