@@ -35,7 +35,7 @@ clean:
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "beam-moments needs Python 3.11 or later: try make PYTHON=python3.12")'
-	@$(PYTHON) -c 'import platform, sys; sys.exit((sys.platform, platform.machine()) == ("darwin", "x86_64") and "numba has no wheel for Intel Macs: use the Docker image (docs/deployment.md), or on Apple silicon an arm64 Python")'
+	@$(PYTHON) -c 'import platform, sys; sys.exit((sys.platform, platform.machine()) == ("darwin", "x86_64") and "numba has no wheel for Intel Macs: use the Docker image (docs/guide/service.md), or on Apple silicon an arm64 Python")'
 	$(PYTHON) -m venv .venv
 
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/pip

@@ -1,4 +1,4 @@
-# Runs `watch` on Kubernetes. docs/deployment.md says what to change first.
+# Runs `watch` on Kubernetes. docs/guide/service.md says what to change first.
 apiVersion: v1
 kind: ConfigMap
 metadata:

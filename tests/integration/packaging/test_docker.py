@@ -1,6 +1,7 @@
 """docker/ without an engine: the files are checked, and their steps and commands run on the host.
 
-docs/deployment.md lists what that leaves out.
+That leaves out start order, networks and volumes; the Dockerfile's stages after the build; and the
+Kafka, Flink and job-server images, with their start scripts and settings.
 """
 
 import json

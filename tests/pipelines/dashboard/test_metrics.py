@@ -163,6 +163,6 @@ def test_the_rules_and_the_docs_name_the_metrics_that_exist():
     assert named("config/prometheus/alerts.yml") <= served
     assert (
         {re.sub("_(lower|upper)$", "", name) for name in served}
-        <= named("docs/dashboard.md")
+        <= named("docs/reference/metrics.md")
         <= served
     )

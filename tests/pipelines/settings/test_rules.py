@@ -28,7 +28,7 @@ def configured(tmp_path):
 
 
 def test_the_example_gives_each_source_its_policy_and_receivers(monkeypatch):
-    assert blocks(ROOT / "docs" / "rules.md", "toml")[0] in EXAMPLE.read_text()
+    assert blocks(ROOT / "docs/guide/alerts.md", "toml")[0] in EXAMPLE.read_text()
     monkeypatch.setenv("PLATFORM_HOOK", PLATFORM)
     monkeypatch.setenv("PAYMENTS_HOOK", PAYMENTS)
     options = build_options("watch", {}, str(EXAMPLE), ())

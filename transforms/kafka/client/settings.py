@@ -22,7 +22,9 @@ _LOGGING = {"debug", "logger"}
 # How long a broker may hold a fetch that finds no records. A partition's end is known only then.
 FETCH_WAIT_MILLIS = 100
 
+# There is no limit on a record's size, since `fetch.message.max.bytes` grows to fit.
 _READER_DEFAULTS = {
+    # The client insists on one. The group is never joined.
     "group.id": "beam-moments",
     # By default a batch that was damaged on disk is read as it is.
     "check.crcs": "true",
@@ -32,9 +34,11 @@ _READER_DEFAULTS = {
 # The accounting rests on these, so the user's values do not apply.
 _READER_RULES = {
     "allow.auto.create.topics": "false",
+    # An offset that is gone then gives an error, and no silent jump, so that the loss is counted.
     "auto.offset.reset": "error",
     "enable.auto.commit": "false",
     "enable.auto.offset.store": "false",
+    # The event's offset is past transaction markers and compacted gaps (observed, not documented).
     "enable.partition.eof": "true",
     "isolation.level": "read_committed",
 }

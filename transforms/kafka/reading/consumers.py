@@ -4,6 +4,9 @@ Kafka 3.6 and 3.7 cancel a read from tiered storage after the fetch's `fetch.wai
 answer with no records and no error (KAFKA-15776). But a long wait delays the news of a partition's
 end, and the client cannot change it. So a partition that brings neither records nor its end is
 asked for on both consumers, and stays with the first that answers. Offsets may thus come twice.
+
+From Kafka 3.8 the limit is the broker's `remote.fetch.max.wait.ms`. All this follows Kafka's source,
+and is tested with a proxy that withholds slow reads, not with real tiered storage.
 """
 
 from collections.abc import Iterable, Sequence
