@@ -22,7 +22,7 @@ _CONFIG_HEAD = """\
 _CONFIG_TAIL = """
 # ---- Rules ----
 
-# Any number of them, below all other keys: see docs/rules.md. (watch, dashboard, changes,
+# Any number of them, below all other keys: see docs/guide/alerts.md. (watch, dashboard, changes,
 # notify-test)
 #[[rule]]
 #sources = ["orders", "^payments-"]
