@@ -83,7 +83,8 @@ def test_promtool_passes_the_configuration_and_the_rules_unit_tests():
 def test_every_alert_has_a_unit_test_and_is_in_the_docs():
     alerts = set(re.findall(r"alert: (\w+)", (CONFIG / "alerts.yml").read_text()))
     assert alerts == set(re.findall(r"alertname: (\w+)", (CONFIG / "alerts.test.yml").read_text()))
-    assert alerts == set(re.findall(r"BeamMoments\w+", (ROOT / "docs/reference/metrics.md").read_text()))
+    page = (ROOT / "docs/reference/metrics.md").read_text()
+    assert alerts == set(re.findall(r"BeamMoments\w+", page))
 
 
 def test_promtool_passes_the_metrics(watch):

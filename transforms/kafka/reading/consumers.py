@@ -5,8 +5,8 @@ answer with no records and no error (KAFKA-15776). But a long wait delays the ne
 end, and the client cannot change it. So a partition that brings neither records nor its end is
 asked for on both consumers, and stays with the first that answers. Offsets may thus come twice.
 
-From Kafka 3.8 the limit is the broker's `remote.fetch.max.wait.ms`. All this follows Kafka's source,
-and is tested with a proxy that withholds slow reads, not with real tiered storage.
+From Kafka 3.8 the limit is the broker's `remote.fetch.max.wait.ms`. All this follows Kafka's
+source, and is tested with a proxy that withholds slow reads, not with real tiered storage.
 """
 
 from collections.abc import Iterable, Sequence
