@@ -163,11 +163,11 @@ def _well_known(name: str) -> bytes:
     if re.fullmatch(r"google(/\w+)+\.proto", name):
         with suppress(ImportError):
             importlib.import_module(name.removesuffix(".proto").replace("/", ".") + "_pb2")
-    try:
-        serialized: bytes = descriptor_pool.Default().FindFileByName(name).serialized_pb
-    except KeyError:
-        raise ValueError(f"it imports {name}, which is not among its references") from None
-    return serialized
+    # Older releases of confluent-kafka have the registry's confluent/type/ as confluent/types/.
+    for known_as in (name, name.replace("confluent/type/", "confluent/types/")):
+        with suppress(KeyError):
+            return bytes(descriptor_pool.Default().FindFileByName(known_as).serialized_pb)
+    raise ValueError(f"it imports {name}, which is not among its references")
 
 
 def _zigzag(data: bytes, position: int) -> tuple[int, int]:

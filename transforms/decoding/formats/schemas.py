@@ -48,8 +48,9 @@ def compile_given_avro(text: str, origin: str = "") -> Callable[[bytes], Any]:
 def describe_failure(error: Exception) -> str:
     """Why a schema could not be parsed."""
     kind, text = type(error).__name__, str(error)[:200]
+    name = str(getattr(error, "name", ""))[:200]
     return {
-        "UnknownType": f"it uses the type {text}, which it does not define",
+        "UnknownType": f"it uses the type {name}, which it does not define",
         "JSONDecodeError": f"it is not JSON ({text})",
         "KeyError": f"it lacks {text}",
     }.get(kind, text)
