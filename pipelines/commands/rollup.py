@@ -3,12 +3,14 @@
 import logging
 from datetime import UTC, datetime
 
+import msgspec
+
 from beam_moments.pipelines.outputs.destinations import open_outputs
 from beam_moments.pipelines.settings.options import Options
 from beam_moments.pipelines.stored.panes import Panes
 from beam_moments.pipelines.stored.reading import paths_and_topics, read_rows
-from beam_moments.pipelines.stored.rolling_up import Rollup, plan_rollups
-from beam_moments.pipelines.stored.sketch_store import SketchStore, shelve
+from beam_moments.pipelines.stored.rolling_up import Rollup, roll_up
+from beam_moments.pipelines.stored.sketch_store import shelve
 from beam_moments.pipelines.terminal.text import say
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.monitor.windowing import make_windows
@@ -28,21 +30,27 @@ def run(options: Options) -> None:
         open_outputs(options.destinations, (*paths, *topics)) as outputs,
         shelve(read_rows(options.sources, kafka, panes)) as store,
     ):
-        window_spec = make_windows(options.window, None, options.timezone or store.timezone)
-        rollups = plan_rollups(store, window_spec, datetime.now(UTC))
-        outputs.write_all(_row(store, rollup, window_spec, options) for rollup in rollups)
+        window_spec = make_windows(
+            options.window, options.every, options.timezone or store.timezone
+        )
+        now, rows = datetime.now(UTC), []
+        # The rows are made series by series, and wait on disk to be written window by window.
+        for rollup in roll_up(store, window_spec, now):
+            order = rollup.start or now, rollup.series.stream, rollup.series.group or ""
+            rows.append((order, store.put(_row(rollup, window_spec, options).to_json())))
+        outputs.write_all(msgspec.json.decode(store.get(at), type=Row) for _, at in sorted(rows))
     if store.dropped_estimators:
         _log.warning(
             "left out wherever some of the merged rows lack its sketch, or it cannot merge: %s",
             ", ".join(sorted(store.dropped_estimators)),
         )
     repeats = store.repeats + panes.passed_over
-    read = repeats + sum(len(rollup.parts) for rollup in rollups)
-    say(f"rows: {read:,} read, {repeats:,} repeated, {len(rollups):,} written")
+    read = repeats + sum(map(len, store.series.values()))
+    say(f"rows: {read:,} read, {repeats:,} repeated, {len(rows):,} written")
 
 
-def _row(store: SketchStore, rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
-    return store.merged(rollup.parts).to_row(
+def _row(rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
+    return rollup.total.to_row(
         source=rollup.series.source,
         field=rollup.series.field,
         group=rollup.series.group,

@@ -163,7 +163,12 @@ class Options:
         window_length,
     )
     every: int | None = _option(
-        None, _READ, _TIME, "D", "Start a window this often, so that they overlap.", length
+        None,
+        f"{_READ} rollup",
+        _TIME,
+        "D",
+        "Start a window this often, so that they overlap.",
+        length,
     )
     time_field: str | None = _option(
         None,

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import msgspec
 
-from beam_moments.pipelines.stored.sketch_store import SketchSeries, crowded_out, in_order, shelve
+from beam_moments.pipelines.stored.sketch_store import SketchSeries, absent_from, in_order, shelve
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
@@ -61,13 +61,18 @@ def read_side(
     def wanted() -> Iterator[tuple[str, Row]]:
         for place, row in rows:
             seen[SketchSeries.of(row)] = None
-            if field in (None, row.field) and row.group in (group, OVERFLOW_GROUP):
+            if field in (None, row.field) and (row.group in (group, OVERFLOW_GROUP) or row.partial):
                 yield place, row
 
     with shelve(wanted()) as store:
         series = _choose(name, list(seen), field, group)
         parts = in_order(series, store.series[series])
-        overflow = store.series.get(series._replace(group=OVERFLOW_GROUP), [])
+        doubtful = [
+            part
+            for other, theirs in store.series.items()
+            for part in theirs
+            if other.stream == series.stream and (other.group == OVERFLOW_GROUP or part.row.partial)
+        ]
         total = store.merged(parts)
     if isinstance(total.sketch, Profile):
         report = total.sketch.estimate(confidence)
@@ -79,7 +84,7 @@ def read_side(
         where=series.where,
         window_start=parts[0].row.window_start,
         window_end=parts[-1].row.window_end,
-        partial=any(part.row.partial for part in parts) or crowded_out(series, parts, overflow),
+        partial=any(part.row.partial for part in parts) or absent_from(series, parts, doubtful),
         rows=len(parts),
         records=total.records,
         estimates=_intervals(estimates),

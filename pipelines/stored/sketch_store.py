@@ -44,12 +44,18 @@ class SketchSeries(NamedTuple):
         return f"{self.source}{shown_where(self.where)}, field {self.field}{group}"
 
 
+class Extent(NamedTuple):
+    """Where some bytes are in the temporary file."""
+
+    offset: int
+    size: int
+
+
 class StoredSketch(NamedTuple):
     place: str
     # The row without its estimates, top keys and sketches.
     row: Row
-    offset: int
-    size: int
+    extent: Extent
     # The row has the estimate `repeats`, which its Profile gives.
     with_repeats: bool
 
@@ -95,32 +101,39 @@ class SketchStore:
     def merged(self, parts: Sequence[StoredSketch]) -> RowSketch:
         total = self._load(parts[0])
         for part in parts[1:]:
-            sketch = self._load(part)
-            names = total.estimators.keys() | sketch.estimators.keys()
-            total.drop_samplers()
-            try:
-                total.merge(sketch)
-                self.dropped_estimators |= names - total.estimators.keys()
-            except ValueError as error:
-                places = f"{parts[0].place} and {part.place}"
-                raise RunError(f"{places} have different settings: {error}.") from None
+            self.merge(total, self._load(part), parts[0].place, part.place)
         return total
 
-    def _store(self, place: str, row: Row) -> StoredSketch:
-        data = row.to_json()
+    def merge(self, total: RowSketch, other: RowSketch, *places: str) -> None:
+        """Adds `other` to `total`, and notes the estimators that this leaves out."""
+        names = total.estimators.keys() | other.estimators.keys()
+        total.drop_samplers()
+        try:
+            total.merge(other)
+        except ValueError as error:
+            raise RunError(f"{' and '.join(places)} have different settings: {error}.") from None
+        self.dropped_estimators |= names - total.estimators.keys()
+
+    def put(self, data: bytes) -> Extent:
         offset = self._file.tell()
         self._file.write(data)
         self._file.flush()
+        return Extent(offset, len(data))
+
+    def get(self, extent: Extent) -> bytes:
+        return os.pread(self._file.fileno(), extent.size, extent.offset)
+
+    def _store(self, place: str, row: Row) -> StoredSketch:
         # An empty sketch stands for one that is on disk.
         sketch = None if row.sketch is None else b""
         outline = msgspec.structs.replace(
             row, estimates={}, top=[], sketch=sketch, estimator_sketches=None
         )
         with_repeats = REPEATS in row.estimates.keys() - (row.estimator_sketches or {}).keys()
-        return StoredSketch(place, outline, offset, len(data), with_repeats)
+        return StoredSketch(place, outline, self.put(row.to_json()), with_repeats)
 
     def _load(self, part: StoredSketch) -> RowSketch:
-        data = os.pread(self._file.fileno(), part.size, part.offset)
+        data = self.get(part.extent)
         try:
             row = msgspec.json.decode(data, type=Row)
             if not row.estimator_sketches:
@@ -182,9 +195,14 @@ def span_text(start: datetime | None, end: datetime | None) -> str:
     return f"{start.isoformat()} to {end.isoformat()}".replace("+00:00", "Z")
 
 
-def crowded_out(
-    series: SketchSeries, parts: Sequence[StoredSketch], overflow: Sequence[StoredSketch]
+def absent_from(
+    series: SketchSeries, parts: Sequence[StoredSketch], others: Sequence[StoredSketch]
 ) -> bool:
-    """Returns whether the group may be in (other): it has no row in a window that overflowed."""
+    """Returns whether the group has no row in the window of one of the `others`.
+
+    It may still have had records there, if that window overflowed into (other) or is partial.
+    """
+    if series.group is None or not others:
+        return False
     own = {part.row.window_start for part in parts}
-    return series.group is not None and any(part.row.window_start not in own for part in overflow)
+    return any(part.row.window_start not in own for part in others)

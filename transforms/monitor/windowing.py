@@ -23,6 +23,7 @@ from beam_moments.transforms.windows.slicing import (
 LIVE_WINDOW = 60_000
 
 _DAY, _WEEK = duration("1d"), duration("1w")
+_USUAL_LENGTHS = {"day": "1d", "week": "7d", "month": "30d"}
 _WINDOW, _EVERY = Setting("window"), Setting("every")
 
 _log = logging.getLogger(__name__)
@@ -33,7 +34,14 @@ def make_windows(
 ) -> Windows | None:
     """`window` is milliseconds or a unit of the calendar, and `every` is its slide."""
     zone = find_zone(timezone)
-    if every and not isinstance(window, int):
+    if every and isinstance(window, str):
+        template = (
+            "{} follows the calendar, and {} slides only a window of one length. "
+            "Use {}, which is aligned in UTC."
+        )
+        instead = Setting("window", _USUAL_LENGTHS[window])
+        raise SettingsError(Message(template, Setting("window", window), _EVERY, instead))
+    if every and window is None:
         template = "{} slides a window of one length: add {}, such as 1h or 1d"
         raise SettingsError(Message(template, _EVERY, _WINDOW))
     if every == 0:
@@ -48,6 +56,9 @@ def make_windows(
     if window == _DAY and not every and zone != UTC:
         template = "a window of 1d starts at midnight in UTC; {} follows {}"
         _log.warning("%s", Message(template, Setting("window", "day"), timezone))
+    if every and every % _DAY == 0 and zone != UTC:
+        template = "with {}, windows start at midnight in UTC, not in {}"
+        _log.warning("%s", Message(template, _EVERY, timezone))
     try:
         return WindowSpec(window, every or window)
     except ValueError as error:

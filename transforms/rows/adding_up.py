@@ -1,23 +1,43 @@
 """Merges partial windows into windows. Sliding windows that overlap share that work."""
 
 from collections.abc import Iterable, Iterator
+from typing import Protocol, Self, TypeVar
 
-from beam_moments.transforms.rows.partial_windows import PartialWindow
-from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
+from beam_moments.transforms.rows.window_sketches import WindowSketches
 from beam_moments.transforms.windows.slicing import Windows, WindowSpec
 
 Window = tuple[int, WindowSketches]
 
 
-def windows_of(parts: Iterable[PartialWindow], window_spec: Windows | None) -> Iterator[Window]:
+class Mergeable(Protocol):
+    """What this module needs of WindowSketches. A roll-up's stored sketches have it too."""
+
+    def copy(self) -> Self: ...
+    def merge(self, other: Self, *, keep: bool = False) -> None: ...
+    def settle(self, *, finished: bool) -> None: ...
+
+
+_Sketches = TypeVar("_Sketches", bound=Mergeable)
+_Key = TypeVar("_Key")
+
+
+def merge_into(held: dict[_Key, _Sketches], key: _Key, sketches: _Sketches) -> None:
+    """`held` takes over the sketches."""
+    if (ours := held.setdefault(key, sketches)) is not sketches:
+        ours.merge(sketches)
+
+
+def windows_of(
+    parts: Iterable[tuple[range, _Sketches]], window_spec: Windows | None
+) -> Iterator[tuple[int, _Sketches]]:
     """Yields each window's end and sketches, in order. `parts` are sorted by their first end."""
     if isinstance(window_spec, WindowSpec) and window_spec.size > window_spec.period:
         return _sliding(iter(parts), window_spec)
     return _adjoining(parts)
 
 
-def _adjoining(parts: Iterable[PartialWindow]) -> Iterator[Window]:
-    window: Window | None = None
+def _adjoining(parts: Iterable[tuple[range, _Sketches]]) -> Iterator[tuple[int, _Sketches]]:
+    window: tuple[int, _Sketches] | None = None
     for ends, sketches in parts:
         if window and window[0] == ends.start:
             window[1].merge(sketches)
@@ -29,10 +49,12 @@ def _adjoining(parts: Iterable[PartialWindow]) -> Iterator[Window]:
         yield window
 
 
-def _sliding(parts: Iterator[PartialWindow], window_spec: WindowSpec) -> Iterator[Window]:
+def _sliding(
+    parts: Iterator[tuple[range, _Sketches]], window_spec: WindowSpec
+) -> Iterator[tuple[int, _Sketches]]:
     """Takes half a window's slides at a time, and so holds little more than one window needs."""
     length = max(window_spec.size // window_spec.period // 2, 1)
-    reaching: dict[range, WindowSketches] = {}
+    reaching: dict[range, _Sketches] = {}
     part, first = next(parts, None), 0
     while part or reaching:
         first = first if reaching or part is None else part[0].start
@@ -46,8 +68,8 @@ def _sliding(parts: Iterator[PartialWindow], window_spec: WindowSpec) -> Iterato
 
 
 def _halving(
-    block: range, parts: Iterable[PartialWindow], common: WindowSketches | None
-) -> Iterator[Window]:
+    block: range, parts: Iterable[tuple[range, _Sketches]], common: _Sketches | None
+) -> Iterator[tuple[int, _Sketches]]:
     """Merges what all of the block's windows have into `common`, and goes on with each half.
 
     A window of n slides costs one copy and about log2(n) merges, each of one partial window.

@@ -116,6 +116,10 @@ class RowSketch:
         if other.net:
             self.net += other.net
 
+    def settle(self, *, finished: bool) -> None:
+        if isinstance(self.sketch, Profile):
+            self.sketch._settle(finished=finished)
+
     def drop_samplers(self) -> None:
         """Drops the AMS samplers, which cannot merge with others that may share a key."""
         self.estimators = {

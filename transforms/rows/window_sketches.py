@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -42,8 +42,6 @@ if TYPE_CHECKING:
 _MISSING, _OVERFLOW, _NO_CUTOFF = 0, 1, 2**63
 _NO_RANKS = np.empty(0, np.int64)
 _NAME_BYTES = 200
-
-_Key = TypeVar("_Key")
 
 
 class ProfileShape(NamedTuple):
@@ -158,8 +156,7 @@ class WindowSketches:
         self._nbytes = 0
         for group in self.groups.values():
             for each in group.sketches:
-                if isinstance(each.sketch, Profile):
-                    each.sketch._settle(finished=finished)
+                each.settle(finished=finished)
 
     def warn_of_overflow(self, warned: set[str]) -> None:
         if _OVERFLOW in self.groups:
@@ -254,12 +251,6 @@ class WindowSketches:
         if ours is not group:
             for sketch, theirs in zip(ours.sketches, group.sketches, strict=True):
                 sketch.merge(theirs)
-
-
-def merge_into(held: dict[_Key, WindowSketches], key: _Key, sketches: WindowSketches) -> None:
-    """`held` takes over the sketches."""
-    if (ours := held.setdefault(key, sketches)) is not sketches:
-        ours.merge(sketches)
 
 
 @collector_paused()

@@ -11,11 +11,11 @@ from beam_moments.transforms.kafka.reading.progress import Progress
 from beam_moments.transforms.kafka.reading.source_reader import Health
 from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
 from beam_moments.transforms.kafka.reading.watermark import closing_time
-from beam_moments.transforms.rows.adding_up import windows_of
+from beam_moments.transforms.rows.adding_up import merge_into, windows_of
 from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.rows.partial_windows import Evicted, check_open_windows
 from beam_moments.transforms.rows.row import Row
-from beam_moments.transforms.rows.window_sketches import WindowSketches, merge_into
+from beam_moments.transforms.rows.window_sketches import WindowSketches
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 

@@ -100,6 +100,7 @@ def test_rows_that_straddle_a_local_midnight_are_refused(roll):
     [
         (["1d", "--timezone", "Asia/Tokyo"], "--window day follows Asia/Tokyo"),
         (["1w"], "--window week starts on Monday"),
+        (["7d", "--every", "1d", "--timezone", "Asia/Tokyo"], "in UTC, not in Asia/Tokyo"),
         (["1d"], None),
     ],
 )
@@ -109,5 +110,7 @@ def test_fixed_days_and_weeks_point_to_the_calendar_where_it_would_differ(scan, 
     assert advice in done.stderr if advice else "--window" not in done.stderr
 
 
-def test_a_calendar_window_does_not_slide(scan):
-    assert "--every slides a window of one length" in scan("day", "--every", "1h", status=2).stderr
+@pytest.mark.parametrize(("unit", "length"), [("day", "1d"), ("week", "7d"), ("month", "30d")])
+def test_a_calendar_window_does_not_slide_and_a_length_is_offered(scan, unit, length):
+    said = scan(unit, "--every", "1d", status=2).stderr
+    assert f"--window {unit} follows the calendar" in said and f"Use --window {length}," in said

@@ -73,6 +73,12 @@ def test_what_cannot_be_compared_is_refused_with_the_reason(run, rows, reason):
         run([sketched(0, "a")], [sketched(keys="a", **row) for row in rows])
 
 
+def test_a_group_with_no_row_in_a_partial_window_is_partial(run):
+    own, cut = sketched(0, "a", group="NO"), sketched(1, "a", group="SE", partial=True)
+    found = run([own, cut], [own], group="NO")
+    assert (found["a"]["partial"], found["b"]["partial"]) == (True, False)
+
+
 def test_signed_rows_give_the_join_size(run):
     found = run([sketched(0, "a", weights=[3])], [sketched(1, "a", weights=[-4])])
     assert values(found) == {"join_size": -12}

@@ -120,6 +120,14 @@ def test_rolled_up_groups_equal_a_scan_and_roll_up_again(run, tmp_path):
     assert but_source(run("rollup", tmp_path / "3m.jsonl", *options).rows) == but_source(scanned)
 
 
+def test_groups_slide_as_in_a_scan_unless_their_windows_do_not_fit(run):
+    options = "--window", "5m", "--every", "2m", "--json"
+    scanned = run(*SCAN, "--by", "country", *options).rows
+    assert but_source(run("rollup", "countries", *options).rows) == but_source(scanned)
+    done = run("rollup", "countries", "--window", "5m", "--every", "30s", status=1)
+    assert "FixedWindows that divide both --window and --every" in done.stderr
+
+
 def test_estimated_rows_roll_up_at_the_confidence_asked_for(run):
     [row] = run("rollup", "sampled", "--confidence", 0.999, "--json").rows
     distinct = row["estimates"]["f0"]
