@@ -38,11 +38,18 @@ _ZONE = (
     rf"|{_ZONE_NAME}(?:\[UTC\])?)"
 )
 _FRACTION = r"(?:[.,](?P<fraction>9+))?"
-_CLOCK = (
-    rf"(?P<hour>99?):(?P<minute>99)(?::(?P<second>99){_FRACTION})?"
-    rf"(?:{_SPACE}*{_MERIDIEM})?(?:{_SPACE}*{_ZONE})?"
+# Oracle and Db2 write 10.05.00, and SQL Server has a colon before its milliseconds.
+_HOUR_TO_SECOND = (
+    r"(?P<hour>99?)(?P<mark>:|\.(?=99\.99))(?P<minute>99)"
+    r"(?:(?P=mark)(?P<second>99)(?:(?:[.,]|:(?=999(?!9)))(?P<fraction>9+))?)?"
 )
-_THEN_CLOCK = rf"(?:(?:[T:_-]|,?{_SPACE}+(?:at |- )?){_CLOCK})?"
+_CLOCK = (
+    rf"{_HOUR_TO_SECOND}(?:{_SPACE}*{_MERIDIEM})?"
+    rf"(?:{_SPACE}*(?P<bracket>\()?{_ZONE}(?(bracket)\)))?"
+)
+_THEN_CLOCK = rf"(?:(?:[T:_-]|,?{_SPACE}+(?:(?:at|[-@]){_SPACE})?){_CLOCK})?"
+# Spreadsheets and pandas give a date this time, even where another column has the time of day.
+_MIDNIGHT = r"[T ](?P<is_0_h>99):(?P<is_0_m>99):(?P<is_0_s>99)(?:\.(?P<is_0_f>9{1,9}))?Z?"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th)?"
 _ON_WEEKDAY = rf"(?:{_WEEKDAY},? +)?"
 _YEAR = r"(?P<year>9999)"
@@ -53,6 +60,7 @@ _COMPACT_CLOCK = r"(?P<hour>99)(?P<minute>99)(?:(?P<second>99)" + _FRACTION + ")
 _SPELLINGS = (
     rf"{_YEAR}[-/.](?P<month>99?)[-/.](?P<day>99?){_THEN_CLOCK}",
     rf"{_YEAR}-(?P<month>99)-(?P<day>99)T(?P<hour>99){_ZONE}?",
+    rf"{_YEAR}-(?P<month>99)-(?P<day>99){_MIDNIGHT} {_CLOCK}",
     rf"{_COMPACT_DATE}[T _-]{_COMPACT_CLOCK}{_ZONE}?",
     rf"{_COMPACT_DATE}[T -]{_CLOCK}",
     # Eight, twelve or fourteen digits alone may be a date or a count since the epoch.
@@ -134,11 +142,11 @@ def suggest_formats(shape: bytes) -> tuple[str, str]:
         (r"99?", "\1"),
         (r"99?", "\2"),
         (r"9999(?!:)|99", lambda year: "%Y" if len(year[0]) == 4 else "%y"),
-        (r"99?:99", f"{hour}:%M"),
-        (r"(?<=%M:)99", "%S"),
-        (r"(?<=%S[.,])9+", "%f"),
+        (r"99?([:.])99", rf"{hour}\1%M"),
+        (r"(?<=%M[:.])99", "%S"),
+        (r"(?<=%S[.,:])9+", "%f"),
         (_MERIDIEM, "%p"),
-        (rf"(?<!%){_ZONE}$", "%z"),
+        (rf"(?<!%){_ZONE}(?=\)?$)", "%z"),
     ):
         text = re.sub(pattern, directive, text, count=1, flags=re.IGNORECASE)
     return text.translate({1: "%d", 2: "%m"}), text.translate({1: "%m", 2: "%d"})
