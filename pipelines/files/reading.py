@@ -111,7 +111,7 @@ class InputFile:
         self.partitions = partition_values(path) if source else {}
         self.selection = with_literal_names(selection, source.columns if source else ())
         self.seen = FieldsSeen(self.selection.names)
-        lacking = source.lacking(self.selection.names) if source else []
+        lacking = self.selection.needed(source.lacking(self.selection.names) if source else [])
         self.lacking = [each for each in lacking if each not in self.partitions]
         self.read = self.undecodable = 0
         if source and not selection.fields:
@@ -173,7 +173,7 @@ class _Findings:
     def __init__(self, paths: Sequence[str], selection: Selection) -> None:
         self._count = len(paths)
         self._selection = selection
-        self.unseen = list(selection.names)
+        self.unseen = selection.needed(selection.names)
         self._fields: dict[str, None] = {}
         # The fields of conditions that no file has.
         self.warned: list[str] = []
@@ -183,16 +183,16 @@ class _Findings:
     def note(self, file: InputFile) -> None:
         had = (set(file.selection.names) - set(file.seen.unseen)) | set(file.partitions)
         # A column named a+b stands for the composite, and so for its parts.
-        had |= {
-            part for name in had if name not in self._selection.names for part in parts_of(name)
-        }
+        plain = set(self._selection.names) - {self._selection.time_field}
+        had |= {part for name in had - plain for part in parts_of(name)}
         self.unseen = [name for name in self.unseen if name not in had]
         if len(self._fields) < _LISTED_FIELDS:
             self._fields.update(dict.fromkeys(file.fields))
         self._name = file.name if self._count == 1 else f"the {self._count:,} files"
         if file.source and file.lacking:
             self._any_lacking = True
-            self._remedy = file.source.remedy if file.lacking == [*file.selection.names] else ""
+            lacks_all = file.lacking == file.selection.needed(file.selection.names)
+            self._remedy = file.source.remedy if lacks_all else ""
         self._any_read |= file.read > 0
         self._any_decoded |= file.read > file.undecodable
 

@@ -27,6 +27,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
     take_at,
 )
 from beam_moments.transforms.decoding.columns.column import Column
+from beam_moments.transforms.decoding.columns.null_spellings import NullSpellings
 from beam_moments.transforms.decoding.columns.values import as_text, describe_fault
 from beam_moments.transforms.decoding.conditions import Condition
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, quoted
@@ -34,6 +35,7 @@ from beam_moments.transforms.decoding.paths import EACH, list_of
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.decoding.times import reading as times
 from beam_moments.transforms.decoding.times.ambiguity import find_ambiguity
+from beam_moments.transforms.decoding.times.parts import joined_time
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.messages import Setting
 
@@ -54,7 +56,7 @@ class Records:
 class Assembler:
     """Decodes the batches of one source. `one_writer` is true of a file, and not of a topic.
 
-    `offers_signed` is false for a transform that has no such setting for a warning to name.
+    `offers_settings` is false where there is no `signed` or `missing` for a warning to name.
     """
 
     def __init__(
@@ -63,7 +65,7 @@ class Assembler:
         warnings: InputWarnings,
         one_writer: bool,
         numbers: weights.PlainNumbers | None = None,
-        offers_signed: bool = True,
+        offers_settings: bool = True,
     ) -> None:
         self._selection = selection
         self._warnings = warnings
@@ -73,12 +75,16 @@ class Assembler:
         )
         self._remedies = {
             "time": times.REMEDIES,
-            "weight": weights.REMEDIES if offers_signed else weights.UNSIGNED_REMEDIES,
+            "weight": weights.REMEDIES if offers_settings else weights.UNSIGNED_REMEDIES,
         }
         self._times = times.TimeReader(selection.time_format, selection.timezone, one_writer)
         missing = [text.encode(errors="surrogateescape") for text in selection.missing]
         self._missing = pa.array(missing, pa.binary())
         self._looked_at: set[Condition] = set()
+        self._offers_settings = offers_settings
+        self._nulls = {
+            name: NullSpellings(missing) for it in selection.expressions for name in parts_of(it)
+        }
 
     def __call__(self, records: Records) -> dict[str, pa.Array]:
         selection = self._selection
@@ -103,6 +109,7 @@ class Assembler:
             batch[decoded.GROUP_COLUMN] = self._groups(records, selection.by)
         if selection.time_field is not None:
             batch.update(self._timestamps(records, selection.time_field, verdicts))
+        self._report_null_spellings(records, verdicts)
         return batch
 
     def filtered(self, records: Records) -> tuple[Records, NDArray[np.uint8]]:
@@ -273,9 +280,13 @@ class Assembler:
     def _timestamps(
         self, records: Records, name: str, verdicts: NDArray[np.uint8] | None
     ) -> dict[str, pa.Array]:
-        column = _single(records, name, "time")
+        column, *parts = (_single(records, each, "time") for each in self._selection.time_names)
+        if parts:
+            parts = [replace(part, values=self._present(part.values)) for part in parts]
+            column = joined_time(column, parts)
+        records = replace(records, columns={name: column})
         try:
-            millis, faults = self._times.read(self._present(column.values))
+            millis, faults = self._times.read(self._present(column.values), column.is_utc)
         except AmbiguousValueError as error:
             raise UsageError(self._about(records, name, error.row, "time", str(error))) from None
         undecodable = _undecodable(column)
@@ -288,6 +299,12 @@ class Assembler:
             self._warnings.warn(
                 "ambiguous time", self._about(records, name, ambiguity[0], "time", ambiguity[1])
             )
+        if self._selection.needs_time_of_day and (row := self._times.bare_date) is not None:
+            predicate = (
+                "has no time of day, so such records all fall in their day's first window. "
+                f"If another field has it, join the two: {Setting('time_field', name + '+TIME')}."
+            )
+            self._warnings.warn("bare date", self._about(records, name, row, "time", predicate))
         kind = pa.timestamp("ms", "UTC")
         return {
             decoded.TIMESTAMP_COLUMN: pa.array(millis, kind, mask=faults != 0 if bad else None),
@@ -310,6 +327,21 @@ class Assembler:
                     f"lists {name}",
                     f"{name!r} holds lists, and each whole list counts as one key. "
                     f"To count their elements, use {Setting('fields', [name + EACH])}.",
+                )
+
+    def _report_null_spellings(self, records: Records, verdicts: NDArray[np.uint8] | None) -> None:
+        if not self._warnings.is_new("null"):
+            return
+        counted = None if verdicts is None else verdicts == decoded.COUNTED
+        for name, nulls in self._nulls.items():
+            if found := nulls.frequent(records.columns[name], counted):
+                hidden = self._selection.hides_values
+                setting = Setting("missing", ... if hidden else [it.decode() for it in found])
+                remedy = f"add {setting}" if self._offers_settings else "replace it with None"
+                self._warnings.warn(
+                    "null",
+                    f"{quoted(found[0], hidden)} is frequent in {name!r}, and is counted like any "
+                    f"other value. If it stands for no value, {remedy}.",
                 )
 
     def _report_undecodable(self, records: Records) -> None:

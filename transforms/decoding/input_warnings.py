@@ -53,7 +53,7 @@ def describe_unseen(subject: str, unseen: Iterable[str], seen: Collection[str]) 
     close = close or difflib.get_close_matches(wanted, by_spelling, n=1, cutoff=0.75)
     hint = f" Did you mean {_shortened(by_spelling[close[0]])!r}?" if close else ""
     if "+" in unseen[0] and all(part in seen for part in unseen[0].split("+")):
-        hint = " Only a counted field or a group can be a composite."
+        hint = " Only a counted field, a group or a time can be a composite."
     return f"{subject} the field {' or '.join(map(repr, unseen))}.{hint}\n{list_fields(seen)}"
 
 

@@ -105,6 +105,7 @@ class KafkaDecoder:
     def unseen(self) -> str | None:
         """A message of one line, if records were read and none of them had one of the fields."""
         unseen = [_name(at, path) for at, seen in self._seen.items() for path in seen.unseen]
+        unseen = self._selection.needed(unseen)
         if not (self._has_read and unseen):
             return None
         names = [_name(at, path) for at, seen in self._seen.items() for path in seen.names]

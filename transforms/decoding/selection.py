@@ -1,7 +1,8 @@
 """What to take from each record."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from beam_moments.transforms.decoding.times.layouts import check_time_format
@@ -32,6 +33,8 @@ class Selection:
     where: tuple["Condition", ...] = ()
     # Messages quote nothing from a record, since any of its values may be a key.
     hides_values: bool = False
+    # The windows are shorter than a day, so a date alone does not place a record.
+    needs_time_of_day: bool = False
 
     def __post_init__(self) -> None:
         if "" in (*self.fields, self.by, self.weight, self.time_field):
@@ -59,8 +62,23 @@ class Selection:
     def counted_names(self) -> tuple[str, ...]:
         """Those of `names` that are needed without the conditions."""
         parts = [part for expression in self.expressions for part in parts_of(expression)]
-        others = [name for name in (self.weight, self.time_field) if name is not None]
-        return tuple(dict.fromkeys(parts + others))
+        weight = [] if self.weight is None else [self.weight]
+        return tuple(dict.fromkeys([*parts, *weight, *self.time_names]))
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        """The time's field. For `date+time`, a field of that very name and then the parts."""
+        if self.time_field is None:
+            return ()
+        parts = parts_of(self.time_field)
+        return parts if len(parts) == 1 else (self.time_field, *parts)
+
+    def needed(self, absent: Sequence[str]) -> list[str]:
+        """The absent names that matter. `date+time` needs that very field, or else its parts."""
+        whole, parts = self.time_names[:1], self.time_names[1:]
+        spare = {*(whole if parts and whole[0] in absent else parts)}
+        spare -= {*replace(self, time_field=None).names}
+        return [name for name in absent if name not in spare]
 
 
 def parts_of(expression: str) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from beam_moments.transforms.decoding.conditions import parse_conditions
 from beam_moments.transforms.decoding.selection import Selection, parts_of
+from beam_moments.transforms.decoding.times.digits import DAY
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.rows.row import REPEATS
 from beam_moments.transforms.rows.row_builder import RowBuilder
@@ -14,7 +15,7 @@ from beam_moments.transforms.sketches import Profile
 from beam_moments.transforms.sketches.base import check_count, those_that_delete
 from beam_moments.transforms.sketches.intervals.estimate import check_confidence
 from beam_moments.transforms.text.messages import Message, Setting
-from beam_moments.transforms.windows.slicing import Timing
+from beam_moments.transforms.windows.slicing import Timing, WindowSpec
 
 if TYPE_CHECKING:
     from beam_moments.transforms.combiners.combine_fn import SketchFn
@@ -75,6 +76,7 @@ class Job:
                 "were left out. Leave out one of them."
             )
             raise SettingsError(Message(template, _LIVE_KEYS, Setting("where")))
+        windows = timing.window_spec
         selection = Selection(
             fields=fields,
             by=by,
@@ -88,6 +90,7 @@ class Job:
             last_records=live_keys,
             where=conditions,
             hides_values=not empty.top,
+            needs_time_of_day=isinstance(windows, WindowSpec) and windows.size < DAY,
         )
         if not timing.needs_time:
             selection = replace(selection, time_field=None, time_format=None)

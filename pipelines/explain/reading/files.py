@@ -69,7 +69,7 @@ class FileReader:
         assert selection.time_field is not None
         self._paths, self._format, self._selection = list(paths), file_format, selection
         # What a pass needs of every record. A selection for files must have some field.
-        self._needed = replace(selection, fields=fields.as_fields([selection.time_field]))
+        self._needed = replace(selection, fields=(selection.time_field,))
         self._stack, self._warnings = ExitStack(), _Warnings()
         self._texts = fields.Texts(selection, self._warnings)
         self._named: dict[str, None] = {}
@@ -189,7 +189,7 @@ class FileReader:
     def _is_measure(self, name: str) -> bool:
         """A table's columns are found whatever their case."""
         spell = loosely if any(name in each for each in self._kept.values()) else str
-        measures = self._selection.time_field, self._selection.weight
+        measures = *self._selection.time_names, self._selection.weight
         return any(spell(name) == spell(each) for each in measures if each)
 
     def _decode(self, rows: pa.Table, names: list[str]) -> dict[str, pa.ChunkedArray]:

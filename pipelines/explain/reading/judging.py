@@ -57,12 +57,12 @@ class Pass:
 
     def assembler(self, *, one_writer: bool, numbers: PlainNumbers | None = None) -> Assembler:
         selection = replace(self._selection, fields=(_ALWAYS,))
-        return Assembler(selection, self._warnings, one_writer, numbers, offers_signed=False)
+        return Assembler(selection, self._warnings, one_writer, numbers, offers_settings=False)
 
     def judge(self, assemble: Assembler, records: Records, stamps: pa.Array = None) -> Judged:
         """`stamps` are the times, unless the selection has a time field."""
         count = len(stamps if stamps is not None else next(iter(records.columns.values())).values)
-        always = {_ALWAYS: Column(pa.repeat(b"", count))}
+        always = {_ALWAYS: Column(pa.repeat(b"x", count))}
         own = {name: records.columns[name] for name in self._selection.names}
         batch = assemble(replace(records, columns=own | always))
         stamps = batch.get(decoded.TIMESTAMP_COLUMN, stamps)

@@ -156,7 +156,7 @@ class TopicReader:
         return KafkaDecoder(Selection(fields.as_fields(names)), self._formats, self._warnings)
 
     def _is_measure(self, name: str) -> bool:
-        measures = self._selection.time_field, self._selection.weight
+        measures = *self._selection.time_names, self._selection.weight
         return name in measures or f"@value.{name}" in measures
 
     def _as_read(self, piece: pa.RecordBatch) -> pa.RecordBatch:

@@ -148,7 +148,7 @@ def test_a_field_that_no_record_has_is_a_warning(scan, tmp_path, suffix):
     [
         ("paid=True", "use --where paid=true"),
         ("amount=25.50", "use --where amount=25.5"),
-        ("user+type=x", "Only a counted field or a group can be a composite"),
+        ("user+type=x", "Only a counted field, a group or a time can be a composite"),
     ],
 )
 def test_a_scan_in_which_nothing_matches_says_so(scan, tmp_path, condition, hint):

@@ -37,6 +37,8 @@ class Column:
     each: bool = False
     # The path has no `[]` and ends at lists, so that a whole list is one value.
     whole_lists: bool = False
+    # The file's format says that these times are in UTC, though they name no zone.
+    is_utc: bool = False
 
     @classmethod
     def of_values(cls, values: list[Any], faults: Mapping[int, str]) -> Self:

@@ -76,9 +76,11 @@ class TimeReader:
         self._one_writer = one_writer
         self._day_first: Convention[bool] = Convention()
         self._counts_seconds = False
+        # A row of the last batch, if all of its times were dates with no time of day.
+        self.bare_date: int | None = None
 
-    def read(self, values: pa.Array) -> tuple[Integers, NDArray[np.uint8]]:
-        """The times, and for each its TimeFault."""
+    def read(self, values: pa.Array, is_utc: bool = False) -> tuple[Integers, NDArray[np.uint8]]:
+        """The times, and for each its TimeFault. With `is_utc` the time zone is not applied."""
         faults = np.full(len(values), TimeFault.UNREADABLE, np.uint8)
         dates = np.zeros(len(values), bool)
         if pa.types.is_timestamp(values.type):
@@ -94,11 +96,14 @@ class TimeReader:
         if values.null_count:
             faults[mask_of(values.is_null())] = TimeFault.ABSENT
         _mark_out_of_range(millis, faults)
-        if self._zone is not UTC:
+        if self._zone is not UTC and not is_utc:
             self._leave_zone(millis, np.flatnonzero(local & (faults == TimeFault.NONE)), faults)
             # A date is the first moment of its day, also where the clocks change at midnight.
             faults[dates & (faults == TimeFault.CLOCK_CHANGE)] = TimeFault.NONE
             _mark_out_of_range(millis, faults)
+        self.bare_date = None
+        if dates.any() and (valid := faults == TimeFault.NONE).any() and dates[valid].all():
+            self.bare_date = int(valid.argmax())
         return millis, faults
 
     def _read_text(self, text: pa.Array, faults: NDArray[np.uint8]) -> tuple[Integers, Mask, Mask]:
@@ -119,7 +124,7 @@ class TimeReader:
                     valid &= ~unsettled
             faults[rows[valid]] = TimeFault.NONE
             if not digits.has("hour"):
-                dates[rows] = millis[rows] % DAY == 0
+                dates[rows] = local[rows] & (millis[rows] % DAY == 0)
         return millis, local, dates
 
     def _by_shape(self, text: pa.Array) -> Iterator[tuple[Integers, Digits]]:

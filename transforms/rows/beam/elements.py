@@ -42,7 +42,9 @@ class ElementDecoder:
         tops = [name for path in self._paths for name in top_names(path)]
         self._tops = tuple(dict.fromkeys([*tops, UNDECODABLE_FIELDS]))
         self._seen, self._warnings = FieldsSeen(self._paths), InputWarnings()
-        self._assemble = Assembler(selection, self._warnings, one_writer=False, offers_signed=False)
+        self._assemble = Assembler(
+            selection, self._warnings, one_writer=False, offers_settings=False
+        )
         self._sampled = False
 
     def record(self, element: Any) -> dict[str, Any] | None:
