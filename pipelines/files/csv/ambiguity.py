@@ -58,6 +58,15 @@ class AmbiguityWarnings:
             "The rows below it are read by its names.",
         )
 
+    def check_declared_fields(self, line: int, above: CsvLayout, below: CsvLayout) -> None:
+        for name in sorted(above.routes.keys() ^ below.routes.keys()):
+            side = "below" if name in above.routes else "above"
+            self._warn(
+                f"lacks {name}",
+                line,
+                f"the log's fields change here, and the records just {side} lack {name!r}.",
+            )
+
     def long_record(self, line: int, lines: int) -> None:
         self._warn(
             "long record",

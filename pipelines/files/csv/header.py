@@ -14,7 +14,7 @@ from beam_moments.transforms.decoding.paths import steps
 # Zeek's lines, and those of the W3C's extended log format.
 DIRECTIVE = re.compile(
     rb"#(?:(?:(?:set_)?separator|(?:empty|unset)_field|path|open|close|fields|types)[\t,;| ]"
-    rb"|(?:version|fields|software|(?:start-|end-)?date|remark):)",
+    rb"|[a-z][a-z -]{0,30}:)",
     re.IGNORECASE,
 )
 
@@ -45,6 +45,9 @@ class Header:
     # Whether it is a log in which lines such as #close are not rows, and `unset` is no value.
     has_directives: bool = False
     unset: bytes | None = None
+    is_w3c: bool = False
+    # The columns whose times are in UTC, though they name no zone.
+    utc_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,9 @@ def find_header(block: bytes, file_format: FileFormat, wanted: Sequence[str]) ->
 def declared_names(line: bytes) -> tuple[list[str], str] | None:
     """The names and their separator, if this is the `#fields` line of a Zeek or a W3C log."""
     if match := re.match(r"#fields(?::[ \t]*|([\t,;| ]))(.*)", line.decode(errors="replace"), re.I):
-        return match[2].split(match[1]), match[1] or " "
+        # Exchange has commas between its names.
+        separator = match[1] or ("," if re.fullmatch(r"[^\s,]+(?:,[^\s,]+)+", match[2]) else None)
+        return match[2].split(separator), separator or " "
     return None
 
 
@@ -102,16 +107,29 @@ def _declared_header(block: bytes, delimiter: str | None, quote: str | None) -> 
     if not declarations:
         return None
     names, separator = declarations[-1]
+    above, start = directives[0].lower(), directives.end()
+    is_w3c = b"#fields:" in above
     if quote is None:
-        # Zeek quotes nothing. CloudFront has spaces between its names, and tabs in its rows.
-        quote = '"' if separator == " " else ""
+        # Zeek and IIS quote nothing.
+        is_iis = b"#software: microsoft internet information" in above
+        quote = '"' if (is_w3c or separator == " ") and not is_iis else ""
+    # CloudFront has spaces between its names, and tabs in its rows.
     syntaxes = [Syntax(each, quote) for each in delimiter or (separator, "\t")]
-    header = _given_header(block, directives.end(), syntaxes, names)
+    later = re.compile(rb"(?mi)^#fields[:\t,;| ]").search(block, start, start + _SAMPLE_BYTES)
+    header = _given_header(block[: later.start() if later else None], start, syntaxes, names)
     if header is not None and not header.fits:
         return None
     unset = re.search(rb"(?m)^#unset_field.(.+)", directives[0])
-    header = header or Header(syntaxes[0], names, (len(names),), directives.end(), directives.end())
-    return replace(header, has_directives=True, unset=unset[1] if unset else b"-")
+    header = header or Header(syntaxes[0], names, (len(names),), start, start)
+    # The format prescribes UTC. The Windows firewall declares that it departs from that.
+    is_utc = is_w3c and b"#time format: local" not in above
+    return replace(
+        header,
+        has_directives=True,
+        unset=unset[1] if unset else b"-",
+        is_w3c=is_w3c,
+        utc_names=("date", "time") if is_utc else (),
+    )
 
 
 def _given_header(

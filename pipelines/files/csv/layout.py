@@ -77,7 +77,8 @@ class CsvLayout:
         for name, (position, rest) in self.routes.items():
             if rest is None:
                 seen.note_values(name, [None])
-                columns[name] = Column(by_position[position], faults)
+                is_utc = self._spellings[position] in self.header.utc_names
+                columns[name] = Column(by_position[position], faults, is_utc=is_utc)
             else:
                 inner = follow_column(by_position[position], rest, name, seen)
                 columns[name] = replace(inner, faults={**inner.faults, **faults})

@@ -121,13 +121,15 @@ class CsvRows:
             if len(rows := first + np.flatnonzero(is_row[: end - first])):
                 yield self._records(scan, rows, odd)
             if header is not None:
-                self._use_header(header)
+                self._use_header(header, self._first_line + taken - 1)
             first = max(end, taken)
         self._first_line += first
         return block.text[offsets[first] :]
 
-    def _use_header(self, names: list[str]) -> None:
+    def _use_header(self, names: list[str], line: int) -> None:
         layout = self._layouts.get(tuple(names)) or self._layout.under(names)
+        if layout.header.has_directives:
+            self._ambiguities.check_declared_fields(line, self._layout, layout)
         if len(self._layouts) <= _KEPT_SCANS:
             self._layouts[tuple(names)] = layout
         self._layout = layout

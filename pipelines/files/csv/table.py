@@ -40,6 +40,9 @@ class CsvTable(Source):
             self.remedy = f"\nIf the file has no header, name its columns: --columns {example}"
 
     def lacking(self, names: Sequence[str]) -> list[str]:
+        if self._header.is_w3c:
+            # A server that is told to log another field declares it in the middle of the file.
+            return []
         routes = CsvLayout(self._name, self._header, names).routes
         return [name for name in names if name not in routes]
 
