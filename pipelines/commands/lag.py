@@ -82,7 +82,7 @@ def _read_backlogs(
         return {}
     compile_kernels()
     found, records = dict[tuple[Partition, int | None], Backlog](), 0
-    reads = read_partitions(cluster, wanted, headers="headers" in summariser.decoder.columns)
+    reads = read_partitions(cluster, wanted, headers=summariser.uses_headers)
     with Meter() as meter, closing(reads):
         for done, read in enumerate(reads, 1):
             found |= {(read.partition, at): each for at, each in summariser.backlogs(read).items()}

@@ -48,6 +48,7 @@ class Summariser:
         self._fields, self._top = selection.fields, top
         self.decoder = KafkaDecoder(replace(selection, hides_values=not top), formats)
         self._key_decoder = KafkaDecoder(Selection(("@key",)), formats, NoWarnings())
+        self.uses_headers = "headers" in (*self.decoder.columns, *self._key_decoder.columns)
 
     def backlogs(self, read: BacklogRead) -> dict[int, Backlog]:
         """Returns the backlog from each start that has a record after it."""

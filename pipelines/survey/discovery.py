@@ -79,7 +79,8 @@ class FieldCounts:
 
     def note_payloads(self, side: str, batch: pa.RecordBatch, readers: "WholePayloads") -> None:
         """Notes the keys or the values, under `@key` or `@value`. See `short_name`."""
-        some = batch.select([side, "topic"]).take(self._worth_decoding(side, batch[side]))
+        some = batch.select([side, "topic", "headers"])
+        some = some.take(self._worth_decoding(side, batch[side]))
         decoded, share = map(opened, readers.read(side, some)), _Share(len(batch), len(some))
         nested = [each for each in decoded if type(each) in (dict, list)]
         self._add(f"@{side}", len(some) - some[side].null_count - len(nested), share)
@@ -152,16 +153,14 @@ class WholePayloads:
 
     def read(self, side: str, batch: pa.RecordBatch) -> list[Any]:
         """Returns those that can be decoded, in any order."""
-        payloads, topics, found = batch[side], batch["topic"], []
+        found = []
         for name, reader in self._readers[side].items():
             if name == "json":
                 # Failing to decode is slow, and most keys are plain text.
-                likely = pc.match_substring_regex(payloads, _MAY_BE_JSON)
-                payloads, topics = payloads.filter(likely), topics.filter(likely)
-            values, faults = reader.values(payloads, topics)
+                batch = batch.filter(pc.match_substring_regex(batch[side], _MAY_BE_JSON))
+            values, faults = reader.values(batch)
             found += [each for row, each in enumerate(values[WHOLE]) if row not in faults]
-            failed = np.array(sorted(faults), np.int64)
-            payloads, topics = payloads.take(failed), topics.take(failed)
+            batch = batch.take(np.array(sorted(faults), np.int64))
         return found
 
 

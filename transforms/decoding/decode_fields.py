@@ -93,7 +93,9 @@ class DecodeFields(beam.PTransform):
             tested, because its field cannot be decoded, all the record's fields are undecodable.
         key_format: auto, text, bytes, int, json, msgpack, avro or protobuf.
         value_format: One of the same.
-        schema_registry: Its URL. `${NAME}` is read from each worker's environment.
+        schema_registry: Its URL. `${NAME}` is read from each worker's environment. If
+            producers put the schema's id in a header, add `headers` to the `columns` of
+            ReadKafkaBatches, or give ReadFromKafka `with_metadata=True`.
         avro_schema: The schema's JSON, for Avro that was written with no registry.
     """
 
@@ -159,7 +161,7 @@ class _Decode(beam.DoFn):
 
     def process(self, element: Any) -> Iterable[Any]:
         present = element.schema.names
-        if lacking := [name for name in self._decoder.columns if name not in present]:
+        if lacking := [name for name in self._decoder.needed if name not in present]:
             raise ValueError(
                 f"DecodeFields needs the column {' and '.join(map(repr, lacking))}, which its "
                 f"input lacks. Pass columns={[*present, *lacking]} to ReadKafkaBatches."
@@ -250,7 +252,8 @@ class _DecodeAny(_Decode):
     def _decode_waiting(self) -> Iterator[Any]:
         waiting, places = self._waiting, self._places
         self.start_bundle()
-        fields, kept, rejected = self._decode(to_batch(waiting, self._decoder.columns))
+        batch = to_batch(waiting, self._decoder.needed, self._decoder.columns)
+        fields, kept, rejected = self._decode(batch)
         yield from map(WindowedValue.with_value, compress(places, kept), fields.to_pylist())
         for row, error in rejected.items():
             reject = places[row].with_value(waiting[row] | {"error": error})

@@ -46,7 +46,8 @@ class KafkaDecoder:
     """Decodes batches that have the `columns` it names. A pickled copy starts afresh.
 
     It also uses `topic`, `partition` and `offset` where a batch has them: to say where a bad record
-    is, and to name the subject to the registry.
+    is, and to name the subject to the registry. With a registry, `columns` has `headers`, where
+    schemas' ids may be. A batch can do without those of `columns` that are not in `needed`.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class KafkaDecoder:
         needed: list[Sequence[str]] = [_SIDES if at == _SIZE else [at] for at in self._wanted]
         if selection.last_records:
             needed += [_PLACE, _SIDES]
-        self.columns = tuple(dict.fromkeys(chain.from_iterable(needed)))
+        self.needed = tuple(dict.fromkeys(chain.from_iterable(needed)))
         self._seen = {column: FieldsSeen(filter(None, self._paths(column))) for column in _PREFIXES}
         self._has_read = False
         self._warnings = warnings or InputWarnings()
@@ -82,6 +83,9 @@ class KafkaDecoder:
             self._own_sizes = PayloadReader(
                 "value", formats, [_SIZE], FieldsSeen(()), registry, self._warnings
             )
+        readers = filter(None, [*self._readers.values(), self._own_sizes])
+        headers = ["headers" for reader in readers if reader.uses_headers]
+        self.columns = tuple(dict.fromkeys([*self.needed, *headers]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KafkaDecoder, (self._selection, self._formats)
@@ -119,9 +123,7 @@ class KafkaDecoder:
 
     def _read(self, column: str, batch: pa.RecordBatch) -> dict[str, Column]:
         if column in self._readers:
-            return self._readers[column].read(
-                batch.column(column).cast(pa.binary()), _topics(batch)
-            )
+            return self._readers[column].read(batch)
         if column == "headers":
             return {path: self._header(batch.column(column), path) for path in self._paths(column)}
         if column == _SIZE:
@@ -136,7 +138,7 @@ class KafkaDecoder:
         if self._own_sizes is None or name not in bytes_of(values).tobytes():
             return Column(sizes)
         rows = np.flatnonzero(mask_of(pc.match_substring(values, name)))
-        found, _ = self._own_sizes.values(values.take(rows), _topics(batch.take(rows)))
+        found, _ = self._own_sizes.values(batch.take(rows))
         merged = sizes.to_pylist()
         for row, own in zip(rows.tolist(), found[_SIZE], strict=True):
             if own is not ABSENT:
@@ -203,10 +205,6 @@ def _name(column: str, path: str) -> str:
     """How the user writes a path within a column."""
     prefix = _PREFIXES[column]
     return (prefix.rstrip(".") if path.startswith(EACH) else prefix) + path
-
-
-def _topics(batch: pa.RecordBatch) -> pa.Array | None:
-    return batch.column("topic") if "topic" in batch.schema.names else None
 
 
 def _place(batch: pa.RecordBatch, row: int) -> str:

@@ -37,10 +37,12 @@ def as_record(element: Any) -> Record:
     return row
 
 
-def to_batch(records: Sequence[Record], needed: Collection[str]) -> pa.RecordBatch:
-    """Returns the needed columns, and those that say where a record is if every record has them."""
+def to_batch(
+    records: Sequence[Record], needed: Collection[str], wanted: Collection[str]
+) -> pa.RecordBatch:
+    """Returns the needed columns, and the wanted ones and the place if every record has them."""
     columns = {}
-    for name in dict.fromkeys([*needed, *_PLACE]):
+    for name in dict.fromkeys([*needed, *wanted, *_PLACE]):
         try:
             columns[name] = pa.array(list(map(itemgetter(name), records)), _TYPES[name])
         except KeyError:

@@ -6,7 +6,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from beam_moments.pipelines.lag.backlog import Summariser
 from beam_moments.pipelines.lag.next_record import describe_value
+from beam_moments.transforms.decoding.record_formats import RecordFormats
+from beam_moments.transforms.decoding.selection import Selection
 from tests.pipelines.lag.logs import backlog, backlogs, read, zipf
 
 
@@ -45,6 +48,11 @@ def test_the_first_record_is_found_though_no_slice_holds_one():
 
 def test_the_first_record_has_no_key_text_with_top_0():
     assert backlog(["a", "secret"], 1, top=0).head == (1, "2 B")
+
+
+def test_headers_are_read_for_the_first_records_key_though_no_field_needs_them():
+    formats = RecordFormats(key_format="avro", schema_registry="http://127.0.0.1")
+    assert Summariser(Selection(("@partition",)), formats, 1).uses_headers
 
 
 @pytest.mark.parametrize(

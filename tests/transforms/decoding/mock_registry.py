@@ -1,4 +1,4 @@
-"""The look-ups of Schema Registry's REST interface that a reader makes, on loopback."""
+"""The parts of Confluent's REST interface that a reader and a serializer use, on loopback."""
 
 import base64
 import json
@@ -6,6 +6,11 @@ import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote, urlsplit
+from uuid import NAMESPACE_OID, uuid5
+
+
+def guid_of(schema_id, context=""):
+    return uuid5(NAMESPACE_OID, f"{context}{schema_id}")
 
 
 class MockRegistry(ThreadingHTTPServer):
@@ -14,6 +19,7 @@ class MockRegistry(ThreadingHTTPServer):
         self.address = f"127.0.0.1:{self.server_port}"
         self.url = f"http://{self.address}"
         self.schemas = {}
+        self.guids = {}
         self.requests = []
         self.credentials = None
         # HTTP statuses to answer with before answering properly.
@@ -34,6 +40,7 @@ class MockRegistry(ThreadingHTTPServer):
         schema_id = len(known) // 2 + 1
         entry = {
             "id": schema_id,
+            "guid": str(guid_of(schema_id, context)),
             "subject": f"{context}s{schema_id}",
             "version": 1,
             "schema": schema,
@@ -44,8 +51,16 @@ class MockRegistry(ThreadingHTTPServer):
             **({} if kind == "AVRO" else {"schemaType": kind}),
         }
         known[f"/schemas/ids/{schema_id}"] = entry
+        self.guids[f"/schemas/guids/{entry['guid']}"] = entry
         known[f"/subjects/{entry['subject']}/versions/1"] = entry
         return b"\0" + schema_id.to_bytes(4)
+
+    def register(self, body):
+        """Takes a serializer's schema, under a subject of its own."""
+        kind, text = body.get("schemaType", "AVRO"), body["schema"]
+        schema = base64.b64decode(text) if kind == "PROTOBUF" else json.loads(text)
+        frame = self.add(kind, schema)
+        return {**self.schemas[""][f"/schemas/ids/{frame[-1]}"], "schema": text}
 
     def answer(self, target, authorization):
         url = urlsplit(target)
@@ -59,6 +74,7 @@ class MockRegistry(ThreadingHTTPServer):
         named = re.search(r":\.\w+:", path)
         context = named[0] if named else self.contexts.get(query.get("subject", [""])[0], "")
         entry = self.schemas.get(context, {}).get(path.removesuffix("/versions"))
+        entry = entry or self.guids.get(path)
         if entry is None:
             code = 40403 if path.startswith("/schemas/ids/") else 404
             return 404, {"error_code": code, "message": "not found"}
@@ -74,7 +90,13 @@ class MockRegistry(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        status, answer = self.server.answer(self.path, self.headers["Authorization"])
+        self._send(*self.server.answer(self.path, self.headers["Authorization"]))
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self._send(200, self.server.register(body))
+
+    def _send(self, status, answer):
         body = json.dumps(answer).encode()
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))

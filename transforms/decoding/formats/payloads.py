@@ -1,15 +1,13 @@
 """The keys, or the values, of Kafka records, in each format."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from beam_moments.transforms.decoding.columns.buffers import (
-    Integers,
     all_utf8,
     bytes_of,
     keep_where,
@@ -20,6 +18,12 @@ from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.spans import PLAIN, with_odd_rows
 from beam_moments.transforms.decoding.columns.values import is_utf8
 from beam_moments.transforms.decoding.formats import signatures
+from beam_moments.transforms.decoding.formats.framing import (
+    PREFIX_BYTES,
+    Frames,
+    find_frames,
+    id_header,
+)
 from beam_moments.transforms.decoding.formats.msgpack import decode_msgpack
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.formats.schemas import compile_given_avro
@@ -31,8 +35,6 @@ from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.text.messages import Setting
 
 UNSTRUCTURED = ("text", "bytes", "int")
-# Schema Registry's framing: a zero byte, then the schema's id in four.
-_FRAME_BYTES = 5
 # The scanner takes seconds to compile, which a quiet topic would never repay.
 _WORTH_SCANNING = 1000
 # How many batches skip the scanner after one that it could not handle.
@@ -53,7 +55,10 @@ class _BySchema:
 
 
 class PayloadReader:
-    """Takes paths from one side of the records, "key" or "value". WHOLE is the side itself."""
+    """Takes paths from one side of the records, "key" or "value". WHOLE is the side itself.
+
+    A batch has that side as a column. Its `topic` and `headers` are used if it has them.
+    """
 
     def __init__(
         self,
@@ -66,18 +71,25 @@ class PayloadReader:
     ) -> None:
         self._side, self._format = side, formats.format_of(side)
         self._seen, self._warnings = seen, warnings
-        self._registry = None if self._format == "json" else registry
         schema = formats.schema_of(side)
         self._avro = None if schema is None else compile_given_avro(schema)
         self._whole_as_is = WHOLE in paths and self._format in ("auto", *UNSTRUCTURED)
         self._paths = [path for path in paths if path != WHOLE or not self._whole_as_is]
+        by_schema = self._avro is None and self._format in ("auto", "avro", "protobuf")
+        self._registry = registry if by_schema and self._paths else None
         self._json = JsonFields(self._paths, seen)
         self._may_advise = self._whole_as_is and self._format == "auto"
         is_json = self._avro is None and self._format in ("auto", "json")
         self._scanner, self._unscanned = JsonScanner(self._paths if is_json else ()), 0
 
-    def read(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column]:
-        columns = self._scan(payloads, topics) or self._decode(payloads, topics)
+    @property
+    def uses_headers(self) -> bool:
+        """Whether it looks for schemas' ids in the headers, which are slow to fetch."""
+        return self._registry is not None
+
+    def read(self, batch: pa.RecordBatch) -> dict[str, Column]:
+        payloads = self._payloads(batch)
+        columns = self._scan(batch) or self._decode(batch)
         if self._whole_as_is:
             read = {"text": self._read_text, "int": self._read_integers}.get(self._format, Column)
             columns[WHOLE] = read(payloads)
@@ -88,7 +100,8 @@ class PayloadReader:
                 self._warnings.warn(f"whole {self._side}", advice)
         return columns
 
-    def values(self, payloads: pa.Array, topics: pa.Array | None) -> Values:
+    def values(self, batch: pa.RecordBatch) -> Values:
+        payloads = self._payloads(batch)
         if self._avro is not None:
             values, faults = self._read_each(
                 payloads, self._decode_avro, f"does not fit {Setting('avro_schema')}"
@@ -98,20 +111,37 @@ class PayloadReader:
                 payloads, self._decode_msgpack, "is not MessagePack with fields"
             )
         else:
-            values, faults = self._read_framed(payloads, topics)
+            values, faults = self._read_framed(batch)
         if faults:
             # Only the first is shown.
             row = min(faults)
-            named = signatures.name_format(payloads[row].as_py(), self._side)
-            faults[row] = named or faults[row]
+            faults[row] = self._explain(batch.slice(row, 1), faults[row])
         return values, {row: f"the {self._side} {why}" for row, why in faults.items()}
 
-    def _decode(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column]:
-        values, faults = self.values(payloads, topics) if self._paths else ({}, {})
+    def _payloads(self, batch: pa.RecordBatch) -> pa.Array:
+        return batch.column(self._side).cast(pa.binary())
+
+    def _explain(self, record: pa.RecordBatch, fault: str) -> str:
+        """Returns a better reason for one record's fault, if its headers or its bytes give one."""
+        headers = _optional(record, "headers")
+        names = [] if headers is None else headers.flatten().field(0).to_pylist()
+        if self.uses_headers and id_header(self._side) in names:
+            return fault
+        if named := signatures.name_headers(names, self._side) or signatures.name_format(
+            self._payloads(record)[0].as_py(), self._side
+        ):
+            return named
+        if self.uses_headers and headers is None:
+            return f"{fault}. If its schema's id is in a header, add 'headers' to the columns read"
+        return fault
+
+    def _decode(self, batch: pa.RecordBatch) -> dict[str, Column]:
+        values, faults = self.values(batch) if self._paths else ({}, {})
         return {path: Column.of_values(each, faults) for path, each in values.items()}
 
-    def _scan(self, payloads: pa.Array, topics: pa.Array | None) -> dict[str, Column] | None:
+    def _scan(self, batch: pa.RecordBatch) -> dict[str, Column] | None:
         """What `_decode` gives, but quicker, for a large batch that is mostly plain JSON."""
+        payloads = self._payloads(batch)
         self._unscanned -= 1
         if len(payloads) < _WORTH_SCANNING or not self._scanner.paths or self._seen.unseen:
             return None
@@ -124,7 +154,7 @@ class PayloadReader:
             return None
         odd = {}
         if len(odd_rows):
-            odd = self._decode(payloads.take(odd_rows), topics and topics.take(odd_rows))
+            odd = self._decode(batch.take(odd_rows))
         return {
             path: with_odd_rows(each, rows, odd_rows, odd.get(path))
             for path, each in zip(self._scanner.paths, values, strict=True)
@@ -167,7 +197,7 @@ class PayloadReader:
         except Exception:
             if not payload.startswith(b"\0"):
                 raise
-        record = self._avro(payload[_FRAME_BYTES:])
+        record = self._avro(payload[PREFIX_BYTES:])
         if self._warnings.is_new(kind := f"framed {self._side}"):
             self._warnings.warn(
                 kind,
@@ -184,23 +214,21 @@ class PayloadReader:
             return record
         raise ValueError("the record has no fields")
 
-    def _read_framed(self, payloads: pa.Array, topics: pa.Array | None) -> Values:
+    def _read_framed(self, batch: pa.RecordBatch) -> Values:
         """JSON, or the format of the schema that a record's framing names."""
-        framed, schema_ids = _frames(payloads)
-        bodies, may_be_json = payloads, self._format in ("auto", "json")
-        if len(framed):
-            is_framed = np.zeros(len(payloads), bool)
-            is_framed[framed] = True
-            unframed = pc.binary_replace_slice(payloads, 0, _FRAME_BYTES, b"")
-            bodies = pc.if_else(is_framed, unframed, payloads)
-        by_schema = self._decode_by_schema(bodies, framed, schema_ids, topics)
+        payloads, may_be_json = self._payloads(batch), self._format in ("auto", "json")
+        headers = _optional(batch, "headers") if self.uses_headers else None
+        frames = find_frames(payloads, headers, self._side)
+        by_schema = self._decode_by_schema(frames, _optional(batch, "topic"))
         is_json = np.full(len(payloads), may_be_json)
         is_json[[*by_schema.records, *by_schema.faults]] = False
-        values, not_json = self._json.read(keep_where(bodies, is_json))
+        values, not_json = self._json.read(keep_where(frames.bodies, is_json))
 
         faults = {row: by_schema.unknown.get(row, f"is {why}") for row, why in not_json.items()}
-        if faults and (row := min(faults)) not in framed:
-            faults[row] = signatures.name_unmarked(payloads[row].as_py(), self._side) or faults[row]
+        if faults and (row := min(faults)) not in frames.rows:
+            first, has_registry = payloads[row].as_py(), self._registry is not None
+            named = signatures.name_unmarked(first, self._side, has_registry=has_registry)
+            faults[row] = named or faults[row]
         elif faults and self._registry is None and self._format == "auto":
             registry = Setting("schema_registry", ...)
             faults[row] = f"starts like Avro or Protobuf, not JSON; {registry} reads those"
@@ -215,13 +243,15 @@ class PayloadReader:
                     values[path][row] = value
         return values, faults | by_schema.faults
 
-    def _decode_by_schema(
-        self, bodies: pa.Array, framed: Integers, schema_ids: Integers, topics: pa.Array | None
-    ) -> _BySchema:
+    def _decode_by_schema(self, frames: Frames, topics: pa.Array | None) -> _BySchema:
         result = _BySchema()
         if self._registry is None:
             return result
-        for topic, schema_id, rows in _by_schema(framed, schema_ids, topics):
+        header = f"has a header {id_header(self._side)}"
+        for topic, (schema_id, indexes), rows in frames.grouped(topics):
+            if schema_id is None:
+                result.unknown |= dict.fromkeys(rows, f"{header} that holds no schema's id")
+                continue
             subject = topic and f"{topic}-{self._side}"
             schema = self._registry.schema(schema_id, subject, len(rows))
             if isinstance(schema, str):
@@ -229,37 +259,17 @@ class PayloadReader:
             elif self._format not in ("auto", schema.format):
                 why = f"has a schema for {schema.format}, not {self._format}"
                 result.faults |= dict.fromkeys(rows, why)
+            elif indexes is not None and bool(indexes) != (schema.format == "protobuf"):
+                why = f"{header} that does not fit its {schema.format} schema, {schema_id}"
+                result.faults |= dict.fromkeys(rows, why)
             elif schema.decode is not None:
-                for row, body in zip(rows, bodies.take(rows).to_pylist(), strict=True):
+                for row, body in zip(rows, frames.bodies.take(rows).to_pylist(), strict=True):
                     try:
-                        result.records[row] = schema.decode(body)
+                        result.records[row] = schema.decode(indexes + body if indexes else body)
                     except Exception:  # noqa: BLE001  On damaged bytes, fastavro raises anything.
                         result.faults[row] = f"does not fit its {schema.format} schema, {schema_id}"
         return result
 
 
-def _by_schema(
-    framed: Integers, schema_ids: Integers, topics: pa.Array | None
-) -> Iterator[tuple[str | None, int, list[int]]]:
-    """The rows of each topic and schema's id, the commonest first."""
-    names, codes = [None], np.zeros(len(framed), np.int64)
-    if topics is not None and len(framed):
-        encoded = topics.take(framed).cast(pa.string()).dictionary_encode("encode")
-        names, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-    pairs = schema_ids * len(names) + codes
-    order = np.argsort(pairs, kind="stable")
-    distinct, starts, counts = np.unique(pairs[order], return_index=True, return_counts=True)
-    for at in np.argsort(-counts, kind="stable").tolist():
-        schema_id, code = divmod(int(distinct[at]), len(names))
-        yield names[code], schema_id, framed[order[starts[at] : starts[at] + counts[at]]].tolist()
-
-
-def _frames(payloads: pa.Array) -> tuple[Integers, Integers]:
-    """The rows that start with Schema Registry's framing, and their schemas' ids."""
-    offsets, data = offsets_and_bytes(payloads)
-    rows = np.flatnonzero(data.take(offsets[:-1], mode="clip") == 0 if len(data) else [])
-    rows = rows[offsets[rows + 1] - offsets[rows] >= _FRAME_BYTES]
-    if payloads.null_count:
-        rows = rows[mask_of(payloads.is_valid())[rows]]
-    ids = data[offsets[rows, None] + np.arange(1, _FRAME_BYTES)].view(">i4")
-    return rows, ids.ravel().astype(np.int64)
+def _optional(batch: pa.RecordBatch, name: str) -> pa.Array | None:
+    return batch.column(name) if name in batch.schema.names else None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 from urllib.parse import unquote
+from uuid import UUID
 
 from beam_moments.transforms.decoding.formats.schemas import (
     Schema,
@@ -41,16 +42,17 @@ class Registry:
 
     def __init__(self, url: str) -> None:
         self._url = url
-        self._schemas: dict[tuple[str | None, int], Schema] = {}
+        self._schemas: dict[tuple[str | None, int | UUID], Schema] = {}
         self._neighbourhoods = {first // _NEAR for first in _FIRST_IDS}
-        self._unknown: set[tuple[str | None, int]] = set()
+        self._unknown: set[tuple[str | None, int | UUID]] = set()
         self._unknown_by_kind: Counter[tuple[str | None, bool, bool]] = Counter()
         self._forget_at = 0.0
 
-    def schema(self, schema_id: int, subject: str | None, records: int) -> Schema | str:
+    def schema(self, schema_id: int | UUID, subject: str | None, records: int) -> Schema | str:
         """The schema that this many `records` name, or why there is none.
 
-        Ids are those of the subject's context. A registry that is down raises DecodeLaterError.
+        Ids are those of the subject's context, and a GUID is the same in all. A registry that is
+        down raises DecodeLaterError.
         """
         key = subject, schema_id
         if key in self._schemas:
@@ -59,10 +61,12 @@ class Registry:
             self._unknown.clear()
             self._unknown_by_kind.clear()
         lacks = "which the registry lacks"
-        if schema_id <= 0 or key in self._unknown:
+        if key in self._unknown or (isinstance(schema_id, int) and schema_id <= 0):
             return lacks
         # Real ids recur, and lie near others. Junk of one kind cannot use up another's requests.
-        near = any(schema_id // _NEAR + step in self._neighbourhoods for step in (-1, 0, 1))
+        near = isinstance(schema_id, UUID) or any(
+            schema_id // _NEAR + step in self._neighbourhoods for step in (-1, 0, 1)
+        )
         kind = subject, near, records > 2
         if self._unknown_by_kind[kind] >= _MAX_UNKNOWN:
             return "which was not looked up, as the registry lacked so many like it"
@@ -76,13 +80,14 @@ class Registry:
         if len(self._schemas) >= _MAX_REMEMBERED:
             self._schemas.clear()
         self._schemas[key] = schema
-        self._neighbourhoods.add(schema_id // _NEAR)
+        if isinstance(schema_id, int):
+            self._neighbourhoods.add(schema_id // _NEAR)
         return schema
 
-    def _load(self, schema_id: int, subject: str | None) -> Schema | None:
+    def _load(self, schema_id: int | UUID, subject: str | None) -> Schema | None:
         found = (
             None
-            if subject is None
+            if subject is None or isinstance(schema_id, UUID)
             else _unless_refused(partial(self._get, schema_id, subject, None))
         )
         if found is None:
@@ -108,12 +113,14 @@ class Registry:
                 f"Schema {schema_id} of {self._name} cannot be used: {describe_failure(error)}."
             ) from None
 
-    def _get(self, schema_id: int, subject: str | None, form: str | None) -> Any:
+    def _get(self, schema_id: int | UUID, subject: str | None, form: str | None) -> Any:
         # The client's cache knows nothing of the form.
         self._client.clear_caches()
+        if isinstance(schema_id, UUID):
+            return self._ask(lambda client: _by_guid(client, schema_id, form))
         return self._ask(lambda client: client.get_schema(schema_id, subject, form))
 
-    def _context(self, schema_id: int, subject: str | None) -> str:
+    def _context(self, schema_id: int | UUID, subject: str | None) -> str:
         """The prefix of the schema's subjects, such as `:.staging:`, which references leave out."""
         if subject is None:
             return ""
@@ -202,6 +209,16 @@ def _split_credentials(urls: str) -> tuple[str, str | None]:
             user, _, password = user_info.partition(":")
             credentials = f"{unquote(user)}:{unquote(password)}"
     return ",".join(bare), credentials
+
+
+def _by_guid(client: Any, guid: UUID, form: str | None) -> Any:
+    """Returns None if it is not found. A registry older than Confluent 8 lacks the whole route."""
+    try:
+        return client.get_schema_by_guid(str(guid), form)
+    except Exception as error:
+        if getattr(error, "http_status_code", None) == 404:
+            return None
+        raise
 
 
 def _unless_refused(request: Callable[[], Any]) -> Any:

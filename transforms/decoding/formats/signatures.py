@@ -3,12 +3,18 @@
 import re
 from collections.abc import Sequence
 
+from beam_moments.transforms.decoding.formats.framing import id_header
 from beam_moments.transforms.decoding.formats.msgpack import MAPS, decode_msgpack
 from beam_moments.transforms.decoding.paths import opened
 from beam_moments.transforms.text.messages import Setting
 
 _UNPACK = "Only Kafka's own compression is read: have the producer use compression.type"
 _CONVERT = "Copy the topic to JSON, or count @{side} whole"
+_APICURIO = (
+    "Give the producer all of apicurio.registry.use-id=contentId, "
+    "apicurio.registry.as-confluent=true and apicurio.registry.headers.enabled=false. "
+    "Without the first, a record can be read with another's schema"
+)
 _SIGNATURES = {
     rb"\x1f\x8b\x08": f"is compressed with gzip. {_UNPACK}",
     rb"\x28\xb5\x2f\xfd": f"is compressed with Zstandard. {_UNPACK}",
@@ -17,10 +23,7 @@ _SIGNATURES = {
     rb"\x78[\x01\x9c\xda]": f"is compressed with zlib. {_UNPACK}",
     rb"\x03[\x00\x05].{16}": f"has AWS Glue's prefix, which is not read. {_CONVERT}",
     rb"\x00{5}(?!\x00{4}).{4}": (
-        "has Apicurio's prefix, with an id of eight bytes, which is not read. "
-        "Give the producer all of apicurio.registry.use-id=contentId, "
-        "apicurio.registry.as-confluent=true and apicurio.registry.headers.enabled=false. "
-        "Without the first, a record can be read with another's schema"
+        f"has Apicurio's prefix, with an id of eight bytes, which is not read. {_APICURIO}"
     ),
     rb"\xc3\x01.{8}": f"is in Avro's single-object encoding, which is not read. {_CONVERT}",
     rb"Obj\x01": f"is a whole Avro container file, which is not read from Kafka. {_CONVERT}",
@@ -52,14 +55,26 @@ def name_format(payload: bytes, side: str) -> str | None:
     return None
 
 
-def name_unmarked(payload: bytes, side: str) -> str | None:
+def name_headers(names: Sequence[str], side: str) -> str | None:
+    """What a key or value that could not be read is, if its record has Apicurio's headers."""
+    for name in (f"apicurio.{side}.globalId", f"apicurio.{side}.contentId"):
+        if name in names:
+            return f"names its schema in Apicurio's header {name}, which is not read. {_APICURIO}"
+    return None
+
+
+def name_unmarked(payload: bytes, side: str, *, has_registry: bool) -> str | None:
     """What a key or value may be that has no known marks, and does not even start as JSON does."""
     if not payload or re.match(rb'\s*(?:\{\s*"|\[\s*[\[{"\d])', payload):
         return None
     also = f" with {format_setting(side, 'avro')}" if side == "key" else ""
+    registry = Setting("schema_registry", ...)
+    header = (
+        "" if has_registry else f"If the header {id_header(side)} has one, {registry} reads it. "
+    )
     return (
-        f"is not JSON with fields, and has no schema's id. If it is Avro, "
-        f"{Setting('avro_schema', ...)}{also} reads it. Protobuf needs a registry's prefix. "
+        f"is not JSON with fields, and does not start with a schema's id. {header}"
+        f"If it is Avro with no id, {Setting('avro_schema', ...)}{also} reads it. "
         f"@{side} counts any {side} whole"
     )
 
