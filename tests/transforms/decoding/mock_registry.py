@@ -24,8 +24,9 @@ class MockRegistry(ThreadingHTTPServer):
         self.credentials = None
         # HTTP statuses to answer with before answering properly.
         self.failures = []
-        # Whether Protobuf schemas come compiled when that is asked for.
-        self.serializes = True
+        # The routes on which Protobuf comes compiled when that is asked for. Confluent 7.0 to 7.3,
+        # and those before 7.4.8, 7.5.7, 7.6.4 and 7.7.2, ignore `format` under /subjects.
+        self.serializes = ("/schemas/",)
         # The context, such as ":.staging:", of each subject that is not in the default one.
         self.contexts = {}
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -71,8 +72,9 @@ class MockRegistry(ThreadingHTTPServer):
             return status, {"error_code": status, "message": "failure"}
         if self.credentials and authorization != f"Basic {_base64(self.credentials.encode())}":
             return 401, {"error_code": 401, "message": "Unauthorized"}
-        named = re.search(r":\.\w+:", path)
-        context = named[0] if named else self.contexts.get(query.get("subject", [""])[0], "")
+        [subject] = query.get("subject", [""])
+        named = re.search(r":\.\w+:", path + subject)
+        context = named[0] if named else self.contexts.get(subject, "")
         entry = self.schemas.get(context, {}).get(path.removesuffix("/versions"))
         entry = entry or self.guids.get(path)
         if entry is None:
@@ -81,7 +83,7 @@ class MockRegistry(ThreadingHTTPServer):
         if path.endswith("/versions"):
             return 200, [{"subject": entry["subject"], "version": 1}]
         if isinstance(entry["schema"], bytes):
-            serialized = self.serializes and query.get("format") == ["serialized"]
+            serialized = path.startswith(self.serializes) and query.get("format") == ["serialized"]
             text = _base64(entry["schema"]) if serialized else 'syntax = "proto3";'
         else:
             text = json.dumps(entry["schema"])

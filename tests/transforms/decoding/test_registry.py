@@ -239,6 +239,20 @@ def test_each_topic_has_the_ids_and_references_of_its_own_context(registry):
     assert keys_of([by_registry(registry, "geo.city")(batch)]) == ["Oslo", "7"]
 
 
+def test_protobuf_imports_are_fetched_by_id_within_their_own_context(registry):
+    values = []
+    place = 'message_type { name: "Place" field { name: "geo" number: 1 type_name: ".shop.Geo" } }'
+    for context, name in (("", "city"), (":.staging:", "town")):
+        geo = registry.add("PROTOBUF", compiled(GEO_PROTO.replace("city", name)), context=context)
+        between = compiled('dependency: "geo.proto" public_dependency: 0')
+        references = {"all.proto": registry.add("PROTOBUF", between, {"geo.proto": geo}, context)}
+        schema = compiled(f'dependency: "all.proto" {place}')
+        values.append(registry.add("PROTOBUF", schema, references, context) + b"\0\n\6\n\4Oslo")
+    registry.contexts["tests-value"] = ":.staging:"
+    result = [by_registry(registry, "geo")(from_topics(["orders", "tests"], values))]
+    assert keys_of(result) == ['{"city":"Oslo"}', '{"town":"Oslo"}']
+
+
 def test_a_schema_that_is_not_under_the_topics_subject_is_still_found(registry):
     registry.contexts["orders-value"] = ":.empty:"
     batch = from_topics(["orders"], [avro_user(registry)])
@@ -345,6 +359,6 @@ def test_a_protobuf_schema_that_cannot_be_had_whole_is_explained(registry):
     value = registry.add("PROTOBUF", compiled(ORDER_PROTO)) + b"\0"
     with pytest.raises(RunError, match=r"imports geo\.proto, which is not among its references"):
         value_keys("id", [value], schema_registry=registry.url)
-    registry.serializes = False
+    registry.serializes = ()
     with pytest.raises(RunError, match="ignoring format=serialized"):
         value_keys("id", [value], schema_registry=registry.url)

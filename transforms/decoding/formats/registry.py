@@ -138,12 +138,16 @@ class Registry:
                 return
             subject, version = reference.subject, reference.version
             subject = subject if _context_of(subject) else context + subject
-            found = self._ask(lambda client: client.get_version(subject, version, True, form))
+            listed = self._ask(lambda client: client.get_version(subject, version, True))
+            found = listed and listed.schema
+            if listed and form is not None:
+                # Before 7.7.2, most versions of Confluent's heed the form only when asked by id.
+                found = self._get(listed.schema_id, listed.subject or subject, form)
             if found is None:
                 raise ValueError(f"it refers to the subject {subject}, which the registry lacks")
-            for inner in found.schema.references or ():
+            for inner in found.references or ():
                 visit(inner, _context_of(subject))
-            ordered[reference.name] = found.schema.schema_str
+            ordered[reference.name] = found.schema_str
 
         for reference in schema.references or ():
             visit(reference, context)
