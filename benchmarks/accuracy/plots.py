@@ -73,7 +73,7 @@ def _finish(axes) -> None:
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_minor_formatter(NullFormatter())
-    axes.window_spec(color="#e6e6e6", lw=0.6)
+    axes.grid(color="#e6e6e6", lw=0.6)
 
 
 def _save(figure: Figure, path: Path) -> None:

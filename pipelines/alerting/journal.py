@@ -1,6 +1,20 @@
 """What a restart needs: the detector's state, its changes and the notices not yet delivered.
 
 They are saved together, so a row that is delivered again finds all of its effects or none.
+
+These are the tables of changes.sqlite:
+
+- `learnt` has the name (`part`) and the `bytes` of each part of what the detector has learnt. Its
+  `series` is a JSON array: source, field, group, window length in milliseconds, calendar unit,
+  zone, and any conditions.
+- `changes` has each `change` as JSON, with its series. Its `identity` is a JSON array: the series,
+  `raised_at` and `kind`. While it lasts, `told` is a JSON object from the id of each receiver that
+  was told of it to the cluster's name at that time.
+- `notices` has the JSON `body` that waits for a `receiver`. `number` is the order of sending, and
+  `made` is in epoch milliseconds.
+
+A receiver's id is the first 16 hexadecimal digits of the SHA-256 of its URL. In version 1, `told`
+was 0 or 1.
 """
 
 from collections.abc import Iterable, Sequence

@@ -3,6 +3,14 @@
 A stream is a source, a field with its filter, and a window length. Series that differ only in their
 group or calendar share one. `rows` has the rows that are kept. `stretches` has the figures of every
 window, kept or not: first one entry a row, and later one for several windows.
+
+Times are epoch milliseconds. Beside the columns that say which row or stretch it is:
+
+- `rows.life` is how many times `fitted.whole` windows the row is kept for, and `rows.json` is its
+  JSON, compressed by zlib. `whole` is under 1,440 once the file has been full.
+- A stretch is one window, or several of a block of `life` windows. `windows` says how many of them
+  had a row, `records` counts their records, and `sampled` says that one row stands for them all.
+  `figures` is MessagePack: see `stretches.py`.
 """
 
 import sqlite3

@@ -27,12 +27,19 @@ _MOST_WINDOWS = 256
 
 
 class AmsMoment(beam.PTransform):
-    """From keys to one Estimate a window, of the moment of this `order` or of Σ g(count).
+    """From keys to one `Estimate` a window, of the moment of this `order` or of Σ g(count).
 
-    The inputs are those of the named CombineFns; weights must be whole. Keys are divided among
-    `shards` by their hash, each shard has a sampler of its own, and these are merged when the
-    window ends. On Flink and Prism the state is those samplers, however long the window is.
-    Session windows use a single shard. Early and late panes are refused.
+    It takes the arguments of `AmsSampler`, and the inputs and arguments of a `SketchFn`. Weights
+    must be whole. It needs the default trigger, and in a stream no allowed lateness. On Flink and
+    Prism its state has a fixed size, except in session windows.
+
+    Args:
+        shards: Keys are divided among this many samplers by their hash, and those are merged when
+            the window ends. Each has the full size. Session windows use a single one.
+
+    >>> [f3] = list("aaabbc") | AmsMoment(order=3)
+    >>> round(f3)
+    36
     """
 
     def __init__(
@@ -58,7 +65,12 @@ class AmsMoment(beam.PTransform):
     def for_error(
         cls, epsilon: float, delta: float, *, order: float = 3, universe: int, **options: Any
     ) -> Self:
-        """Meets (ε, δ) for an order of 1 or more, on any window of up to `universe` keys."""
+        """Returns a transform that meets `epsilon` and `delta` for an `order` of 1 or more.
+
+        Args:
+            universe: The most distinct keys that a window can have.
+            options: The transform's other arguments, such as `shards`.
+        """
         sampler = AmsSampler.for_error(epsilon, delta, order=order, universe=universe)
         return cls(order=order, copies=sampler.copies, groups=sampler.groups, **options)
 

@@ -32,11 +32,28 @@ _ABOUT_NONE = Message(
 
 
 class SketchFn(beam.CombineFn):
-    """Counts its inputs in a sketch of `sketch_type`, built from the remaining keywords.
+    """What the named CombineFns share. Each counts its inputs in a sketch, and outputs its answer.
 
-    An input is one key, or a batch of them: a list, an array or a Series. With `weighted`, it is a
-    (key, weight) pair or a pair of batches. The output is the sketch's estimate at `confidence`.
-    Missing keys are skipped, and counted in the Beam counter `missing` of `beam_moments`.
+    An input is one key, or a batch of them: a list, a numpy or Arrow array, or a pandas or polars
+    Series. A tuple is one composite key. Keys keep their types, as `hash_keys` describes, so `7`
+    and `"7"` are two keys. Missing keys are skipped, and counted in the Beam counter `missing` of
+    the namespace `beam_moments`. A CombineFn takes the arguments of its sketch, and those below.
+
+    - Single keys wait to be hashed together, in at most 8 MiB for each CombineFn. So a bad key or
+      weight may raise some elements later, within the same bundle.
+    - Under `CombinePerKey`, Beam itself keeps up to 100,000 sketches in a bundle, whatever their
+      size. `FrequencyMoments.PerKey` bounds that memory.
+    - At a shuffle, Beam turns a tuple in a schema field typed `Sequence[str]` into a list, which
+      then counts as a batch. Call `tuple()` on it just before the CombineFn.
+
+    Args:
+        weighted: An input is a `(key, weight)` pair, or a pair of batches.
+        confidence: The chance that the output's bounds hold the truth.
+
+    >>> changes = [("a", 5), ("b", 2), ("a", -2)]
+    >>> [f2] = changes | beam.CombineGlobally(CountSketchFn.for_error(0.1, 0.05, weighted=True))
+    >>> round(f2)
+    13
     """
 
     sketch_type: ClassVar[type[Sketch[Any]]]
@@ -60,7 +77,10 @@ class SketchFn(beam.CombineFn):
         confidence: float = 0.95,
         **parameters: Any,
     ) -> Self:
-        """Returns a CombineFn whose estimate is within 1 ± epsilon with chance 1 − delta."""
+        """Returns a CombineFn whose estimate is within 1 ± `epsilon` with chance 1 − `delta`.
+
+        Further `parameters`, such as `p` or `seed`, go to the `for_error` of its sketch.
+        """
         build = getattr(cls.sketch_type, "for_error", None)
         if build is None:
             raise TypeError(f"no size of {cls.sketch_type.__name__} can promise a given error")
@@ -178,10 +198,17 @@ beam.coders.registry.register_coder(_SketchOrNone, SketchCoder)
 
 @beam.typehints.with_output_types(_SketchOrNone)
 class MergeFn(beam.CombineFn):
-    """Merges sketches, or their stored bytes, that `Sketch.merge` can join. No input gives None.
+    """Merges sketches, or their stored bytes, which may be in base64 as in JSON rows.
 
-    It raises if every input is None, as with rows that were made without `keep_sketches`. Beside
-    a sketch None is skipped with a warning, since an earlier MergeFn gives it for no input.
+    The output is a sketch, or None for no input. It raises if every input is None, as with rows
+    that were made without `keep_sketches`. Beside a sketch None is skipped with a warning, since an
+    earlier MergeFn gives it for no input.
+
+    >>> visits = [("monday", "ann"), ("monday", "bob"), ("tuesday", "ann")]
+    >>> days = visits | beam.CombinePerKey(ProfileFn().partial())
+    >>> [week] = [sketch.to_bytes() for _, sketch in days] | beam.CombineGlobally(MergeFn())
+    >>> week.estimate().f0.value
+    2
     """
 
     def create_accumulator(self) -> _Merged:

@@ -91,15 +91,24 @@ class _Moments(beam.PTransform):
 
 
 class FrequencyMoments:
-    """Reports on keys under any windowing and trigger.
-
-    Both transforms take the keywords of ProfileFn, or else any named CombineFn, whose outputs then
-    take the place of the Reports. Their inputs are those of the CombineFn. With `fanout`, a
-    window's partial sketches are first merged in that many parts, for jobs with many workers.
-    """
+    """The transforms of bare keys. The exported subclass adds `Of`, and describes all three."""
 
     class Globally(_Moments):
-        """From keys to one Report a window. An empty batch input without windows reports zeros."""
+        """From keys to one `Report` a window. Its inputs are those of a `SketchFn`.
+
+        An empty bounded input without windows reports zeros. That takes a side input, and in Beam
+        2.77 a Flink checkpoint fails while a step waits for one. In a checkpointed job, use `Of` or
+        `PerKey` for such an input.
+
+        Args:
+            fn: A named CombineFn, whose outputs then take the place of the Reports.
+            fanout: Merge each window in this many parts first: see `FrequencyMoments`.
+            parameters: Without `fn`, the arguments of `ProfileFn`.
+
+        >>> [report] = list("aaabbc") | FrequencyMoments.Globally()
+        >>> report.f0.value, report.f2.value
+        (3, 14)
+        """
 
         def default_label(self) -> str:
             return "FrequencyMoments.Globally"
@@ -121,7 +130,11 @@ class FrequencyMoments:
             return once | "ZerosIfEmpty" >> or_zeros.with_output_types(answer)
 
     class PerKey(_Moments):
-        """From (group, key) pairs to one (group, Report) for each group and window."""
+        """From (group, key) pairs to one (group, `Report`) for each group and window.
+
+        It takes the arguments of `FrequencyMoments.Globally`. Groups must be hashable. A dict, a
+        string or a frame in place of a pair is refused.
+        """
 
         def default_label(self) -> str:
             return "FrequencyMoments.PerKey"

@@ -33,7 +33,7 @@ from beam_moments.transforms.sketches.base import DEFAULT_SEED
 
 
 class ProfileFn(SketchFn):
-    """Every moment, the entropy and the top keys, as a Report."""
+    """Every moment, the entropy and the top keys, from a `Profile`, as a `Report`."""
 
     sketch_type = Profile
     answer_type = Report
@@ -54,7 +54,7 @@ class ProfileFn(SketchFn):
 
 
 class MorrisFn(SketchFn):
-    """The number of records, from counters of a few bits. Weights must be whole."""
+    """The number of records, from a `Morris` sketch. Weights must be whole."""
 
     sketch_type = Morris
 
@@ -79,7 +79,7 @@ class MorrisFn(SketchFn):
 
 
 class TrailingZerosFn(SketchFn):
-    """Distinct keys, to within a constant factor. No size promises more, so `for_error` raises."""
+    """A rough count of distinct keys, from `TrailingZeros`. Its `for_error` raises."""
 
     sketch_type = TrailingZeros
 
@@ -95,7 +95,7 @@ class TrailingZerosFn(SketchFn):
 
 
 class KmvFn(SketchFn):
-    """Distinct keys, exact up to k. The sketches of `partial()` give set operations."""
+    """Distinct keys, from a `Kmv`. The sketches of `partial()` give set operations."""
 
     sketch_type = Kmv
 
@@ -111,7 +111,7 @@ class KmvFn(SketchFn):
 
 
 class HitRateFn(SketchFn):
-    """Distinct keys, from the share of many hashes that some key hits."""
+    """Distinct keys, from a `HitRate` sketch."""
 
     sketch_type = HitRate
 
@@ -127,7 +127,7 @@ class HitRateFn(SketchFn):
 
 
 class AdaptiveSampleFn(SketchFn):
-    """Distinct keys, from a sample whose rate halves as they grow."""
+    """Distinct keys, from an `AdaptiveSample`."""
 
     sketch_type = AdaptiveSample
 
@@ -146,7 +146,7 @@ class AdaptiveSampleFn(SketchFn):
 
 
 class HyperLogLogFn(SketchFn):
-    """Distinct keys in little space. `registers` is a power of two."""
+    """Distinct keys in the least memory, from a `HyperLogLog`."""
 
     sketch_type = HyperLogLog
 
@@ -162,7 +162,7 @@ class HyperLogLogFn(SketchFn):
 
 
 class PcsaFn(SketchFn):
-    """Distinct keys in the fewest stored bytes."""
+    """Distinct keys in the fewest stored bytes, from a `Pcsa`."""
 
     sketch_type = Pcsa
 
@@ -178,7 +178,7 @@ class PcsaFn(SketchFn):
 
 
 class NonZeroFn(SketchFn):
-    """The keys whose count is not zero. Weights are whole, and may be negative."""
+    """The keys whose count is not zero, from `NonZero`. Weights are whole, of either sign."""
 
     sketch_type = NonZero
 
@@ -194,7 +194,7 @@ class NonZeroFn(SketchFn):
 
 
 class LiveKeysFn(SketchFn):
-    """The keys whose last record is no tombstone, and their bytes, as a LiveReport.
+    """The keys and bytes that compaction would leave, from `LiveKeys`, as a `LiveReport`.
 
     An input is (key, order, size) or three such arrays, with a null size for a tombstone.
     """
@@ -210,7 +210,7 @@ class LiveKeysFn(SketchFn):
 
 
 class TugOfWarFn(SketchFn):
-    """F2, the size of the self-join. Weights may be negative or fractional."""
+    """F2, from a `TugOfWar`. Weights may be negative or fractional."""
 
     sketch_type = TugOfWar
 
@@ -229,7 +229,7 @@ class TugOfWarFn(SketchFn):
 
 
 class CountSketchFn(SketchFn):
-    """F2, as TugOfWarFn gives it, but far faster. Weights may be negative or fractional."""
+    """F2, from a `CountSketch`. Weights may be negative or fractional."""
 
     sketch_type = CountSketch
 
@@ -248,7 +248,7 @@ class CountSketchFn(SketchFn):
 
 
 class StableFn(SketchFn):
-    """Fp for 0 < p ≤ 2; `for_error` also takes `p`. From p = 0.5, weights may be negative."""
+    """Fp for 0 < p ≤ 2, from a `StableSketch`. From p = 0.5, weights may be negative."""
 
     sketch_type = StableSketch
 
@@ -269,11 +269,10 @@ _Shards = tuple[list[int], AmsSampler]
 
 
 class AmsSamplerFn(SketchFn):
-    """Merges the (shard, AmsSampler) pairs of shards that share no key, into Fk or Σ g(f).
+    """Merges the (shard number, `AmsSampler`) pairs of shards that share no key.
 
-    For keys use AmsMoment, since a runner may split a key's records freely. It raises if a shard
-    comes twice, or if two shards sampled the same key. `for_error` also takes `order` and
-    `universe`.
+    For keys use `AmsMoment`, since a runner may split a key's records freely. It raises if a shard
+    comes twice, or if two shards sampled the same key.
     """
 
     sketch_type = AmsSampler
@@ -293,7 +292,7 @@ class AmsSamplerFn(SketchFn):
         )
 
     def sampler(self) -> AmsSampler:
-        """An empty sampler for one shard."""
+        """Returns an empty sampler for one shard."""
         return cast(AmsSampler, self._empty.copy())
 
     def create_accumulator(self) -> Any:

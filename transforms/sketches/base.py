@@ -1,4 +1,7 @@
-"""What every sketch does, and the checks that all of them share."""
+"""What every sketch does, and the checks that all of them share.
+
+A subclass of Sketch supplies `kind`, `parameters` and the private steps.
+"""
 
 import copy
 import operator
@@ -46,10 +49,38 @@ _KINDS: dict[str, type["Sketch[Any]"]] = {}
 
 
 class Sketch(ABC, Generic[Answer]):
-    """A summary of a stream of keys. A subclass supplies `parameters` and the private steps."""
+    """A mergeable summary of a stream of keys, and the base class of every sketch.
+
+    Sketches need no Beam. See docs/reference/estimators.md to choose one. Parameters that would let
+    a sketch grow past 256 MiB are refused. A sketch must not be used from two threads at once. Its
+    `repr` shows its parameters and its answer.
+
+    The hot loops are compiled on first use, which takes a few seconds. They are cached in
+    `NUMBA_CACHE_DIR` if that is set, or else beside the package, or else in the user's cache
+    folder. If none can be written, each process compiles them again.
+
+    These arguments mean the same in every sketch and method that takes them.
+
+    Args:
+        seed: From 0 to 2^64 − 1. Different seeds give independent errors, and do not merge.
+        confidence: The chance that an answer's bounds hold the truth.
+        epsilon, delta: `for_error` picks a size whose estimate is within a factor 1 ± epsilon of
+            the truth, with a chance of at least 1 − delta.
+        other: A sketch of the same kind and seed. Its parameters must be the same too, unless the
+            class says that different sizes merge. It is left as it was.
+
+    Attributes:
+        kind: The sketch's name in stored bytes.
+
+    >>> morning, evening = Profile(), Profile()
+    >>> morning.update(["a", "a", "a", None])
+    >>> evening.update(["b", "c"], weights=[2, 1])
+    >>> morning.merge(from_bytes(evening.to_bytes()))
+    >>> morning.estimate().f2.value
+    14
+    """
 
     kind: ClassVar[str]
-    """The name in stored bytes and in the catalogue."""
 
     deletions: bool = False
     """Whether weights may be negative."""
@@ -81,14 +112,22 @@ class Sketch(ABC, Generic[Answer]):
 
     @property
     def nbytes(self) -> int:
-        """Roughly the memory held now."""
+        """Roughly the memory held now, in bytes."""
         return _OWN_BYTES + _array_bytes(self)
 
     def update(self, keys: Any, weights: Any = None) -> None:
-        """Counts a batch: a list, an array, a frame's column, or the result of `hash_keys`.
+        """Counts a batch of keys. On an error nothing is counted.
 
-        A missing key is skipped with its weight, and so is a key whose weight is zero.
-        On an error nothing is counted.
+        A missing key is skipped with its weight, and so is a key whose weight is zero. `Profile`,
+        `TugOfWar` and `CountSketch` add integers exactly while totals stay below 2^104, and
+        fractions to about 30 digits.
+
+        Args:
+            keys: A list, a numpy or Arrow array, a pandas or polars column, or the result of
+                `hash_keys`, which says what a key may be. A lone string is refused.
+            weights: How much each key counts, in the same containers. A weight is a finite number
+                within ±10^100, and any other raises `ValueError`. Only a sketch that has `subtract`
+                takes negative ones.
         """
         hashed = keys if type(keys) is Keys else hashed_keys(keys, labelled=self._lists_keys)
         present = hashed.present
@@ -101,7 +140,10 @@ class Sketch(ABC, Generic[Answer]):
             self._skip((len(present) - int(np.count_nonzero(present)), weights is not None))
 
     def merge(self, other: Self) -> None:
-        """Adds what `other` has seen to this sketch. `other` is left as it was."""
+        """Adds what `other` has seen to this sketch, or raises a `ValueError` that names both.
+
+        `a |= b` does the same, and `a | b` returns a new sketch.
+        """
         self._check_alike(other, "merge", any_size=self._merges_any_size)
         self._merge(other.copy() if other is self else other)
 
@@ -116,26 +158,38 @@ class Sketch(ABC, Generic[Answer]):
         return self
 
     def estimate(self, confidence: float = 0.95) -> Answer:
+        """Returns the answer. The sketch can go on counting.
+
+        It is a `Report` from a `Profile`, a `LiveReport` from `LiveKeys`, and otherwise an
+        `Estimate`.
+        """
         check_confidence(confidence)
         return self._estimate(confidence)
 
     def to_bytes(self) -> bytes:
-        """The form to store, which `from_bytes` reads."""
+        """Returns the form to store, which `from_bytes` reads.
+
+        See docs/reference/stored-formats.md.
+        """
         return self._framed(self._write)
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
-        """Reads a sketch of this class from `to_bytes` or `snapshot`, or raises a ValueError."""
+        """Reads a sketch of this class from `data`. Any other kind raises `ValueError`."""
         sketch = from_bytes(data)
         if not isinstance(sketch, cls):
             raise ValueError(f"expected the bytes of {cls.__name__}, found {sketch._call()}")
         return sketch
 
     def snapshot(self) -> bytes:
-        """The form for a sketch that will go on counting. It may be larger than `to_bytes`."""
+        """Returns the form for a sketch that will go on counting, as pickle and Beam's coders do.
+
+        Only a Profile's differs from `to_bytes`, and may be larger.
+        """
         return self._framed(self._write_snapshot)
 
     def copy(self) -> Self:
+        """Returns an independent sketch with the same contents."""
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self)))
         return twin
@@ -246,7 +300,11 @@ def those_that_delete(name: Callable[[type[Sketch[Any]]], str]) -> str:
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Sketch[Any]:
-    """Reads a sketch of any kind from `to_bytes` or `snapshot`, or raises DamagedSketchError."""
+    """Reads a sketch of any kind, or raises `DamagedSketchError`.
+
+    Args:
+        data: The result of a sketch's `to_bytes` or `snapshot`.
+    """
     (kind, parameters, seed), body = read_frame(data)
     if kind not in _KINDS:
         raise DamagedSketchError(

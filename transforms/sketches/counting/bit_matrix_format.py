@@ -2,6 +2,17 @@
 
 Full and empty columns are left out. The rest are range-coded (Martin, 1979), each bit by its chance
 at roughly the matrix's load. All arithmetic is in integers, so every machine gives the same bytes.
+
+The matrix has 40 columns. A key with the hash h falls in row ⌊h·rows/2^64⌋. Its column is the
+number of trailing zeros of h, or 39 if that is less. Stored, in this order:
+
+- a u16 level: the load is roughly λ = 2^(level/16 − 16) keys to a row;
+- a u8 first: the columns before this one are all ones;
+- a u8 end: the columns from this one on are all zeros;
+- to the end of the body, the columns between, each from its first row to its last, range-coded.
+
+The coder gives a one in column j the chance 1 − e^(−λ/2^(j+1)), as a whole number of 65,536ths from
+1 to 65,535. Its range has 32 bits, and a one takes the lower part.
 """
 
 import math

@@ -2,6 +2,10 @@
 
 A counter is the sum of two floats, a value and the residue that rounding left out of it (Dekker,
 1971; Knuth's two-sum). That holds every integer up to 2^104, and fractions to 31 digits.
+
+Stored: a u32 n. If n is less than the number of counters, their ascending u32 positions follow, and
+the other counters are zero. That form is used while under an eighth are not zero. Then come n
+values and n residues (`packing.py`).
 """
 
 from typing import Any

@@ -1,4 +1,8 @@
-"""Exact counts of a bounded number of keys, in a hash table that grows with the data."""
+"""Exact counts of a bounded number of keys, in a hash table that grows with the data.
+
+Stored: the number of keys as a u32. If there are any, their u64 hashes follow, then their counts
+and those counts' residues (`packing.py`), and their labels (`labels.py`).
+"""
 
 import secrets
 from typing import Any

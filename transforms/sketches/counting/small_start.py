@@ -2,6 +2,9 @@
 
 Most groups of a grouped stream are tiny. As tables they take memory that follows the data, and
 their answers are exact. The full sketch, once made, is the same as if there had been no table.
+
+Stored: a u16. If it is 65,535, the full sketch follows. Otherwise it is the table's length, and
+that many ascending u64 hashes follow. Then comes an f64 total for each, if the sketch keeps totals.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""A sample of keys that any number of shards take alike: those with the k smallest hashes."""
+"""A sample of keys that any number of shards take alike: those with the k smallest hashes.
+
+Stored: θ as a u64 (2^63 − 1 while it is exact), a u32 count, and that many ascending u64 hashes of
+63 bits.
+"""
 
 from typing import Self
 

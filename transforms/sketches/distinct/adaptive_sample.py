@@ -5,6 +5,10 @@ standard error between 1/sqrt(capacity) and 1.4/sqrt(capacity). A key is kept as
 hash and its number of zeros: 4 bytes at the default size. Merging is order-independent.
 Bar-Yossef, Jayram, Kumar, Sivakumar and Trevisan, "Counting distinct elements in a data stream"
 (2002), third algorithm, after Gibbons and Tirthapura (2001).
+
+Stored, for each group: a u8 level, a u32 count, and the ascending entries. An entry is the second
+hash above 6 bits of zero count. It has 4 bytes up to a capacity of 4,096, and a byte more for each
+further factor of 16, up to 8.
 """
 
 import math
@@ -42,7 +46,12 @@ _MOST_GROUPS = 1024
 
 
 class AdaptiveSample(Sketch[Estimate]):
-    """`groups` independent samples, and the median of their estimates."""
+    """Distinct keys, from a sample whose rate halves as they grow.
+
+    Args:
+        capacity: The most keys in a sample.
+        groups: How many independent samples there are. The answer is their median.
+    """
 
     kind = "adaptive-sample"
 
@@ -57,6 +66,7 @@ class AdaptiveSample(Sketch[Estimate]):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

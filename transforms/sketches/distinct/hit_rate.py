@@ -4,6 +4,9 @@ That share estimates 1 − (1 − 2^−z)^F0. The standard error is about 1.3/sq
 a register. Every new key is hashed once for each register, so it is slow by nature. Merging is
 order-independent. Bar-Yossef, Jayram, Kumar, Sivakumar and Trevisan, "Counting distinct elements
 in a data stream" (2002), second algorithm.
+
+Stored: an exact table of up to registers/8 keys and at most 64, without totals (`small_start.py`).
+Or else a u8 for each register.
 """
 
 import math
@@ -38,7 +41,12 @@ _RELATIVE_VARIANCE = 1.7
 
 
 class HitRate(SmallStart):
-    """For each of `registers` t-wise independent hashes, the most trailing zeros of any key."""
+    """Distinct keys, from the share of many hashes that some key hits. It is slow by nature.
+
+    Args:
+        registers: How many t-wise independent hashes there are. A register holds the most trailing
+            zeros of any key under its hash.
+    """
 
     kind = "hit-rate"
     _keeps_totals = False
@@ -50,6 +58,7 @@ class HitRate(SmallStart):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

@@ -4,6 +4,10 @@ The standard error is 1.04/sqrt(registers), stored in 4 bits a register, and the
 until a list of the hashes would be larger. Merging is order-independent. Flajolet, Fusy, Gandouet
 and Meunier (2007), read by the improved estimator of Ertl, "New cardinality estimation algorithms
 for HyperLogLog sketches" (2017), which needs no table of biases.
+
+Stored: an exact table of up to registers/16 keys and at most 4,096, without totals
+(`small_start.py`). Or else the least register as a u8; each register's excess over it in 4 bits,
+low half first; and a u8 with the value of each register whose excess was written as 15.
 """
 
 import math
@@ -35,7 +39,11 @@ _ESCAPE = 15
 
 
 class HyperLogLog(SmallStart):
-    """`registers` is a power of two. Sketches of two sizes merge into one of the smaller."""
+    """Distinct keys in the least memory. Sketches of two sizes merge into one of the smaller.
+
+    Args:
+        registers: A power of two, from 16. A register takes a byte in memory.
+    """
 
     kind = "hll"
     _keeps_totals = False
@@ -55,6 +63,7 @@ class HyperLogLog(SmallStart):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

@@ -29,7 +29,22 @@ _DEFAULT_K = 4096
 
 
 class Kmv(SmallestHashes[Estimate]):
-    """Sketches that differ in k merge, unite and intersect into one of the smaller k."""
+    """Distinct keys, and the sizes of unions, intersections and differences.
+
+    Sketches that differ in `k` merge, unite and intersect into one of the smaller `k`. Only the
+    sampled keys that fall in a result inform it, so a small intersection of large sets has a wide
+    interval.
+
+    Args:
+        k: How many of the smallest hashes it keeps. It is exact up to that many keys.
+
+    >>> last_week, this_week = Kmv(), Kmv()
+    >>> last_week.update(np.arange(0, 60_000))
+    >>> this_week.update(np.arange(40_000, 100_000))
+    >>> returning = this_week.intersection(last_week).estimate()
+    >>> returning.lower <= 20_000 <= returning.upper
+    True
+    """
 
     kind = "kmv"
 
@@ -39,13 +54,15 @@ class Kmv(SmallestHashes[Estimate]):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @classmethod
     def from_theta(cls, data: bytes | bytearray | memoryview, *, k: int | None = None) -> Self:
-        """Reads a compact theta sketch of Apache DataSketches, plain or compressed.
+        """Reads a compact theta sketch of Apache DataSketches from `data`.
 
-        The format does not record k. Unless given it is 4,096, or as many as the hashes stored.
+        It reads version 3 and the compressed version 4, ordered or not. The format does not record
+        `k`. Unless given it is 4,096, or the number of hashes if that is more.
         """
         hashes, theta = read_theta(data)
         sketch = cls(k=max(_DEFAULT_K, len(hashes)) if k is None else k)
@@ -53,7 +70,17 @@ class Kmv(SmallestHashes[Estimate]):
         return sketch
 
     def to_theta(self) -> bytes:
-        """A compact theta sketch, for Apache DataSketches and the databases that embed it."""
+        """Returns a compact theta sketch of Apache DataSketches, in version 3.
+
+        The exchange is tested against the `datasketches` package for Python, and not against the
+        databases that embed the format. Only the default seed is written or read. Both sides must
+        hash the same bytes, or shared keys will look different:
+
+        - Strings, and integers of up to 64 bits, are hashed alike.
+        - The empty string is a key here, and is skipped there.
+        - Floats are hashed differently. Here `1.0` is the integer 1.
+        - `scan`, `watch` and `FrequencyMoments.Of` count every key as text, so `42` is `"42"`.
+        """
         if self.seed != DEFAULT_SEED:
             raise ValueError(
                 f"{self!r} cannot be written as a theta sketch: only the default seed, "
@@ -62,22 +89,22 @@ class Kmv(SmallestHashes[Estimate]):
         return write_theta(self._hashes, self._theta)
 
     def union(self, other: Self) -> Self:
-        """A new sketch of the keys in either."""
+        """Returns a new sketch of the keys in either."""
         mine, theirs, theta = self._cut_with(other)
         return self._derived(other, united(mine, theirs), theta)
 
     def intersection(self, other: Self) -> Self:
-        """A new sketch of the keys in both."""
+        """Returns a new sketch of the keys in both."""
         mine, theirs, theta = self._cut_with(other)
         return self._derived(other, np.intersect1d(mine, theirs, assume_unique=True), theta)
 
     def difference(self, other: Self) -> Self:
-        """A new sketch of the keys that are in this one and not in `other`."""
+        """Returns a new sketch of the keys that are in this one and not in `other`."""
         mine, theirs, theta = self._cut_with(other)
         return self._derived(other, np.setdiff1d(mine, theirs, assume_unique=True), theta)
 
     def jaccard(self, other: Self, confidence: float = 0.95) -> Estimate:
-        """The keys in both, as a share of the keys in either. Two empty sets give 1."""
+        """Estimates the keys in both, as a share of the keys in either. Two empty sets give 1."""
         check_confidence(confidence)
         mine, theirs, theta = self._cut_with(other)
         shared = len(np.intersect1d(mine, theirs, assume_unique=True))

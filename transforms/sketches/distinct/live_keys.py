@@ -4,6 +4,11 @@ It samples the k smallest hashes of all keys, the dead ones too, and keeps the l
 Exact up to k keys; beyond that, the standard error of the live keys is 1/sqrt(k × the live share),
 in 24k bytes. Merging is order-independent, and a record that comes twice changes nothing. The
 sample is that of Bar-Yossef et al., "Counting distinct elements in a data stream" (2002).
+
+Stored: the sample (`smallest_hashes.py`); an i64 order for each hash; an i64 size for each, or −1
+for a tombstone; and a u8 that is 1 if any record was a tombstone. Then come an i64 floor, a u16
+count of the keys that ever had a size above it, their ascending u64 hashes, and their largest i64
+sizes.
 """
 
 import math
@@ -30,14 +35,17 @@ _EARLIEST = -(2**63)
 
 @dataclass(frozen=True)
 class LiveReport:
+    """What compaction would leave of a log, as `LiveKeys` estimates it. Each is an `Estimate`.
+
+    Attributes:
+        live_keys: The keys whose last record is no tombstone.
+        live_bytes: The total size of those last records.
+        tombstones: The keys whose last record is a tombstone.
+    """
+
     live_keys: Estimate
-    """The keys whose last record is no tombstone."""
-
     live_bytes: Estimate
-    """The total size of those last records."""
-
     tombstones: Estimate
-    """The keys whose last record is a tombstone."""
 
     def _asdict(self) -> dict[str, Any]:
         """Beam YAML logs whatever has this method."""
@@ -45,7 +53,22 @@ class LiveReport:
 
 
 class LiveKeys(SmallestHashes[LiveReport]):
-    """Sketches that differ in k merge into one of the smaller k."""
+    """The keys and bytes that compaction would leave of a log, as a `LiveReport`.
+
+    The sample includes dead keys, so the error grows as the live share falls. It can miss a few
+    very large records, so the sketch also remembers the 256 keys that had the largest, and the
+    upper bound of `live_bytes` allows for them. Sketches that differ in `k` merge into one of the
+    smaller `k`.
+
+    Args:
+        k: How many keys it samples. It is exact up to that many.
+
+    >>> log = LiveKeys()
+    >>> log.update(keys=["a", "b", "a", "b"], orders=[0, 1, 2, 3], sizes=[10, 10, 12, None])
+    >>> report = log.estimate()
+    >>> report.live_keys.value, report.live_bytes.value, report.tombstones.value
+    (1, 12, 1)
+    """
 
     kind = "live-keys"
 
@@ -60,10 +83,14 @@ class LiveKeys(SmallestHashes[LiveReport]):
         self._saw_tombstone = False
 
     def update(self, keys: Any, orders: Any, sizes: Any) -> None:  # type: ignore[override]
-        """Takes a batch of records, in any order. A null size marks a tombstone.
+        """Takes a batch of records, in any order and with repeats. On an error nothing is counted.
 
-        A key's last record is that of the highest order, such as an offset; of two with the same
-        order, the larger. A record whose key is missing is skipped. On an error nothing is counted.
+        Args:
+            keys: Each record's key. A record whose key is missing is skipped. Kafka compacts each
+                partition by itself, so use `(partition, key)`.
+            orders: Whole numbers of up to 64 bits, such as offsets. A key's last record is that of
+                the highest order, and of two with the same order, the larger.
+            sizes: Whole numbers of up to 64 bits. A null or NaN marks a tombstone.
         """
         hashed = keys if type(keys) is Keys else hashed_keys(keys, labelled=False)
         orders, unordered = align_integers(hashed, orders, "order", per_row=hashed is not keys)

@@ -5,6 +5,10 @@ times a random coefficient of its key, and a sum that is not zero counts as a se
 error is 0.65/sqrt(rows) of the keys that remain, however many came and went, in 8 bytes for each
 cell in use. It is linear, so merging and subtracting are order-independent. Wang, "Probabilistic
 counting in generalized turnstile models" (2023).
+
+Stored: an exact table of up to rows/2 keys and at most 64 (`small_start.py`). Or else a u32 count,
+that many u64 sums that are not zero, column by column, and the matrix of their cells
+(`bit_matrix_format.py`).
 """
 
 from typing import Self
@@ -40,7 +44,27 @@ sizes, textbook_sizes = bit_matrix.sizes, bit_matrix.textbook_sizes
 
 
 class NonZero(SmallStart):
-    """`rows` is any number from 16. Weights are whole numbers of either sign."""
+    """Distinct keys under deletions: how many keys have a count other than zero.
+
+    Subtract one stream's sketch from another's, and it counts the keys on which they disagree. The
+    error is a share of those keys, however long the streams are, and equal streams give exactly 0.
+    A key also differs if it occurs more often on one side. To compare values too, use
+    `(key, value)` as the key; a changed value then counts twice.
+
+    Weights are whole numbers of either sign. Counts are kept modulo the prime 2^64 − 59, so a
+    multiple of that passes for zero.
+
+    Args:
+        rows: Any number from 16.
+
+    >>> source, replica = NonZero(), NonZero()
+    >>> source.update(np.arange(1_000_000))
+    >>> replica.update(np.arange(600, 1_000_400))  # It lacks 600 keys, and has 400 others.
+    >>> source.subtract(replica)
+    >>> differing = source.estimate()
+    >>> differing.lower <= 1000 <= differing.upper
+    True
+    """
 
     kind = "non-zero"
     deletions = True
@@ -53,6 +77,7 @@ class NonZero(SmallStart):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

@@ -5,6 +5,9 @@ of the hashes would be larger. Merging is order-independent. Flajolet and Martin
 counting algorithms for data base applications" (1985), stored at its entropy as in Lang, "Back to
 the future" (2017), and read by maximum likelihood as in Pettie and Wang, "Information theoretic
 limits of cardinality estimation" (2021).
+
+Stored: an exact table of up to rows/14 keys and at most 4,096, without totals (`small_start.py`).
+Or else the matrix (`bit_matrix_format.py`).
 """
 
 from typing import Self
@@ -33,7 +36,14 @@ stored_bytes = matrix_bytes
 
 
 class Pcsa(SmallStart):
-    """`rows` is any number from 16. A row takes 8 bytes in memory."""
+    """Distinct keys in the fewest stored bytes.
+
+    Storing and reading it compress and decompress, which takes some tenths of a millisecond. It
+    does not read or write the CPC format of Apache DataSketches.
+
+    Args:
+        rows: Any number from 16. A row takes 8 bytes in memory.
+    """
 
     kind = "pcsa"
     _keeps_totals = False
@@ -45,6 +55,7 @@ class Pcsa(SmallStart):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

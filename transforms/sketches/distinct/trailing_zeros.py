@@ -4,6 +4,8 @@ With R that number, 2^R is within a factor c of F0 with probability 1 − 2/c, i
 over `groups` raises the probability but not the precision, so there is no `for_error`.
 Merging is order-independent. Flajolet and Martin (1985), in the form of Alon, Matias and Szegedy,
 "The space complexity of approximating the frequency moments" (1996).
+
+Stored: a u8 for each group, with the most trailing zeros plus one, or 0 if it is empty.
 """
 
 import math
@@ -30,7 +32,11 @@ from beam_moments.transforms.sketches.serde.stored import Parameter, Reader, Wri
 
 
 class TrailingZeros(Sketch[Estimate]):
-    """A rough count of distinct keys, which is always a power of two."""
+    """A rough count of distinct keys, which is always a power of two. It has no `for_error`.
+
+    Args:
+        groups: How many hashes there are. The answer is their median.
+    """
 
     kind = "trailing-zeros"
 

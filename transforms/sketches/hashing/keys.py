@@ -1,4 +1,9 @@
-"""A batch of keys, hashed once for any number of sketches."""
+"""A batch of keys, hashed once for any number of sketches.
+
+`Keys` holds the keys that are not missing, in order. `hashes` has each key's base hash, and
+`labels` points into `data` for its display text. `present` marks the rows of the batch that were
+kept; it is None if all were, and in a selection.
+"""
 
 from typing import Any
 
@@ -15,12 +20,7 @@ _START = np.zeros(1, np.int64)
 
 
 class Keys:
-    """The keys of a batch that are not missing, in order. Made by `hash_keys`.
-
-    `hashes` has each key's base hash, and `labels` points into `data` for its display text.
-    `present` marks the rows of the batch that were kept; it is None if all were, and in a
-    selection.
-    """
+    """A batch of hashed keys, as `hash_keys` returns it. It is opaque: pass it to `update`."""
 
     __slots__ = ("data", "hashes", "labels", "present")
 
@@ -63,7 +63,27 @@ def is_batch(element: object) -> bool:
 
 
 def hash_keys(batch: Any) -> Keys:
-    """Hashes a list, array or column of keys, leaving out the missing ones."""
+    """Hashes a `batch` of keys once, so that several sketches can be updated with it.
+
+    A key's identity never depends on its batch, its container or the process:
+
+    - A string is its UTF-8 bytes, with no Unicode normalisation. The empty string is a key.
+    - Numbers that Python calls equal are one key, such as `1`, `1.0`, `True` and `Decimal(1)`. So
+      are all NaNs. Integers keep every digit. `"1"` and `1` are different keys.
+    - A tuple, or a row of an Arrow struct array, is one composite key. Its parts may be None.
+    - A date, a time, a datetime or a UUID is the same key as its text, such as
+      `"2024-01-02T03:04:05.12Z"`. A datetime with a zone is taken to UTC.
+    - An `Enum` member is its name, unless it is also an `int` or a `str`.
+    - None, a null, a masked numpy element, `NaT` and `pd.NA` are missing, and are not counted.
+    - Durations, dictionaries and other types raise `TypeError`.
+
+    A pandas column of `float64` or `object` is read as its numpy array, where NaN is a key. If NaN
+    stands for a missing value there, call `dropna()` or `convert_dtypes()` first.
+
+    Keys are hashed to 64 bits, as in Apache DataSketches. As there, a 64-bit integer and the 8-byte
+    string with the same bytes are one key. Two other keys share a hash with chance 2^−64, which
+    exact answers ignore.
+    """
     if isinstance(batch, Keys):
         return batch
     return hashed_keys(batch, labelled=True)

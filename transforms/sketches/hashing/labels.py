@@ -1,4 +1,13 @@
-"""The display text that a sketch keeps for its keys."""
+"""The display text that a sketch keeps for its keys.
+
+Stored: a u16 for each key, and then the keys' kept bytes end to end. The bits of the u16 are:
+
+- 0 to 7: the number of bytes kept, at most 200;
+- 8 to 13: the key's form (`key_bytes.py`);
+- 15: the key was longer than 200 bytes;
+- 14: the kept bytes of such a key are its first 128, its last 64, and its hash with the default
+  seed as a u64. Without this bit they are its first 200, which is read but no longer written.
+"""
 
 from typing import Any, NamedTuple
 

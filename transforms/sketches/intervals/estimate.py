@@ -9,10 +9,17 @@ import numpy as np
 
 @dataclass(frozen=True, init=False)
 class Estimate:
-    """`value`, and bounds that hold the truth at the confidence asked for.
+    """A number, with bounds that hold the truth at the confidence asked for.
 
-    When `exact`, the three are equal; they are ints if every weight was a whole number.
-    Format specs, `round`, ordering, and `==` with a number all use `value`.
+    `float`, `round`, format specs, ordering, and `==` with a number all use `value`. For arithmetic
+    or a truth test, use `value` itself.
+
+    Attributes:
+        value: The estimate.
+        lower, upper: Its bounds. An upper bound that does not exist is `math.inf`.
+        exact: Whether the three are equal and true. A Profile's exact counts and moments are ints
+            if every weight was whole. With fractional weights they are exact but for rounding to a
+            float.
     """
 
     value: float

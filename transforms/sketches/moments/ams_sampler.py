@@ -4,6 +4,10 @@ A sample is a record chosen uniformly from all m, with the number r of its key's
 on; m·(g(r) − g(r − 1)) is unbiased. Fk takes on the order of k·n^(1 − 1/k)/ε² samples for n
 possible keys, of 16 bytes each. Samplers merge only if they share no key. Alon, Matias and Szegedy,
 "The space complexity of approximating the frequency moments" (1996), section 2.1.
+
+Stored: an exact table of up to half as many keys as samples, and at most 64 (`small_start.py`). Or
+else the records as an f64, a u64 hash for each sample, and an f64 count for each sample. No random
+state is stored.
 """
 
 import math
@@ -34,10 +38,21 @@ _HIGHEST_ORDER = 1000
 
 
 class AmsSampler(SmallStart):
-    """Estimates the moment of this `order`, or else the sum of `g` over the keys' counts.
+    """Any moment Fk, or any Σ g(count), from records picked at random. Weights must be whole.
 
-    Its coins are always fresh: `seed` only remixes the keys. Stored bytes cannot hold `g`, so ask
-    a sampler that was read from them for `sum_over_keys(g)`.
+    It must see every later record of a sampled key, so samplers merge only if they share no key:
+    see `merge_disjoint`. Plain `merge` is refused unless one side is empty. In Beam, use
+    `AmsMoment`.
+
+    The upper bound always allows for a hot key that every sample missed, so on a long flat stream
+    it can be many times the estimate. Its coins are always fresh: `seed` only remixes the keys.
+
+    Args:
+        order: The k of Fk.
+        g: A function of a key's count with g(0) = 0, in place of `order`. Stored bytes cannot hold
+            it, so ask a sampler that was read from them for `sum_over_keys(g)`.
+        copies: How many samples are averaged in a group.
+        groups: How many groups there are. The answer is their median.
     """
 
     kind = "ams-sampler"
@@ -74,7 +89,11 @@ class AmsSampler(SmallStart):
         universe: int,
         seed: int = DEFAULT_SEED,
     ) -> Self:
-        """Meets (ε, δ) for an order of 1 or more, on any stream of up to `universe` keys."""
+        """Returns a sampler that meets `epsilon` and `delta` for an `order` of 1 or more.
+
+        Args:
+            universe: The most distinct keys that the stream can have.
+        """
         return cls(**sizes(epsilon, delta, order=order, universe=universe), seed=seed)
 
     @property
@@ -82,7 +101,7 @@ class AmsSampler(SmallStart):
         return {"order": self.order, "copies": self.copies, "groups": self.groups}
 
     def sum_over_keys(self, g: Callable[[Any], float], confidence: float = 0.95) -> Estimate:
-        """Σ g(count) over the keys, for any g with g(0) = 0. It is called with one int a time."""
+        """Estimates Σ g(count), for any `g` with g(0) = 0. It is called with one int at a time."""
         check_confidence(confidence)
         function = checked_function(g)
         if self._table is not None:
@@ -90,7 +109,10 @@ class AmsSampler(SmallStart):
         return self._sampled_sum(function, confidence)
 
     def merge_disjoint(self, other: Self) -> None:
-        """Merges a sampler of other keys. The caller vouches that no key was given to both."""
+        """Merges a sampler of other keys. The caller vouches that no key was given to both.
+
+        It refuses an overlap that the samples show, but cannot see every overlap.
+        """
         self._check_alike(other, "merge")
         mine, theirs = sorted_set(self._known_keys()), sorted_set(other._known_keys())
         if len(shared := np.intersect1d(mine, theirs, assume_unique=True)):

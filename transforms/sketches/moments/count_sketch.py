@@ -6,6 +6,10 @@ row. An update touches one counter a row. The sketch is linear: weights may be n
 fractional, sketches subtract, and with integer weights the order of merging does not matter.
 Charikar, Chen and Farach-Colton, "Finding frequent items in data streams" (2002); Thorup and
 Zhang, "Tabulation based 4-universal hashing with applications to second moment estimation" (2004).
+
+Stored: the counters, row by row (`counters.py`). Each row has a cubic over the field of 2^61 − 1,
+drawn from the seed (`families.py`). If its value at a key's hash is v, the key's weight is added to
+counter `v × width >> 61` when v is odd, and subtracted when v is even.
 """
 
 import math
@@ -50,7 +54,20 @@ _ONE, _HALF = np.uint64(1), np.uint64(31)
 
 
 class CountSketch(Sketch[Estimate]):
-    """F2 from `groups` rows of `width` counters."""
+    """F2, join sizes and single keys' counts, under deletions too.
+
+    Weights may be negative or fractional. Integers cancel exactly.
+
+    Args:
+        width: The counters in a row.
+        groups: How many rows there are. The answer is their median.
+
+    >>> orders, clicks = CountSketch(), CountSketch()
+    >>> orders.update(["ann", "ann", "bob"])
+    >>> clicks.update(["ann", "ann", "ann", "cy"])
+    >>> round(orders.inner_product(clicks))
+    6
+    """
 
     kind = "count-sketch"
     deletions = True
@@ -70,7 +87,7 @@ class CountSketch(Sketch[Estimate]):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
-        """The smallest sketch whose F2 is within a factor 1 ± epsilon with chance 1 − delta."""
+        """Returns the smallest sketch whose F2 meets `epsilon` and `delta`."""
         sizes: dict[str, Any] = cls.sizes_for_error(epsilon, delta)
         return cls(**sizes, seed=seed)
 
@@ -84,7 +101,11 @@ class CountSketch(Sketch[Estimate]):
         self._counters.add_counters(other._counters, -1)
 
     def inner_product(self, other: Self, confidence: float = 0.95) -> Estimate:
-        """Σ f(x)·g(x): the size of the two streams' join."""
+        """Estimates Σ f(x)·g(x), the size of the join with the stream of `other`.
+
+        The error is a share of sqrt(F2(f)·F2(g)). So a small join of two large streams has a wide
+        interval, which may reach below zero.
+        """
         self._check_alike(other, "join")
         products = np.einsum("ij,ij->i", self._rows(), other._rows())
         left, right = self.estimate(confidence), other.estimate(confidence)
@@ -93,7 +114,7 @@ class CountSketch(Sketch[Estimate]):
         )
 
     def count(self, key: object, confidence: float = 0.95) -> Estimate:
-        """One key's net weight. The error grows with the square root of the other keys' F2."""
+        """Estimates one `key`'s net weight. The error grows with sqrt(F2) of the other keys."""
         check_confidence(confidence)
         keys = hash_keys([key])
         if not len(keys):

@@ -4,6 +4,9 @@ A counter X rises with probability base^−X, and (base^X − 1)/(base − 1) is
 (base − 1)·m(m − 1)/2. `copies` counters are averaged (Morris+), and the median is taken over
 `groups` (Morris++). A merge is random, and has the same distribution as one pass.
 Morris, "Counting large numbers of events in small registers" (1978).
+
+Stored: a u8 with the bytes of a counter (1, 2 or 4; 0 if it is empty), and the counters, group by
+group. No random state is stored.
 """
 
 import math
@@ -36,7 +39,16 @@ _LARGEST_COUNT = 1e150
 
 
 class Morris(Sketch[Estimate]):
-    """Counts records. Its coins are always fresh: `seed` only says which sketches may merge."""
+    """The number of records, F1, from counters of a few bits. Weights must be whole.
+
+    Its coins are always fresh, so answers differ from run to run: `seed` only says which sketches
+    may merge.
+
+    Args:
+        base: Above 1, and at most 2. A smaller base is more precise, and needs more bits.
+        copies: How many counters are averaged in a group.
+        groups: How many groups there are. The answer is their median.
+    """
 
     kind = "morris"
     fractions = False
@@ -55,6 +67,7 @@ class Morris(Sketch[Estimate]):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property

@@ -5,6 +5,10 @@ so the median counter gives Fp. The standard error is between 1.4/sqrt(copies), 
 2.3/sqrt(copies), in 10 bytes a copy; a new key costs one variate for each copy. Merging adds, in
 floating point. Indyk, "Stable distributions, pseudorandom generators, embeddings, and data stream
 computation" (2000).
+
+Stored: an exact table of up to copies/2 keys and at most 64 (`small_start.py`). Or else an f64
+allowance for rounding, in units in the last place; the f64 counters; and for each, the i16 binary
+exponent of its peak. Below p = 0.2 a counter c is held as sign(c)·|c|^p.
 """
 
 import math
@@ -41,7 +45,23 @@ _LEAST_EXPONENT, _MOST_EXPONENT = -1073, 1000
 
 
 class StableSketch(SmallStart):
-    """`copies` sums of the keys' counts, each times a p-stable variate of the key's hash."""
+    """Fp = Σ |count|^p. With p = 1, the difference of two sketches gives their streams' distance.
+
+    From p = 0.5 weights may be negative, and the interval allows for what rounding may have left of
+    the deleted keys. Below that it would swamp the keys that remain, so deletions are refused.
+
+    Args:
+        p: The order, above 0 and at most 2.
+        copies: How many sums it keeps. A new key costs a random variate for each.
+
+    >>> source, replica = StableSketch(p=1), StableSketch(p=1)
+    >>> source.update(np.arange(5000))
+    >>> replica.update(np.arange(100, 5000))
+    >>> source.subtract(replica)
+    >>> lost = source.estimate()
+    >>> lost.lower <= 100 <= lost.upper
+    True
+    """
 
     kind = "stable"
     _deletes_only = f"with p ≥ {_LEAST_P_FOR_DELETIONS}"
@@ -58,6 +78,7 @@ class StableSketch(SmallStart):
     def for_error(
         cls, epsilon: float, delta: float, *, p: float = 1.0, seed: int = DEFAULT_SEED
     ) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta, p=p), seed=seed)
 
     @property
@@ -65,7 +86,7 @@ class StableSketch(SmallStart):
         return {"p": self.p, "copies": self.copies}
 
     def subtract(self, other: Self) -> None:
-        """Takes what `other` has seen out of this sketch. `other` is left as it was."""
+        """Takes away, in place, all that `other` has seen."""
         self._check_alike(other, "subtract")
         self._check_weights(np.array([-1.0]))
         negated = other.copy()

@@ -6,6 +6,9 @@ A key touches every counter; CountSketch is as accurate for one counter a group.
 linear: weights may be negative or fractional, sketches subtract, and the order of merging does not
 matter. Alon, Matias and Szegedy, "The space complexity of approximating the frequency moments"
 (1996), section 2.2.
+
+Stored: an exact table of up to half as many keys as counters, and at most 64 (`small_start.py`). Or
+else the counters, group by group (`counters.py`).
 """
 
 import math
@@ -37,7 +40,14 @@ _MOST_GROUPS = 1024
 
 
 class TugOfWar(SmallStart):
-    """`groups` × `copies` signed sums of all the weights."""
+    """F2 and join sizes, under deletions too. `CountSketch` gives the same, far faster.
+
+    Weights may be negative or fractional. Integers cancel exactly.
+
+    Args:
+        copies: How many signed sums of all the weights are averaged in a group.
+        groups: How many groups there are. The answer is their median.
+    """
 
     kind = "tug-of-war"
     deletions = True
@@ -50,6 +60,7 @@ class TugOfWar(SmallStart):
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float, *, seed: int = DEFAULT_SEED) -> Self:
+        """Returns a sketch that is sized to meet `epsilon` and `delta`."""
         return cls(**sizes(epsilon, delta), seed=seed)
 
     @property
@@ -66,7 +77,7 @@ class TugOfWar(SmallStart):
             self._counters.add_counters(other._counters, -1)
 
     def inner_product(self, other: Self, confidence: float = 0.95) -> Estimate:
-        """Σ f(x)·g(x): the size of the two streams' join."""
+        """Estimates the size of the join with `other`, as `CountSketch.inner_product` does."""
         self._check_alike(other, "join")
         left, right = self.estimate(confidence), other.estimate(confidence)
         if self._table is not None and other._table is not None:

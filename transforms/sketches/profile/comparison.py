@@ -43,20 +43,30 @@ class MovedKey:
 
 @dataclass(frozen=True)
 class Comparison:
-    """How the keys of two streams differ, as `Profile.compare` returns it."""
+    """How the keys of two streams differ, as `Profile.compare` returns it.
+
+    Each answer but `moved` is an `Estimate`. Shared and lost keys add up to the first stream's F0,
+    and shared and new keys to the second's. The exception is two streams whose samples show no
+    difference: new and lost keys are then 0, even if the two F0s differ by chance.
+
+    Attributes:
+        shared: Keys of both streams. If the samples cannot tell, as when one stream has far fewer
+            keys, it is the middle of a wide interval.
+        new: Keys of the second stream alone.
+        lost: Keys of the first stream alone.
+        jaccard: Shared keys as a share of all; 1 if both streams are empty.
+        join_size: Pairs of records with the same key, one from each stream. Missing keys make no
+            pairs, as in SQL.
+        moved: The keys whose counts surely changed, the largest change first. Each has its `key` as
+            text, and the Estimates `before`, `after` and `change`.
+    """
 
     shared: Estimate
-    """Keys of both streams. If the samples cannot tell, the middle of a wide interval."""
     new: Estimate
-    """Keys of the second stream alone."""
     lost: Estimate
-    """Keys of the first stream alone."""
     jaccard: Estimate
-    """Shared keys as a share of all; 1 if both streams are empty."""
     join_size: Estimate
-    """Pairs of records with the same key, one from each stream. Missing keys make no pairs."""
     moved: list[MovedKey]
-    """The largest changes first, up or down."""
 
 
 class _Side(NamedTuple):

@@ -1,8 +1,21 @@
 """The summary that a Profile keeps once its keys no longer fit the exact table.
 
-Beside the heavy keys of the whole stream there are levels: the heavy keys among those whose hash
-is below 1/4, 1/16, … of the range, down to the range that the key sample covers.
-Indyk and Woodruff, "Optimal approximations of the frequency moments of data streams" (2005).
+Its parts are all fed from one hash of each key. The total gives F1. The key sample gives F0, and
+the light keys' share of a sum. The heavy keys give the top keys, F∞, and their share. A CountSketch
+gives F2 and join sizes.
+
+The levels give the middling keys' share. They are the heavy keys among those whose hash is below
+1/4, 1/16, … of the range, down to the range that the key sample covers. Indyk and Woodruff,
+"Optimal approximations of the frequency moments of data streams" (2005).
+
+Stored, in this order:
+
+- three f64: F1, its residue, and a bound below every key's count;
+- a u8 that says whether all counts are whole;
+- θ and the `sample` ascending hashes below it, each a u64, and those keys' counts (`packing.py`);
+- the heavy keys (`heavy_keys.py`), and their labels (`labels.py`);
+- a level for each j ≥ 1 with 2^64/4^j > θ, as heavy keys without labels;
+- the CountSketch's 5 rows of `heavy` counters (`counters.py`).
 """
 
 from typing import NamedTuple

@@ -1,7 +1,20 @@
 """A Profile's answers once it has seen more keys than it counts exactly.
 
 They are computed from the most certain to the least: F1, the busiest keys, F0, F2, and then the
-rest. Each is clamped to what the earlier ones allow.
+rest. Each is clamped to what the earlier ones allow. The flattest stream is the one with the
+report's F0, F1 and 100 busiest keys, whose other keys are all alike.
+
+- F∞ is the first top key's count, and at most what the other sampled keys leave of F1.
+- F0 is at least F1/F∞, and at most the busiest keys plus one key for each other record. These
+  limits apply only when nearly all keys have the same count.
+- F2 is at least that of the flattest stream, and at most F1·F∞.
+- F3 is at least that of the flattest stream and F2²/F1, and at most F2·F∞.
+- The effective keys lie between 1 and F0.
+- The entropy is at least log2 of the effective keys, and at most that of the flattest stream.
+
+F2 is estimated twice: by the sum over keys, which is tighter on skewed streams, and by the
+CountSketch. Its interval is their overlap, stretched to hold the value. The CountSketch's
+correction to F2 is also applied to higher moments, scaled by regression.
 """
 
 import math

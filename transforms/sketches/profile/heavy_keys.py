@@ -4,6 +4,9 @@ A mergeable SpaceSaving summary. With room for k keys, no key's bounds are furth
 floor, and the floor, which bounds every key that is not listed, is at most F1/k. The bounds depend
 on the order of merging. Metwally, Agrawal and El Abbadi, "Efficient computation of frequent and
 top-k elements in data streams" (2005); Agarwal et al., "Mergeable summaries" (2012).
+
+Stored: a u32 n, the floor as an f64, n ascending u64 hashes, and their lower and upper bounds as
+two arrays (`packing.py`).
 """
 
 from typing import NamedTuple

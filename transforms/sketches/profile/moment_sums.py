@@ -2,10 +2,12 @@
 
 Each heavy key adds g of its count. Then each level that has a better count for a key adds the
 change in g, divided by that level's sampling rate. These lists are called rungs. The last, the key
-sample, is exact, so the sum is unbiased however rough the levels are.
+sample, is exact, so the sum is unbiased however rough the levels are. The sampled part is then
+scaled so that the same sum with g(f) = f equals F1.
 
 The interval uses the hard bounds of the keys that are surely heavy, because the levels may have
-sampled none of the few that matter.
+sampled none of the few that matter. To those it adds a gamma interval for the sampled part, which
+allows for one unseen key of the largest count that the floors permit.
 """
 
 import math

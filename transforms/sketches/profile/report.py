@@ -11,7 +11,13 @@ FRACTIONAL_REPEATS = "repeats are records, so a Profile with fractional weights 
 
 @dataclass(frozen=True, init=False)
 class TopKey:
-    """A busy key, as text for display. Its true count is certain to lie within the bounds."""
+    """One of the busiest keys of a `Report`.
+
+    Attributes:
+        key: The key, as text for display. To test a key, use `Profile.count`.
+        count: Its estimated count.
+        lower, upper: Bounds that always hold the true count.
+    """
 
     key: str
     count: float
@@ -25,29 +31,31 @@ class TopKey:
 
 @dataclass(frozen=True, init=False)
 class Report:
+    """What a `Profile` says about a stream. Each answer but `top` is an `Estimate`.
+
+    Attributes:
+        f0: Distinct keys.
+        f1: Records, or their total weight. It is always exact.
+        f2: The sum of the squared counts: the size of the self-join.
+        f3: The sum of the cubed counts.
+        f_inf: The count of the busiest key. Its bounds always hold. If no key stands out, it is the
+            largest count that is known, with a wide interval above it.
+        entropy: The entropy of the keys' shares, in bits.
+        effective_keys: F1²/F2: how many equally busy keys would give this skew.
+        top: A `TopKey` for each of the busiest keys, by estimated count. Once the Profile
+            estimates, it lists only keys that are sure to be busier than every key that was
+            dropped, so on a flat stream it is empty. Keys whose bounds overlap, listed or not, may
+            really rank the other way round.
+    """
+
     f0: Estimate
-    """Distinct keys."""
-
     f1: Estimate
-    """Records, or their total weight. Always exact."""
-
     f2: Estimate
-    """The sum of the squared counts: the size of the self-join."""
-
     f3: Estimate
-    """The sum of the cubed counts."""
-
     f_inf: Estimate
-    """The count of the busiest key."""
-
     entropy: Estimate
-    """Of the keys' shares, in bits."""
-
     effective_keys: Estimate
-    """F1²/F2: how many equally busy keys would give this skew."""
-
     top: list[TopKey]
-    """The busiest keys first. Once estimated, only those sure to beat every unlisted key."""
 
     def __init__(
         self,
@@ -71,12 +79,14 @@ class Report:
     def missing(self) -> int | None:
         """How many records were skipped because their key was None, whatever their weights.
 
-        None means unknown: stored bytes do not hold it, and part of the Profile came from bytes.
+        It is kept through merges, pickles and Beam's coders, but not in stored bytes or `to_dict`.
+        None means unknown: a part of the Profile came from bytes, or from a pickle or savepoint of
+        a release that did not count them.
         """
         return self.__dict__.get("missing")
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON, named as in a row. A number that overflowed is None."""
+        """Returns plain values for JSON, named as in a row. A number that overflowed is None."""
         answers = {name: _plain(v) for name, v in vars(self).items() if isinstance(v, Estimate)}
         return {**answers, "top": [_plain(entry) for entry in self.top]}
 

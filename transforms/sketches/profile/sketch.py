@@ -4,7 +4,14 @@ Up to `sample` keys it is a table of counts, and every answer is exact. Beyond t
 F0 has a standard error of 1/sqrt(sample), the top keys have bounds that always hold, and the other
 answers have intervals that widen where no small sketch can be precise. F0, F1 and whether the
 answers are exact do not depend on how the stream was split and merged; the rest may, within its
-bounds. docs/profile.md describes the method.
+bounds.
+
+Beyond `sample` keys it keeps a summary, which `digest.py` describes and `estimated_report.py`
+reads. Answers are worked out when they are asked for, so stored sketches get today's method.
+
+Stored: `top` as a u32, a u8 that says whether a summary follows, the exact table, and the summary.
+`to_bytes` writes either up to `sample` keys in order of hash, or an empty table and a summary.
+`snapshot` writes the table as it stands, in order of arrival, beside any summary.
 """
 
 from collections.abc import Callable, Sequence
@@ -93,7 +100,25 @@ def _table_limit(sample: int, heavy: int) -> int:
 
 
 class Profile(Sketch[Report]):
-    """Keeps `sample` sampled keys and `heavy` heavy keys, and reports the `top` busiest."""
+    """Every frequency moment, the entropy and the top keys, from one sketch. It makes every row.
+
+    It takes up to about 5 MB of memory at the default sizes, with short keys. See
+    docs/evidence/accuracy.md for its errors.
+
+    Args:
+        sample: Up to this many distinct keys, every answer is exact. Beyond that, F0 has a standard
+            error of 1/sqrt(sample).
+        heavy: How many busy keys it follows. The bounds on a key's count are at most F1/heavy
+            apart.
+        top: How many of the busiest keys a `Report` lists.
+
+    >>> profile = Profile()
+    >>> profile.update(np.arange(200_000))
+    >>> profile.update(["hot"] * 5000)
+    >>> report = profile.estimate()
+    >>> report.top[0].key, report.top[0].lower, report.f0.exact
+    ('hot', 5000, False)
+    """
 
     kind = "profile"
     _lists_keys = True
@@ -129,7 +154,7 @@ class Profile(Sketch[Report]):
     def for_error(
         cls, epsilon: float, delta: float, *, top: int = 10, seed: int = DEFAULT_SEED
     ) -> Self:
-        """A Profile whose F0 and F2 are each within a factor 1 ± epsilon with chance 1 − delta."""
+        """Returns a Profile that is sized so that F0 and F2 each meet `epsilon` and `delta`."""
         sizes: dict[str, Any] = cls.sizes_for_error(epsilon, delta)
         return cls(**sizes, top=top, seed=seed)
 
@@ -153,7 +178,7 @@ class Profile(Sketch[Report]):
         return size + 4 * self._index.edges.nbytes if self._index else size
 
     def stored_bytes(self, keys: int, key_bytes: int = 13) -> int:
-        """Returns roughly the largest size of `to_bytes` for this many keys, with any weights."""
+        """Returns roughly the largest size of `to_bytes` for so many `keys` of `key_bytes` each."""
         label = 2 + min(key_bytes, MAX_KEPT_BYTES)
         if keys <= self.sample:
             return _FRAME_BYTES + keys * (24 + label)
@@ -162,22 +187,26 @@ class Profile(Sketch[Report]):
         return _FRAME_BYTES + 16 * self.sample + per_heavy_key * self.heavy
 
     def moment(self, k: float, confidence: float = 0.95) -> Estimate:
-        """Fk = Σ count^k, for any real k ≥ 0. With k = math.inf, the largest count."""
+        """Estimates Fk = Σ count^k, for any real `k` ≥ 0. `math.inf` gives the largest count."""
         check_confidence(confidence)
         if not k >= 0:
             raise ValueError(f"the order of a moment must be at least 0, not {k!r}")
         return self._answers().moment(k, confidence)
 
     def sum_over_keys(self, g: Callable[[float], float], confidence: float = 0.95) -> Estimate:
-        """Σ g(count), where g takes one number, never decreases, and g(0) = 0."""
+        """Estimates Σ g(count), where `g` takes one number, never decreases, and has g(0) = 0."""
         check_confidence(confidence)
         check_zero_at_zero(g)
         return self._answers().sum_over_keys(lambda count: g(count) if count else 0, confidence)
 
     def repeats(self, confidence: float = 0.95) -> Estimate:
-        """The records whose key had come before: F1 − F0, but far more precise when they are few.
+        """Estimates the records whose key had come before. With ids as keys, those are duplicates.
 
-        A whole weight stands for that many records. Fractional counts raise a ValueError.
+        That is F1 − F0, but F0's error would hide a few duplicates. This sums count − 1 over the
+        heavy and the sampled keys instead. A few can still escape the sample, so an estimate of 0
+        proves nothing: read the upper bound.
+
+        A whole weight stands for that many records. Fractional counts raise a `ValueError`.
         """
         check_confidence(confidence)
         return self._answers().repeats(confidence)
@@ -187,11 +216,25 @@ class Profile(Sketch[Report]):
     @overload
     def count(self, key: object) -> Estimate: ...
     def count(self, key: Any) -> Any:
-        """Returns one key's count, with bounds that always hold. A tuple is one key.
+        """Returns one `key`'s count, as an `Estimate` whose bounds always hold. A tuple is one key.
+
+        A rare key, or one that never occurred, may get the typical count of the rare keys, with a
+        lower bound of 0. A value of 0 means that the key surely did not occur, and only then is the
+        count false in an `if`. The sketch in a row holds every key as text, so ask it for `"7"` and
+        not for `7`.
 
         For a list, array or column it returns one Estimate whose fields are numpy arrays, with an
         entry for each row. The count of None is the report's `missing`. If that is unknown, or
-        those records had weights, asking for it raises a ValueError.
+        those records had weights, asking for it raises a `ValueError`.
+
+        The first call after a change builds an index, in milliseconds. Later calls take
+        microseconds, so a pipeline can look up each record in a side input, as
+        examples/skewed_join.py does.
+
+        >>> visits = Profile()
+        >>> visits.update([7, 7, 7, ("fr", 1), None, None])
+        >>> visits.count(7).value, visits.count([("fr", 1), 8, None]).value.tolist()
+        (3, [1, 0, 2])
         """
         index = self._index = self._index or self._answers_of_many().count_index()
         if not is_batch(key):
@@ -217,9 +260,16 @@ class Profile(Sketch[Report]):
         return self._skipped[0]
 
     def compare(self, other: "Profile", confidence: float = 0.95, *, top: int = 10) -> Comparison:
-        """Returns the size of the two streams' join, and how the keys of `other` differ from these.
+        """Returns a `Comparison`: the size of the join, and how the keys of `other` differ.
 
-        It lists the `top` keys that moved most. Both Profiles must have the same sizes and seed.
+        It lists the `top` keys that moved most.
+
+        >>> orders, clicks = Profile(), Profile()
+        >>> orders.update(["ann", "ann", "bob"])
+        >>> clicks.update(["ann", "ann", "ann", "cy"])
+        >>> found = orders.compare(clicks)
+        >>> found.join_size.value, found.new.value
+        (6, 1)
         """
         self._check_alike(other, "compare")
         check_confidence(confidence)

@@ -1,4 +1,9 @@
-"""Stores an array of counts in the narrowest type that loses nothing."""
+"""Stores an array of counts in the narrowest type that loses nothing.
+
+An array of known length is a u8 type and then the elements. Type 0 has none, since all are zero.
+Types 1, 2 and 3 are unsigned integers of 1, 2 and 4 bytes, and 4, 5 and 6 are signed ones. Type 7
+is floats, and 8 is doubles.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
