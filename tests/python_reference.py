@@ -35,8 +35,9 @@ _HEAD = """\
 `python -m tests.reference` generates this page from the docstrings. What it lists is public, and
 keeps working from release to release. [The guide](../guide/beam.md) is the place to start.
 
-The transforms, the CombineFns and their outputs are in `beam_moments.transforms`. The sketches, their
-answers and the functions are in `beam_moments.transforms.sketches`, which loads without Beam.
+Import the transforms, the CombineFns and their outputs from `beam_moments.transforms`. Import the
+sketches, their answers and the functions from `beam_moments.transforms.sketches`, which loads
+without Beam. `SketchFn` is not exported: it stands here for what the named CombineFns share.
 The examples assume those names, `import apache_beam as beam` and `import numpy as np`.
 """
 

@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md."""
+"""The figures of docs/evidence."""
 
 from pathlib import Path
 

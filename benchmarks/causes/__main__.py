@@ -1,4 +1,4 @@
-"""python -m benchmarks.causes [--logs FOLDER]: the table of docs/explain.md."""
+"""python -m benchmarks.causes [--logs FOLDER]: the table of docs/evidence/accuracy.md."""
 
 import argparse
 import logging

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md. The Kafka parts need Java and Maven."""
+"""Prints the tables behind docs/evidence/speed.md. The Kafka parts need Java and Maven."""
 
 import argparse
 import os

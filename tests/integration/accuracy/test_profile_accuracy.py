@@ -7,7 +7,7 @@ from benchmarks.accuracy.profile_streams import STREAMS
 from benchmarks.accuracy.profile_table import RECORDS, TARGETS, TITLES, trials
 from tests.transforms.sketches.streams import least_successes
 
-# docs/profile.md names these, where the busiest keys are barely above the floor.
+# docs/evidence/accuracy.md names these, where the busiest keys are barely above the floor.
 BEYOND_TARGET = {
     "roll-up of 100 steady windows, Zipf 0.4": {"f3", "top"},
     "roll-up with a burst, lognormal weights": {"top"},

@@ -45,7 +45,7 @@ class Morris(Sketch[Estimate]):
     may merge.
 
     Args:
-        base: Above 1, and at most 2. A smaller base is more precise, and needs more bits.
+        base: From 1.0001 to 2. A smaller base is more precise, and needs more bits.
         copies: How many counters are averaged in a group.
         groups: How many groups there are. The answer is their median.
     """
