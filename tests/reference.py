@@ -1,4 +1,4 @@
-"""Writes the option reference from the declarations: `python -m tests.reference`."""
+"""Writes the references of the options and of Python: `python -m tests.reference`."""
 
 import json
 import re
@@ -6,6 +6,7 @@ import textwrap
 from itertools import groupby
 
 from beam_moments.pipelines.settings.options import OPTIONS
+from tests import python_reference
 from tests.conftest import ROOT
 
 _CONFIG_HEAD = """\
@@ -118,6 +119,7 @@ def page_text():
 GENERATED = {
     ROOT / "config" / "reference.toml": config_text,
     ROOT / "docs" / "command-line.md": page_text,
+    ROOT / "docs" / "reference" / "python.md": python_reference.page_text,
 }
 
 if __name__ == "__main__":
