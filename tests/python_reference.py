@@ -125,7 +125,8 @@ def _signature(path, value):
             lines[-1] += " " * (lines != [path]) + part
         else:
             lines.append(f"    {part}")
-    return "```py\n" + "\n".join(lines) + "\n```\n\n"
+    # The block names no language, or ruff would format it.
+    return "```\n" + "\n".join(lines) + "\n```\n\n"
 
 
 def _table(section):
