@@ -6,6 +6,7 @@ import pytest
 from tests.integration.servers.broker import Broker
 from tests.integration.servers.flink import Flink
 from tests.integration.servers.proxy import Proxy
+from tests.integration.servers.registry import running_registry
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +24,13 @@ def proxy(broker):
     gc.collect()
     with closing(Proxy(*broker.proxy_ports)) as started:
         yield started
+
+
+@pytest.fixture(scope="module")
+def apicurio(tmp_path_factory):
+    """The URL of a real schema registry."""
+    with running_registry(tmp_path_factory.mktemp("registry")) as url:
+        yield url
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import tarfile
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parents[3] / ".servers"
@@ -39,6 +40,22 @@ def flink_sql_classpath():
         "org.apache.flink:flink-connector-kafka:3.4.0-1.20",
         "org.slf4j:slf4j-simple:1.7.36",
     )
+
+
+def registry_jar():
+    name, version = "apicurio-registry-app", "2.3.1.Final"
+    folder = FOLDER / f"{name}-{version}"
+    if not (folder / "app").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "pom.xml").write_text(_POM.format(""))
+        artifact = f"-Dartifact=io.apicurio:{name}:{version}:tar.gz:all"
+        _run(["mvn", "-q", "-B", "dependency:copy", artifact, "-DoutputDirectory=."], cwd=folder)
+        packed = folder / f"{name}-{version}-all.tar.gz"
+        with tarfile.open(packed) as archive:
+            archive.extractall(folder / "new", filter="data")
+        packed.unlink()
+        (folder / "new").rename(folder / "app")
+    return folder / "app" / f"{name}-{version}-runner.jar"
 
 
 def prism_binary():
@@ -91,5 +108,5 @@ def _run(command, **options):
 
 
 if __name__ == "__main__":
-    for fetch in (kafka_classpath, flink_classpath, prism_binary, newest_python):
+    for fetch in (kafka_classpath, flink_classpath, registry_jar, prism_binary, newest_python):
         print(fetch(), flush=True)

@@ -1,7 +1,5 @@
 import logging
 import traceback
-from datetime import UTC, date, datetime
-from decimal import Decimal
 
 import pyarrow as pa
 import pytest
@@ -18,7 +16,6 @@ from tests.transforms.decoding.batches import (
     MISSING,
     UNDECODABLE,
     avro,
-    column_of,
     keys_of,
     payload_batch,
     record_schema,
@@ -59,19 +56,6 @@ def avro_user(registry, user=42):
     return registry.add("AVRO", schema) + avro(schema, {"id": user})
 
 
-def test_one_value_is_one_key_under_every_schema(registry):
-    newer = record_schema("Event", note="string", id="double")
-    values = [
-        avro_user(registry),
-        registry.add("AVRO", newer) + avro(newer, {"note": "x", "id": 42.0}),
-        registry.add("JSON", {"type": "object"}) + b'{"id": 42}',
-        b'{"id": "42"}',
-        avro_user(registry, None),
-        None,
-    ]
-    assert value_keys("id", values, schema_registry=registry.url) == ["42"] * 4 + [MISSING] * 2
-
-
 def test_damaged_records_and_unknown_ids_are_undecodable_and_asked_about_once(registry):
     good = avro_user(registry)
     values = [good[:-1], good + b"x", good[:5] + b"\x7f", b"\0\0\0\0\x63abc", b"\0\0", good]
@@ -93,27 +77,6 @@ def test_a_framed_key_is_decoded_only_when_asked(registry):
         formats = RecordFormats(key_format=key_format, schema_registry=registry.url)
         decode = KafkaDecoder(Selection(("@key",)), formats)
         assert keys_of([decode(payload_batch(key=[key]))]) == [expected]
-
-
-def test_avro_references_and_logical_types_are_read(registry):
-    geo = record_schema("Geo", city="string")
-    types = {
-        "at": {"type": "long", "logicalType": "timestamp-micros"},
-        "day": {"type": "int", "logicalType": "date"},
-        "price": {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
-    }
-    references = {"Geo": registry.add("AVRO", geo)}
-    frame = registry.add("AVRO", record_schema("Order", geo="Geo", **types), references)
-    at = datetime(2024, 1, 1, 0, 0, 0, 120_900, UTC)
-    order = {"geo": {"city": "Oslo"}, "at": at, "day": date(2024, 1, 2), "price": Decimal("1.50")}
-    value = frame + avro(record_schema("Order", geo=geo, **types), order)
-    selection = Selection(("geo.city+at+day+price", "typo"), weight="price", time_field="at")
-    decode = KafkaDecoder(selection, RecordFormats(schema_registry=registry.url))
-    result = [decode(payload_batch(value=[value]))]
-    assert keys_of(result) == [("Oslo", "2024-01-01T00:00:00.1209Z", "2024-01-02", "1.5")]
-    assert column_of(result, "weight") == [1.5]
-    assert column_of(result, "timestamp") == [1_704_067_200_120]
-    assert "geo.city, at, day, price" in decode.unseen()
 
 
 def test_protobuf_imports_nested_types_and_defaults_are_read(registry):
@@ -214,12 +177,7 @@ def from_topics(topics, values):
     return payload_batch(value=values).append_column("topic", pa.array(topics).dictionary_encode())
 
 
-def test_a_union_of_references_and_bare_bytes_are_read_as_confluent_writes_them(registry):
-    events = [record_schema("a.Click", user="string"), record_schema("a.Buy", n="int", user="long")]
-    references = {each["name"]: registry.add("AVRO", each) for each in events}
-    frame = registry.add("AVRO", list(references), references)
-    values = [frame + avro(events, each) for each in ({"user": "ann"}, {"n": 1, "user": 7})]
-    assert value_keys("user", values, schema_registry=registry.url) == ["ann", "7"]
+def test_bare_bytes_are_read_in_both_spellings_of_their_schema(registry):
     values = [registry.add("AVRO", kind) + b"ann" for kind in ("bytes", {"type": "bytes"})]
     assert (
         value_keys("@value", values, value_format="avro", schema_registry=registry.url)

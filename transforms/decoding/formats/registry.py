@@ -256,6 +256,11 @@ def _describe(error: Exception) -> str:
             f"refused the request (HTTP {status}). "
             "Check the credentials, given as https://USER:PASSWORD@HOST, and their rights."
         )
+    if status == 404:
+        return (
+            "answered HTTP 404. Check that the URL is the registry's. "
+            "Apicurio's has a path, such as /apis/ccompat/v6."
+        )
     if status is not None:
         return f"answered HTTP {status}. Check that the URL is the registry's, and that it is well."
     if isinstance(error, ValueError | TypeError | AttributeError):
