@@ -117,7 +117,8 @@ def _declared_header(block: bytes, delimiter: str | None, quote: str | None) -> 
     syntaxes = [Syntax(each, quote) for each in delimiter or (separator, "\t")]
     later = re.compile(rb"(?mi)^#fields[:\t,;| ]").search(block, start, start + _SAMPLE_BYTES)
     header = _given_header(block[: later.start() if later else None], start, syntaxes, names)
-    if header is not None and not header.fits:
+    # With no version, the line may be a comment above an ordinary table.
+    if header is not None and not header.fits and b"#version:" not in above:
         return None
     unset = re.search(rb"(?m)^#unset_field.(.+)", directives[0])
     header = header or Header(syntaxes[0], names, (len(names),), start, start)
@@ -125,6 +126,7 @@ def _declared_header(block: bytes, delimiter: str | None, quote: str | None) -> 
     is_utc = is_w3c and b"#time format: local" not in above
     return replace(
         header,
+        fits=True,
         has_directives=True,
         unset=unset[1] if unset else b"-",
         is_w3c=is_w3c,

@@ -34,7 +34,10 @@ class CsvLayout:
 
     def under(self, names: Sequence[str]) -> "CsvLayout":
         """The layout below a later header."""
-        header = replace(self.header, names=list(names), widths=(len(names),))
+        # A log's rows go on ending as they did, perhaps with a space.
+        spare = max(self.header.widths) - len(self.header.names) if self.header.is_w3c else 0
+        widths = (len(names) + spare, len(names)) if spare else (len(names),)
+        header = replace(self.header, names=list(names), widths=widths)
         return CsvLayout(self.file, header, self._names)
 
     def misfit(self, cells: Sequence[bytes | None]) -> str | None:

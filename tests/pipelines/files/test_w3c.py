@@ -4,7 +4,7 @@ import pytest
 
 from beam_moments.transforms.errors import UsageError
 from tests.exact_rows import millis
-from tests.transforms.decoding.batches import MISSING, column_of, keys_of
+from tests.transforms.decoding.batches import MISSING, UNDECODABLE, column_of, keys_of
 
 IIS = "#Software: Microsoft Internet Information Services 10.0\r\n#Version: 1.0\r\n"
 FIELDS = "#Date: 2025-03-21 10:00:00\r\n#Fields: date time c-ip sc-status\r\n"
@@ -46,6 +46,16 @@ def test_a_field_that_comes_or_goes_in_the_middle_is_announced(read, caplog):
         "line 4: the log's fields change here, and the records just above lack 'cs-username'.",
         "line 4: the log's fields change here, and the records just below lack 'c-ip'.",
     ]
+
+
+def test_rows_may_end_with_a_space_under_every_header(read):
+    assert keys_of(read("#Fields: a b \n1 2 \n#Fields: c b a \n3 4 5 \n", "a")) == ["1", "5"]
+
+
+def test_rows_that_do_not_fit_the_declared_fields_are_undecodable(read, caplog):
+    log = IIS + FIELDS + ROW.replace(" a ", " a b ") * 2 + ROW
+    assert keys_of(read(log, "sc-status")) == [UNDECODABLE, UNDECODABLE, "200"]
+    assert "line 5: 5 cells, where the header has 4" in caplog.text
 
 
 def test_a_field_that_is_never_declared_is_refused(read):
