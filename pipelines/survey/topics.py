@@ -81,9 +81,14 @@ class _TopicWarnings(InputWarnings):
     def __init__(self) -> None:
         super().__init__()
         self.messages: list[str] = []
+        # The warning that a key spells null, which is no reason for a record to be unreadable.
+        self.notes: list[str] = []
 
     def warn(self, kind: str, message: str) -> None:
-        self.messages.append(message)
+        if kind == "null":
+            self.notes = [message]
+        else:
+            self.messages.append(message)
 
 
 @dataclass(frozen=True)
@@ -152,7 +157,7 @@ class TopicJudge:
             estimates=row.estimates,
             top=row.top,
             findings=findings,
-            notes=line.notes + _notes(sample, row.records),
+            notes=line.notes + _notes(sample, row.records) + warnings.notes,
         )
         if not sample.extent.blocked:
             line = _with_loads(line, traffic)

@@ -44,6 +44,16 @@ def test_fields_are_found_and_ranked_in_every_format(suffix, tmp_path, capfd):
     assert lines[1]["expected_load"] == pytest.approx(4 / 4 + 2 * 3 / 4, rel=0.03)
 
 
+def test_a_key_that_spells_null_is_a_note_and_no_reason_to_be_unreadable(kafka, capfd):
+    topic = kafka.topic()
+    kafka.send(topic, ({"key": key, "value": "1"} for key in ['"-"'] * 9 + ["{"]))
+    flags = topic, "-b", kafka.brokers, "--from", "earliest", "--key-format", "json", "--json"
+    [line] = command(capfd, "survey", *flags, status=1).rows
+    assert "--missing -" in line["notes"][-1]
+    assert "not JSON" in line["findings"][0]["text"]
+    assert "--missing" not in command(capfd, "survey", *flags, "--missing", "-", status=1).stdout
+
+
 def test_a_topic_is_surveyed_and_its_fields_ranked(kafka, capfd):
     topic = kafka.topic()
     kafka.send(topic, ({"key": "\x1b[2J", "value": json.dumps(record)} for record in RECORDS))
