@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
 from typing import Any, get_args
 
-from beam_moments.pipelines.settings.option_values import one_of, record_count
+from beam_moments.pipelines.settings.option_values import POINT_OR_THOUSANDS, one_of, record_count
 from beam_moments.pipelines.settings.options import OPTIONS, Option, Options
 from beam_moments.pipelines.settings.rules import Rule
 from beam_moments.pipelines.settings.text_files import read_text
@@ -63,17 +63,9 @@ def build_options(
 def _read(path: str, command: str) -> dict[str, Any]:
     text = re.sub(r"\r\n?", "\n", read_text(path, "config file"))
     try:
-        table = tomllib.loads(text)
+        table = tomllib.loads(text, parse_float=_number)
     except tomllib.TOMLDecodeError as error:
-        hint = ""
-        if pasted := re.search("[\u00a0\u2018\u2019\u201c\u201d]", text):
-            line = text.count("\n", 0, pasted.start()) + 1
-            hint = f". Line {line} has a no-break space or a curly quote: type it again"
-        elif "Unescaped" in str(error):
-            hint = ". Put a pattern in single quotes, or double its backslashes"
-        elif re.search(r"(?m)^\s*\[rule\]", text):
-            hint = f". {_BRACKETS}"
-        raise UsageError(f"{path} is not valid TOML: {error}{hint}") from None
+        raise UsageError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from None
     values: dict[str, Any] = {}
     for key, value, where in _entries(table, [*_BY_KEY, "sources", "beam-args", "rule"], path):
         if key in _NOT_FROM_A_FILE.get(command, ()):
@@ -85,6 +77,32 @@ def _read(path: str, command: str) -> dict[str, Any]:
         elif command in (option := _BY_KEY[key]).declared.commands:
             values[option.name] = _parse(option, _as_typed(option, value, where), where)
     return values
+
+
+def _number(text: str) -> float | str:
+    """Keeps 1.000 as it was written, so that a setting which could mean 1000 can refuse it."""
+    return text if re.fullmatch(POINT_OR_THOUSANDS, text) else float(text)
+
+
+def _hint(text: str, error: str) -> str:
+    """Says how to mend the line of a TOML error. It is not quoted, since it may hold a secret."""
+    lines = text.rstrip().split("\n")
+    found = re.search(r"at line (\d+)", error)
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line = lines[number - 1].strip(" \t")
+    if re.search("[\u00a0\u2018\u2019\u201c\u201d]", line):
+        return f". Line {number} has a no-break space or a curly quote: type it again"
+    if line.startswith("```"):
+        return ". Remove the lines with ```, which were copied from around the example"
+    if "Unescaped" in error:
+        return ". Put a pattern in single quotes, or double its backslashes"
+    if re.match(r"[\w-]+\s*:", line):
+        return ". Write a setting as name = value"
+    if re.match(r"[\w.-]+\s*=\s*\d+(?:[, ]\d{3})+\b", line):
+        return ". Write a number with digits alone"
+    if re.match(r"""[\w.-]+\s*=[\s\[]*+[^"'{]+$""", line) and "overwrite" not in error:
+        return ". Put text in quotes"
+    return f". {_BRACKETS}" if re.search(r"(?m)^\s*\[rule\]", text) else ""
 
 
 def _entries(

@@ -9,6 +9,9 @@ from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.durations import CALENDAR_UNITS, duration, duration_text
 
+# A number such as 1.500, which is 1500 in much of the world.
+POINT_OR_THOUSANDS = r"[1-9]\d{0,2}\.\d{3}"
+
 
 def length(text: str) -> int:
     if (millis := duration(text)) == 0:
@@ -70,6 +73,8 @@ def day(text: str) -> date:
 
 
 def record_count(text: str) -> float:
+    if re.fullmatch(POINT_OR_THOUSANDS, text.strip()):
+        raise ValueError("could have a decimal mark or a thousands separator: write only digits")
     try:
         if 0 <= float(text) < math.inf:
             return float(text)
