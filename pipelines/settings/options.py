@@ -175,7 +175,7 @@ class Options:
         f"{_READ} explain",
         _TIME,
         "F",
-        "The field that holds event time. For topics, by default the record's timestamp.",
+        "The field that holds event time, or Date+Time. For topics, by default their timestamps.",
     )
     time_format: str | None = _option(
         None,
