@@ -91,6 +91,7 @@ class DecodeFields(beam.PTransform):
         fields: The same as a list, for Beam YAML, which passes only keywords.
         where: Conditions that a record must all meet, such as `type=purchase`. If one cannot be
             tested, because its field cannot be decoded, all the record's fields are undecodable.
+            Its fields need not be among the outputs.
         key_format: auto, text, bytes, int, json, msgpack, avro or protobuf.
         value_format: One of the same.
         schema_registry: Its URL. `${NAME}` is read from each worker's environment. If

@@ -69,8 +69,10 @@ class ReadKafkaBatches(beam.PTransform):
         idle: When a partition that is read to its end stops holding windows open; None for never.
         max_future: A time further ahead of the clock than this is bad, when following.
         readers: Among how many readers to share the partitions. When following, only Flink
-            keeps their watermarks apart, so other runners need one.
+            keeps their watermarks apart, so other runners need one. That cannot be checked for a
+            Prism that is reached through `PortableRunner`.
         config: librdkafka settings. `${NAME}` is read from each worker's environment.
+            A function, such as `oauth_cb`, is passed to the client.
         rewindow: Allow any later `WindowInto`, because you first stamp each record yourself.
             When following, the watermark still comes from `window`, so give one.
     """

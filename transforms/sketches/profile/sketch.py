@@ -2,9 +2,9 @@
 
 Up to `sample` keys it is a table of counts, and every answer is exact. Beyond that F1 stays exact,
 F0 has a standard error of 1/sqrt(sample), the top keys have bounds that always hold, and the other
-answers have intervals that widen where no small sketch can be precise. F0, F1 and whether the
-answers are exact do not depend on how the stream was split and merged; the rest may, within its
-bounds.
+answers have intervals that widen where no small sketch can be precise. F1 and whether the
+answers are exact do not depend on how the stream was split and merged. Nor does F0, unless nearly
+all keys have the same count. The rest may, within its bounds.
 
 Beyond `sample` keys it keeps a summary, which `digest.py` describes and `estimated_report.py`
 reads. Answers are worked out when they are asked for, so stored sketches get today's method.
