@@ -9,6 +9,12 @@ from beam_moments.pipelines.settings.options import OPTIONS
 from tests import python_reference
 from tests.conftest import ROOT
 
+_PAGE_HEAD = """\
+# Options
+
+`python -m tests.reference` writes this page. Each option is also a key of a
+[config file](commands.md#config-files). A flag that is not repeatable takes its last value.
+"""
 _CONFIG_HEAD = """\
 # Every option of --config. Remove the # before a key to use it; flags win over this file.
 # A command ignores the keys that are not its own, and an unknown key is an error.
@@ -100,25 +106,22 @@ def config_text():
 
 
 def page_text():
-    """docs/command-line.md, with its last section written anew."""
-    text = (ROOT / "docs" / "command-line.md").read_text().partition("## Options\n")[
-        0
-    ] + "## Options\n"
+    text = _PAGE_HEAD
     for section, options in _sections():
-        text += f"\n### {section}\n\n| Option | Meaning | Commands |\n|---|---|---|\n"
+        text += f"\n## {section}\n\n|Option|Meaning|Commands|\n|---|---|---|\n"
         for option in options:
             declared = option.declared
             flags = ", ".join(
                 filter(None, [declared.short, f"{option.flag} {declared.metavar}".strip()])
             )
             meaning = re.sub(r"(--[a-z-]*|@[\w.]*\w|kafka:TOPIC|a\+b)", r"`\1`", option.help)
-            text += f"| `{flags}` | {meaning} | {', '.join(declared.commands)} |\n"
+            text += f"|`{flags}`|{meaning}|{', '.join(declared.commands)}|\n"
     return text
 
 
 GENERATED = {
     ROOT / "config" / "reference.toml": config_text,
-    ROOT / "docs" / "command-line.md": page_text,
+    ROOT / "docs" / "reference" / "options.md": page_text,
     ROOT / "docs" / "reference" / "python.md": python_reference.page_text,
 }
 

@@ -251,9 +251,10 @@ def test_a_config_file_that_was_pasted_together_names_the_cause(tmp_path, text, 
         configured(tmp_path, text)
 
 
-@pytest.mark.parametrize(("name", "page"), [("survey", "cluster.md"), ("lag", "lag.md")])
+@pytest.mark.parametrize(("name", "page"), [("survey", "cluster"), ("lag", "consumer-lag")])
 def test_fail_on_takes_the_kinds_that_the_manual_lists(capfd, name, page):
-    section = (ROOT / "docs" / page).read_text().partition("# Findings\n")[2].partition("\n#")[0]
+    text = (ROOT / "docs" / "guide" / f"{page}.md").read_text()
+    section = text.partition("# Findings\n")[2].partition("\n#")[0]
     said = command(capfd, name, "--fail-on", "?", status=2).stderr
     kinds = re.search("one of (.*), or any", said)[1].split(", ")
     assert sorted(kinds) == sorted(re.findall(r"(?m)^\| `(\w+)`", section))
