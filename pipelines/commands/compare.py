@@ -50,10 +50,10 @@ def run(options: Options) -> None:
     if options.json:
         print_json([found])
     else:
-        sys.stdout.write("".join(f"{line.rstrip()}\n" for line in _report(found)))
+        sys.stdout.write("".join(f"{line.rstrip()}\n" for line in _report(found, options.top)))
 
 
-def _report(found: Difference) -> Iterator[str]:
+def _report(found: Difference, top: int) -> Iterator[str]:
     yield from _side("A", found.a)
     yield from _side("B", found.b)
     yield ""
@@ -69,7 +69,13 @@ def _report(found: Difference) -> Iterator[str]:
         yield "Rows written with --signed give only the join size."
     if found.moved:
         yield ""
-        yield from _moved(found.moved)
+        yield from _keys("moved most", found.moved)
+    if found.new_keys:
+        yield ""
+        yield from _keys("surely new", found.new_keys)
+    elif top and "new" in found.estimates and found.estimates["new"].lower:
+        yield ""
+        yield "No new key is listed: A's sketch cannot rule out any key that B's can name."
 
 
 def _is_open(found: Difference, name: str) -> bool:
@@ -85,7 +91,8 @@ def _is_open(found: Difference, name: str) -> bool:
 def _side(letter: str, side: Side) -> Iterator[str]:
     series = SketchSeries(side.source, side.field, side.group, side.where)
     yield f"{letter}  {printable(str(series))}"
-    facts = [span_text(side.window_start, side.window_end), f"{side.records:,} records"]
+    span = span_text(side.window_start or side.since, side.window_end or side.until)
+    facts = [span, f"{side.records:,} records"]
     if distinct := side.estimates.get("f0"):
         facts.append(f"{'' if distinct.exact else 'about '}{number_text(distinct.value)} keys")
     yield f"   {', '.join(facts)}"
@@ -93,10 +100,10 @@ def _side(letter: str, side: Side) -> Iterator[str]:
         yield "   partial: some of its records were not read, so the figures leave them out"
 
 
-def _moved(moved: list[Moved]) -> Iterator[str]:
+def _keys(title: str, moved: list[Moved]) -> Iterator[str]:
     keys = [shown(each.key, 38) for each in moved]
     width = max(12, *map(cell_len, keys))
-    yield f"{'moved most':<{width}}{'in A':>11}{'in B':>11}{'change':>11}  certain bounds"
+    yield f"{title:<{width}}{'in A':>11}{'in B':>11}{'change':>11}  certain bounds"
     for key, each in zip(keys, moved, strict=True):
         counts = (
             number_text(each.before.value),

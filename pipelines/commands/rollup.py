@@ -50,6 +50,7 @@ def run(options: Options) -> None:
 
 
 def _row(rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
+    first, last = rollup.parts[0].row, rollup.parts[-1].row
     return rollup.total.to_row(
         source=rollup.series.source,
         field=rollup.series.field,
@@ -60,9 +61,11 @@ def _row(rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
         confidence=options.confidence,
         top=options.top,
         keep_sketches=options.keep_sketches,
-        by=rollup.parts[0].row.by,
-        weight=rollup.parts[0].row.weight,
+        by=first.by,
+        weight=first.weight,
         calendar=window_spec if isinstance(window_spec, Calendar) else None,
         where=rollup.series.where,
         repeats=any(part.with_repeats for part in rollup.parts),
+        since=first.window_start or first.since,
+        until=last.window_end or last.until,
     )

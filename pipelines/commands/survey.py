@@ -210,5 +210,5 @@ def _span(options: Options) -> str:
 
 
 def _moment(text: str) -> str:
-    is_age = text[0].isdigit() and text[-1].islower()
+    is_age = text[0].isdigit() and text[-1].islower() and ":" not in text
     return f"{text} ago" if is_age else text

@@ -9,7 +9,7 @@ import numpy as np
 from beam_moments.pipelines.explain.sample import Reader, Sample, Span
 from beam_moments.pipelines.explain.step import largest_step
 from beam_moments.transforms.errors import RunError, UsageError
-from beam_moments.transforms.rows.row import to_datetime
+from beam_moments.transforms.text.times import local_time
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
 
 _SEARCHED = 3_600_000
@@ -36,10 +36,7 @@ class Question:
     zone: tzinfo = UTC
 
     def when(self, time: int) -> str:
-        """Returns the time as the options take it."""
-        moment = to_datetime(time).astimezone(self.zone).replace(tzinfo=None)
-        precision = "milliseconds" if time % 1000 else "seconds" if moment.second else "minutes"
-        return moment.isoformat(" ", precision)
+        return local_time(time, self.zone)
 
     def during(self, span: Span) -> str:
         if span.start == BEFORE_ALL:

@@ -10,6 +10,7 @@ from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.rows.row import OVERFLOW_GROUP, Row, RowEstimate
 from beam_moments.transforms.rows.row_sketch import RowSketch, to_row_estimate
 from beam_moments.transforms.sketches import CountSketch, Estimate, Profile
+from beam_moments.transforms.sketches.profile.comparison import MovedKey
 from beam_moments.transforms.text.names import shown_where
 
 SCHEMA = 1
@@ -27,6 +28,9 @@ class Side(msgspec.Struct, frozen=True, omit_defaults=True):
     records: int
     estimates: dict[str, RowEstimate]
     where: tuple[str, ...] = ()
+    # As in a row without a window.
+    since: datetime | None = None
+    until: datetime | None = None
 
 
 class Moved(msgspec.Struct, frozen=True):
@@ -46,6 +50,7 @@ class Difference(msgspec.Struct, frozen=True):
     confidence: float
     estimates: dict[str, RowEstimate]
     moved: list[Moved]
+    new_keys: list[Moved]
 
 
 def read_side(
@@ -84,6 +89,8 @@ def read_side(
         where=series.where,
         window_start=parts[0].row.window_start,
         window_end=parts[-1].row.window_end,
+        since=parts[0].row.since,
+        until=parts[-1].row.until,
         partial=any(part.row.partial for part in parts) or absent_from(series, parts, doubtful),
         rows=len(parts),
         records=total.records,
@@ -132,16 +139,13 @@ def difference(
     a: tuple[Side, RowSketch], b: tuple[Side, RowSketch], confidence: float, top: int
 ) -> Difference:
     first, second = a[1].sketch, b[1].sketch
-    moved = []
+    moved, new_keys = [], []
     try:
         if isinstance(first, Profile) and isinstance(second, Profile):
             found = first.compare(second, confidence, top=top)
             names = "shared", "new", "lost", "jaccard", "join_size"
             estimates = {name: getattr(found, name) for name in names}
-            moved = [
-                Moved(key.key, *map(to_row_estimate, (key.before, key.after, key.change)))
-                for key in found.moved
-            ]
+            moved, new_keys = _keys(found.moved), _keys(found.new_keys)
         elif isinstance(first, CountSketch) and isinstance(second, CountSketch):
             estimates = {"join_size": first.inner_product(second, confidence)}
         else:
@@ -149,7 +153,13 @@ def difference(
     except ValueError as error:
         raise RunError(f"The two sides were written with different settings: {error}.") from None
     partial = a[0].partial or b[0].partial
-    return Difference(SCHEMA, a[0], b[0], partial, confidence, _intervals(estimates), moved)
+    return Difference(
+        SCHEMA, a[0], b[0], partial, confidence, _intervals(estimates), moved, new_keys
+    )
+
+
+def _keys(keys: list[MovedKey]) -> list[Moved]:
+    return [Moved(k.key, *map(to_row_estimate, (k.before, k.after, k.change))) for k in keys]
 
 
 def _intervals(estimates: dict[str, Estimate]) -> dict[str, RowEstimate]:

@@ -190,9 +190,10 @@ def window_text(part: StoredSketch) -> str:
 
 
 def span_text(start: datetime | None, end: datetime | None) -> str:
-    if start is None or end is None:
-        return "all time"
-    return f"{start.isoformat()} to {end.isoformat()}".replace("+00:00", "Z")
+    first, last = (at and at.isoformat().replace("+00:00", "Z") for at in (start, end))
+    if first:
+        return f"{first} to {last}" if last else f"from {first} on"
+    return f"before {last}" if last else "all time"
 
 
 def absent_from(

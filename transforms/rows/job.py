@@ -104,6 +104,8 @@ class Job:
                 keep_sketches=keep_sketches,
                 where=tuple(map(str, conditions)),
                 repeats=repeats,
+                since=timing.since,
+                until=timing.until,
             ),
             None if fanout is None else check_count("fanout", fanout),
         )

@@ -8,7 +8,14 @@ from beam_moments.transforms.rows.row import Row, to_datetime
 from beam_moments.transforms.rows.window_sketches import Group, WindowSketches
 from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.coverage import WHOLE, Coverage, Span
-from beam_moments.transforms.windows.slicing import Windows, span_of
+from beam_moments.transforms.windows.slicing import (
+    AFTER_ALL,
+    BEFORE_ALL,
+    FIRST_TIME,
+    LAST_TIME,
+    Windows,
+    span_of,
+)
 
 
 @formerly(grid="window_spec")
@@ -24,6 +31,9 @@ class RowBuilder:
     keep_sketches: bool
     where: tuple[str, ...] = ()
     repeats: bool = False
+    # Those of the job's Timing.
+    since: int = BEFORE_ALL
+    until: int = AFTER_ALL
     # Shared by the copies that `replace` makes for each topic.
     _warned: set[str] = dataclasses.field(default_factory=set, compare=False, repr=False)
 
@@ -37,6 +47,10 @@ class RowBuilder:
         """Yields the rows one at a time, since many at once keep the garbage collector busy."""
         sketches.warn_of_overflow(self._warned)
         start, end = (None, None) if span is None else map(to_datetime, span)
+        since, until = (
+            to_datetime(at) if FIRST_TIME <= at <= LAST_TIME else None
+            for at in (self.since, self.until)
+        )
         partial = sketches.partial or coverage.is_partial(span)
         calendar = self.window_spec if isinstance(self.window_spec, Calendar) else None
         groups = sorted(sketches.groups.values(), key=_natural)
@@ -57,6 +71,8 @@ class RowBuilder:
                     calendar=calendar,
                     where=self.where,
                     repeats=self.repeats,
+                    since=since,
+                    until=until,
                 )
 
 

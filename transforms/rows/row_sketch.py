@@ -161,6 +161,8 @@ class RowSketch:
         calendar: Calendar | None = None,
         where: tuple[str, ...] = (),
         repeats: bool = False,
+        since: datetime | None = None,
+        until: datetime | None = None,
     ) -> Row:
         sketch, profile = self.sketch, None
         hottest: list[RowTopKey] = []
@@ -201,6 +203,8 @@ class RowSketch:
             timezone=calendar.zone_name if calendar else None,
             profile=profile,
             where=list(where) if where else None,
+            since=since if keep_sketches and not window_start else None,
+            until=until if keep_sketches and not window_end else None,
         )
 
 

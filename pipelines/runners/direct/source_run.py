@@ -42,7 +42,8 @@ class SourceRun:
         self._steps: dict[int, StepResult] = {}
         self._live, self._window_spec, self._spill_store = live, job.timing.window_spec, spill_store
         self._sketch_config, self._until = job.sketch_config, job.timing.until
-        self._builder = replace(job.row_builder, source=name)
+        # A resumed run keeps the start of the first.
+        self._builder = replace(job.row_builder, source=name, since=progress.since)
 
     @property
     def due(self) -> int:

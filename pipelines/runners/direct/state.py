@@ -148,10 +148,16 @@ class StateFolder:
             for name in saved | self._settings
             if saved.get(name) != self._settings.get(name)
         ]
+        remedy = "Use the same settings, or another folder."
+        if "--to" in saved and saved["--to"] != self._settings.get("--to"):
+            remedy += (
+                " A time of day or an age moves with the clock: to keep the saved span, "
+                f"leave out --from and give --to {saved['--to'].split()[0]}."
+            )
         if differences:
             raise UsageError(
                 f"the state in {self._folder} was saved under other settings: "
-                f"{'; '.join(differences)}.\nUse the same settings, or another folder."
+                f"{'; '.join(differences)}.\n{remedy}"
             )
 
 

@@ -79,6 +79,25 @@ def test_a_group_with_no_row_in_a_partial_window_is_partial(run):
     assert (found["a"]["partial"], found["b"]["partial"]) == (True, False)
 
 
+def test_new_keys_are_listed_even_if_others_moved_more_and_not_with_top_0(run):
+    a, b = [sketched(0, ["old"] * 9)], [sketched(1, ["old", "fresh", "fresh", "rare"])]
+    found = run(a, b, top=1)
+    assert [[each["key"] for each in found[name]] for name in ("moved", "new_keys")] == [
+        ["old"],
+        ["fresh"],
+    ]
+    listed = run(a, b, as_json=False).partition("surely new")[2].splitlines()[1:]
+    assert [line.split()[:3] for line in listed] == [["fresh", "0", "2"], ["rare", "0", "1"]]
+    assert run(a, b, top=0)["new_keys"] == []
+    assert run(a, b, top=0, as_json=False).splitlines()[-1].startswith("join size")
+
+
+def test_the_table_says_when_no_key_is_surely_new(run):
+    many, others = ([sketched(0, [f"{kind}{n}" for n in range(20_000)])] for kind in "ab")
+    assert "No new key is listed" in run(many, others, as_json=False)
+    assert "No new key" not in run(many, many, as_json=False)
+
+
 def test_signed_rows_give_the_join_size(run):
     found = run([sketched(0, "a", weights=[3])], [sketched(1, "a", weights=[-4])])
     assert values(found) == {"join_size": -12}

@@ -6,7 +6,8 @@ to what the two reports allow. All answers are exact if both Profiles are.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +46,9 @@ class MovedKey:
 class Comparison:
     """How the keys of two streams differ, as `Profile.compare` returns it.
 
-    Each answer but `moved` is an `Estimate`. Shared and lost keys add up to the first stream's F0,
-    and shared and new keys to the second's. The exception is two streams whose samples show no
-    difference: new and lost keys are then 0, even if the two F0s differ by chance.
+    Each answer but the two lists is an `Estimate`. Shared and lost keys add up to the first
+    stream's F0, and shared and new keys to the second's. The exception is two streams whose samples
+    show no difference: new and lost keys are then 0, even if the two F0s differ by chance.
 
     Attributes:
         shared: Keys of both streams. If the samples cannot tell, as when one stream has far fewer
@@ -59,6 +60,8 @@ class Comparison:
             pairs, as in SQL.
         moved: The keys whose counts surely changed, the largest change first. Each has its `key` as
             text, and the Estimates `before`, `after` and `change`.
+        new_keys: Some keys that the first stream surely lacks, the busiest first, in the same form.
+            Unless the first Profile is exact, busier keys may be new too.
     """
 
     shared: Estimate
@@ -67,6 +70,7 @@ class Comparison:
     jaccard: Estimate
     join_size: Estimate
     moved: list[MovedKey]
+    new_keys: list[MovedKey] = field(default_factory=list)
 
 
 class _Side(NamedTuple):
@@ -102,7 +106,8 @@ def compare(
     shared, only_small, only_large, jaccard = _overlap(small, large, confidence)
     new, lost = (only_small, only_large) if swapped else (only_large, only_small)
     join_size = _join_size(small, large, listed, shared, confidence)
-    return Comparison(shared, new, lost, jaccard, join_size, _moved(before, after, listed, top))
+    moved, new_keys = _moved(before, after, listed, top)
+    return Comparison(shared, new, lost, jaccard, join_size, moved, new_keys)
 
 
 def _exactly(first: ExactTable, second: ExactTable, top: int) -> Comparison:
@@ -110,23 +115,26 @@ def _exactly(first: ExactTable, second: ExactTable, top: int) -> Comparison:
     shared = sorted(before.keys() & after.keys())
     changes = {key: after.get(key, 0) - before.get(key, 0) for key in before.keys() | after.keys()}
     changed = sorted((key for key in changes if changes[key]), key=lambda k: (-abs(changes[k]), k))
-    hashes = np.array(changed[:top], np.uint64)
     labels = first.labels.followed_by(second.labels)
-    rows = _rows_in_either(hashes, first.hashes, second.hashes)
-    moved = [
-        MovedKey(
-            labels.text(row, key),
-            *map(Estimate.exactly, (before.get(key, 0), after.get(key, 0), changes[key])),
+
+    def named(keys: list[int]) -> list[MovedKey]:
+        rows = _rows_in_either(np.array(keys, np.uint64), first.hashes, second.hashes)
+        return _largest_first(
+            MovedKey(
+                labels.text(row, key),
+                *map(Estimate.exactly, (before.get(key, 0), after.get(key, 0), changes[key])),
+            )
+            for key, row in zip(keys, rows, strict=True)
         )
-        for key, row in zip(hashes.tolist(), rows, strict=True)
-    ]
+
     return Comparison(
         shared=Estimate.exactly(len(shared)),
         new=Estimate.exactly(len(after) - len(shared)),
         lost=Estimate.exactly(len(before) - len(shared)),
         jaccard=Estimate.exactly(len(shared) / len(changes) if changes else 1.0),
         join_size=Estimate.exactly(sum(before[key] * after[key] for key in shared)),
-        moved=_largest_first(moved),
+        moved=named(changed[:top]),
+        new_keys=named([key for key in changed if key not in before][:top]),
     )
 
 
@@ -245,7 +253,10 @@ def _sampled_join(small: _Side, large: _Side, listed: Hashes, shared: Estimate) 
     return guessed + float(errors.sum()) / sample.rate
 
 
-def _moved(before: _Side, after: _Side, listed: Hashes, top: int) -> list[MovedKey]:
+def _moved(
+    before: _Side, after: _Side, listed: Hashes, top: int
+) -> tuple[list[MovedKey], list[MovedKey]]:
+    """Returns the keys that moved most, and the busiest that `before` surely lacks."""
     first, second = before.summary.heavy, after.summary.heavy
     assert first.labels is not None and second.labels is not None
     rounded = before.summary.total.rounded or after.summary.total.rounded
@@ -264,20 +275,21 @@ def _moved(before: _Side, after: _Side, listed: Hashes, top: int) -> list[MovedK
 
     a, b = valued(before), valued(after)
     change = Counts(b.value - a.value, b.lower - a.upper, b.upper - a.lower)
-    chosen = greatest(np.abs(change.value), top)
     labels = first.labels.followed_by(second.labels)
-    rows = _rows_in_either(hashes[chosen], first.hashes, second.hashes)
 
     def estimate(counts: Counts, i: int) -> Estimate:
         value, lower, upper = (float(part[i]) if rounded else int(part[i]) for part in counts)
         return Estimate(value, lower, upper, lower == upper)
 
-    return _largest_first(
-        [
+    def named(chosen: np.ndarray) -> list[MovedKey]:
+        rows = _rows_in_either(hashes[chosen], first.hashes, second.hashes)
+        return _largest_first(
             MovedKey(labels.text(row, hashes.item(i)), *(estimate(c, i) for c in (a, b, change)))
             for i, row in zip(chosen.tolist(), rows, strict=True)
-        ]
-    )
+        )
+
+    new = np.flatnonzero(a.upper == 0)
+    return named(greatest(np.abs(change.value), top)), named(new[greatest(b.value[new], top)])
 
 
 def _rows_in_either(wanted: Hashes, first: Hashes, second: Hashes) -> list[int]:
@@ -287,5 +299,5 @@ def _rows_in_either(wanted: Hashes, first: Hashes, second: Hashes) -> list[int]:
     return positions
 
 
-def _largest_first(moved: list[MovedKey]) -> list[MovedKey]:
+def _largest_first(moved: Iterable[MovedKey]) -> list[MovedKey]:
     return sorted(moved, key=lambda entry: (-abs(entry.change.value), entry.key))

@@ -28,8 +28,24 @@ def test_small_profiles_are_compared_exactly():
 
     comparison = fed(Profile(), T).compare(fed(Profile(), list("bbcccccde")), top=2)
     assert comparison == Comparison(
-        *map(Estimate.exactly, (2, 2, 1, 2 / 5, 9)), [moved("c", 1, 5), moved("a", 3, 0)]
+        *map(Estimate.exactly, (2, 2, 1, 2 / 5, 9)),
+        [moved("c", 1, 5), moved("a", 3, 0)],
+        [moved("d", 0, 1), moved("e", 0, 1)],
     )
+
+
+@pytest.mark.parametrize("new_weight", [1, 0.3])
+@pytest.mark.parametrize("old_keys", [40, 600])
+def test_only_keys_that_the_first_stream_lacks_are_listed_as_new(old_keys, new_weight):
+    old, new = ([f"{kind}{n}" for n in range(old_keys)] for kind in ("old", "new"))
+    # These were too rare to be listed before, so they look like new ones.
+    risen = old[:12]
+    after = fed(Profile(sample=256, heavy=64), old + risen * 50)
+    after.update(new[:40] * 20, [new_weight] * 800)
+    found = fed(Profile(sample=256, heavy=64), old).compare(after, top=8)
+    assert {each.key for each in found.moved} <= set(risen)
+    assert len(found.new_keys) == 8 and {each.key for each in found.new_keys} <= set(new)
+    assert all(each.before.upper == 0 for each in found.new_keys)
 
 
 def test_an_exact_join_is_right_beyond_64_bits():
