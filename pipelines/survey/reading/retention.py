@@ -1,4 +1,8 @@
-"""Tells from which time on a topic's records are all still there."""
+"""Tells from which time on a topic's records are all still there.
+
+A topic whose records all expired, and which has just been written to again, looks like one that is
+trimmed to those minutes.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
