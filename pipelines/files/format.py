@@ -4,6 +4,7 @@ import codecs
 import string
 from dataclasses import dataclass
 
+from beam_moments.transforms.decoding.record_formats import check_records_path
 from beam_moments.transforms.errors import UsageError
 
 FORMATS = ("auto", "csv", "tsv", "jsonl", "parquet", "avro")
@@ -29,11 +30,21 @@ class FileFormat:
     columns: str | None = None
     # One character, or "" if quotes are ordinary text.
     quote: str | None = None
+    # A regular expression whose named groups are each line's fields, or "access".
+    pattern: str | None = None
+    # The path of a list, each element of which is a record.
+    records: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
             raise UsageError(
                 f"--format {self.format!r} is unknown. Choose from {', '.join(FORMATS)}."
+            )
+        check_records_path(self.records)
+        if self.pattern is not None and (others := self.table_options):
+            raise UsageError(
+                f"--pattern reads each line as text, so it cannot go with {others[0]}. "
+                "Leave out one of them."
             )
         if self.encoding is not None:
             _check_encoding(self.encoding)
@@ -51,6 +62,13 @@ class FileFormat:
             object.__setattr__(self, "quote", _checked_quote(self.quote, self.delimiter))
         if self.columns is not None and not any(self.column_names):
             raise UsageError("--columns names no column. Give names, as in --columns time,user")
+
+    @property
+    def table_options(self) -> list[str]:
+        """The options given that say that the files are something other than plain lines."""
+        names = ("delimiter", "decimal", "columns", "quote")
+        given = [f"--{name}" for name in names if getattr(self, name) is not None]
+        return given if self.format == "auto" else [f"--format {self.format}", *given]
 
     @property
     def column_names(self) -> list[str]:

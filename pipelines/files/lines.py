@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -62,13 +62,18 @@ class Block:
             warnings.warn("encoding", self.warning)
 
 
-def blocks_of(stream: ByteStream, encoding: str | None) -> Iterator[Block]:
+def blocks_of(
+    stream: ByteStream,
+    encoding: str | None,
+    cut: Callable[[Iterator[bytes]], Iterator[bytes]] | None = None,
+) -> Iterator[Block]:
+    """`cut` takes the place of `whole_lines`."""
     encoding = _marked_encoding(stream.head) or encoding or _wide_encoding(stream.head)
     # Once glibc has seen so large a block freed, it keeps the freed blocks for the next ones. Until
     # then it returns each to the system, and asks for it again page by page. See mallopt(3).
     np.empty(4 * BLOCK_BYTES, np.uint8)
     line = 1
-    for text in _whole_lines(_with_plain_line_ends(_as_utf8(stream, encoding))):
+    for text in (cut or whole_lines)(_with_plain_line_ends(_as_utf8(stream, encoding))):
         block, warning = Block.of(text), None
         if block.highest_byte > 127:
             # Files that were joined have byte-order marks further on too.
@@ -144,7 +149,7 @@ def _with_plain_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
         yield rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in rest else rest
 
 
-def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """Cuts after line ends. A line past the limit is not kept: a mark stands in its place.
 
     A quote follows the mark if the line had an odd number, since it may open or close a cell.

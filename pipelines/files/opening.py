@@ -4,14 +4,21 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from beam_moments.pipelines.files.csv.table import open_table
 from beam_moments.pipelines.files.json.documents import check_records_are_lines, looks_like_json
+from beam_moments.pipelines.files.json.indented import whole_documents
 from beam_moments.pipelines.files.json.lines import JsonLines
 from beam_moments.pipelines.files.lines import Block, blocks_of
+from beam_moments.pipelines.files.list_elements import ListElements
+from beam_moments.pipelines.files.log_lines import LogLines, looks_like_access_log
 from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.streams import ByteStream, open_stream
+from beam_moments.transforms.decoding.batched_records import BatchedRecords
+from beam_moments.transforms.decoding.lines import access_log
+from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.errors import RunError, UsageError
 
 # Text may start with the same letters, but has no control character so soon.
@@ -46,6 +53,19 @@ def open_source(
     path: str, wanted: Sequence[str], reading: ReadSettings
 ) -> Iterator[tuple[str, Source | None]]:
     """The file's name for messages, and its reader: None if it is empty."""
+    if (records := reading.file_format.records) is None:
+        with _open(path, wanted, reading) as opened:
+            yield opened
+        return
+    batched = BatchedRecords(records, reading.warnings)
+    with _open(path, [batched.path], replace(reading, group=None)) as (name, source):
+        yield name, source and ListElements(source, batched)
+
+
+@contextmanager
+def _open(
+    path: str, wanted: Sequence[str], reading: ReadSettings
+) -> Iterator[tuple[str, Source | None]]:
     if not Path(path).is_file():
         # A thread that waits for a pipe could not be stopped.
         reading = replace(reading, threads=1)
@@ -53,6 +73,8 @@ def open_source(
         kind = _binary_format(stream, reading.file_format.format)
         if kind and reading.file_format.columns:
             raise UsageError(f"{stream.name} is {kind.title()}. Leave out --columns.")
+        if kind and reading.file_format.pattern is not None:
+            raise UsageError(f"{stream.name} is {kind.title()}. Leave out --pattern.")
         # These two are slow to import.
         if kind == "parquet":
             from beam_moments.pipelines.files.binary.parquet import open_parquet
@@ -81,7 +103,9 @@ def _binary_format(stream: ByteStream, given: str) -> str | None:
 
 def _open_text(stream: ByteStream, wanted: Sequence[str], reading: ReadSettings) -> Source | None:
     file_format = reading.file_format
-    blocks = blocks_of(stream, file_format.encoding)
+    has_documents = file_format.records is not None and file_format.pattern is None
+    cut = partial(whole_documents, stream.name) if has_documents else None
+    blocks = blocks_of(stream, file_format.encoding, cut)
     first = b""
     # A short first block may hold no more than a title or blank lines.
     for _ in range(2):
@@ -89,6 +113,11 @@ def _open_text(stream: ByteStream, wanted: Sequence[str], reading: ReadSettings)
             block = next(blocks, Block.of(b""))
             block.announce(reading.warnings)
             first += block.text
+    if file_format.pattern is not None:
+        lines = LogLines(stream.name, LinePattern(file_format.pattern), first, blocks, reading)
+        return lines if first else None
+    if not file_format.table_options and looks_like_access_log(first):
+        return LogLines(stream.name, LinePattern(access_log.NAME), first, blocks, reading)
     if file_format.format == "auto":
         is_json = looks_like_json(stream.name, first, stream.head)
     else:
@@ -99,5 +128,6 @@ def _open_text(stream: ByteStream, wanted: Sequence[str], reading: ReadSettings)
         raise UsageError(
             f"{stream.name} is JSON. Leave out --columns, or add --format csv if it is a table."
         )
-    check_records_are_lines(stream.name, first, stream.head, wanted)
+    if not has_documents:
+        check_records_are_lines(stream.name, first, stream.head, wanted)
     return JsonLines(stream.name, first, blocks, reading)

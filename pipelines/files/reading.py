@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from beam_moments.pipelines.files.columns import no_such_fields, with_literal_names
 from beam_moments.pipelines.files.format import FileFormat
+from beam_moments.pipelines.files.log_lines import refuse_cut_offset
 from beam_moments.pipelines.files.lookalikes import warn_of_lookalikes
 from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import expand_paths, partition_values
@@ -131,6 +132,7 @@ class InputFile:
         self.seen.unseen += more
         with closing(self.source.read([*self.selection.names, *more], self.seen)) as batches:
             for records in batches:
+                refuse_cut_offset(records, self.selection.time_field)
                 columns = records.columns
                 self.read += len(next(iter(columns.values())).values)
                 self.undecodable += min(len(column.faults) for column in columns.values())
@@ -177,7 +179,7 @@ class _Findings:
         self._fields: dict[str, None] = {}
         # The fields of conditions that no file has.
         self.warned: list[str] = []
-        self._name, self._remedy = "", ""
+        self._name, self._remedy, self._expected = "", "", Source.expected
         self._any_lacking = self._any_read = self._any_decoded = False
 
     def note(self, file: InputFile) -> None:
@@ -193,6 +195,8 @@ class _Findings:
             self._any_lacking = True
             lacks_all = file.lacking == file.selection.needed(file.selection.names)
             self._remedy = file.source.remedy if lacks_all else ""
+        if file.source:
+            self._expected = file.source.expected
         self._any_read |= file.read > 0
         self._any_decoded |= file.read > file.undecodable
 
@@ -222,6 +226,4 @@ class _Findings:
             message = str(no_such_fields(self._name, unseen, self._fields))
             _log.warning("%s", message.replace("\n", " ", 1))
         elif unseen and self._any_read:
-            raise RunError(
-                f"No line of {self._name} is a JSON object that can be read. Check --format."
-            )
+            raise RunError(f"No line of {self._name} {self._expected}")

@@ -31,6 +31,8 @@ class Source(ABC):
     numbers: PlainNumbers | None = None
     # What may help if the file lacks a field.
     remedy = ""
+    # Ends a sentence that starts "No line of the file", for when no record can be decoded.
+    expected = "is a JSON object that can be read. Check --format."
 
     def lacking(self, names: Sequence[str]) -> list[str]:
         """The names that are known, before reading, to be in no record."""

@@ -62,7 +62,11 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
 
 def make_record_formats(options: Options) -> RecordFormats:
     schema = read_avro_schema(options.avro_schema) if options.avro_schema else None
-    return RecordFormats(options.key_format, options.value_format, options.schema_registry, schema)
+    return RecordFormats(
+        *(options.key_format, options.value_format, options.schema_registry, schema),
+        pattern=options.pattern,
+        records=options.records,
+    )
 
 
 def make_topics(options: Options, *, live: bool) -> Topics:
@@ -104,6 +108,8 @@ def make_file_format(options: Options) -> FileFormat:
         options.decimal,
         options.columns,
         options.quote,
+        options.pattern,
+        options.records,
     )
 
 
@@ -164,6 +170,8 @@ def state_fingerprint(options: Options, job: Job, topics: Topics) -> dict[str, s
         "--key-format": options.key_format != "auto" and options.key_format,
         "--value-format": options.value_format != "auto" and options.value_format,
         "--avro-schema": schema and f"of checksum {crc32(''.join(schema.split()).encode()):08x}",
+        "--pattern": options.pattern,
+        "--records": options.records,
         # Records past it were passed over, so a later end would miss them.
         "--to": options.to and options.to.lower() != "latest" and f"{job.timing.until} (epoch ms)",
     }

@@ -283,6 +283,22 @@ class Options:
     decimal: str | None = _option(
         None, _FILES, _INPUT, "CHAR", "The decimal mark in weights, where it cannot be told."
     )
+    pattern: str | None = _option(
+        None,
+        _DECODE,
+        _INPUT,
+        "REGEX",
+        "Read each line or value as text, whose fields are this expression's named groups; or "
+        "access, for a web server's log.",
+    )
+    records: str | None = _option(
+        None,
+        _DECODE,
+        _INPUT,
+        "PATH",
+        "Count each element of this list as a record, with its own fields and time; [] if the "
+        "record itself is the list.",
+    )
     key_format: str = _option(
         "auto",
         _DECODE,

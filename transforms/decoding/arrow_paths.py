@@ -1,7 +1,7 @@
 """Paths into Arrow columns. They mean what they do in `paths`, and touch no other field."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,7 @@ from beam_moments.transforms.decoding.columns.buffers import (
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import ABSENT, FieldFault, as_text, to_python
 from beam_moments.transforms.decoding.paths import (
+    AS_LIST,
     EACH,
     WHOLE,
     FieldsSeen,
@@ -86,7 +87,7 @@ def follow_column(
     found = _follow(values, rest, find or _exactly)
     if found is not None:
         seen.note_values(path, [None])
-        return replace(found.column, faults={**found.column.faults, **faults})
+        return found.column.with_faults(faults)
     if path in seen.unseen:
         seen.note_sample(to_python(sample(values)), path.removesuffix(rest or ""))
     return Column(pa.nulls(len(values), pa.binary()), faults)
@@ -113,7 +114,7 @@ def _route(fields: list[pa.Field], path: str, find: Find) -> tuple[int, str | No
 
 
 def _may_have(kind: pa.DataType, path: str | None, find: Find) -> bool:
-    if path is None:
+    if path is None or path == AS_LIST:
         return True
     if pa.types.is_dictionary(kind):
         return _may_have(kind.value_type, path, find)
@@ -133,12 +134,12 @@ def _follow(values: pa.Array, path: str | None, find: Find) -> _Found | None:
         return _follow(values.dictionary_decode(), path, find)
     if isinstance(kind, pa.BaseExtensionType):
         return _follow(values.storage, path, find)
-    if pa.types.is_struct(kind):
+    if pa.types.is_struct(kind) and path != AS_LIST:
         route = _route(list(kind), path, find)
         return route and _follow(pc.struct_field(values, [route[0]]), route[1], find)
-    if pa.types.is_map(kind):
+    if pa.types.is_map(kind) and path != AS_LIST:
         return _in_maps(values, path, find)
-    if isinstance(kind, _LISTS):
+    if isinstance(kind, _LISTS) and not pa.types.is_map(kind):
         return _in_lists(values, path, find)
     if not _may_have(kind, path, find):
         return None
@@ -149,6 +150,9 @@ def _follow(values: pa.Array, path: str | None, find: Find) -> _Found | None:
 
 def _in_lists(lists: pa.Array, path: str, find: Find) -> _Found | None:
     offsets, elements = list_offsets(lists), lists.flatten()
+    if path == AS_LIST:
+        lengths = pc.list_value_length(lists).cast(pa.int64())
+        return _Found(Column(lengths, elements=elements), mask_of(lists.is_valid()))
     if (within := within_each(path)) is not None:
         found = _follow(elements, None if within == WHOLE else within, find)
         return found and _Found(

@@ -51,6 +51,8 @@ class Records:
     place: Callable[[int], str]
     # For JSON Lines: the `text` and `number` of some rows' lines, to read more fields from later.
     lines: Callable[[Integers], pa.Array] | None = None
+    # Where records are the elements of lists: for each, the row that its list was in.
+    parents: Integers | None = None
 
 
 class Assembler:
@@ -410,10 +412,18 @@ def _first_fault(named: tuple[str, Column]) -> int:
 def _single(records: Records, name: str, noun: str) -> Column:
     column = records.columns[name]
     if column.each:
-        first = name.replace(EACH, ".0").lstrip(".")
+        path, _, within = name.rpartition(EACH + ".")
+        if EACH in within:
+            first = name.replace(EACH, ".0").lstrip(".")
+            remedy = f"Name one element by its position, as in {first!r}"
+        else:
+            remedy = (
+                f"To make each element a record, use {Setting('records', path or EACH)}, and name "
+                f"its fields from within it, as in {within!r}"
+            )
         raise UsageError(
             f"{name!r} gives several values, and a record has one {noun}. Only a counted field "
-            f"takes {EACH}. Name one element by its position, as in {first!r}."
+            f"takes {EACH}. {remedy}."
         )
     return column
 

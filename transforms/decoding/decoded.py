@@ -14,6 +14,9 @@ A record that fails a condition is FILTERED for every field, whatever else is wr
 kept for its time, which moves the watermark, and is dropped before anything is sketched. One that
 fails none, but has a condition's field undecodable, is UNDECODABLE for every field.
 
+Where records are the elements of lists, a batch from Kafka or from Beam's elements also has
+`parent` (int64): the row of the input that each came from. It rises, and skips empty lists.
+
 From Parquet, `group` may be a dictionary array of binary values, whose dictionary has no null.
 
 For a path with `[]`, `key_column(i)` is a list of such keys. No list is empty or holds a null.
@@ -38,6 +41,7 @@ WEIGHT_COLUMN = "weight"
 TIMESTAMP_COLUMN = "timestamp"
 UNDECODABLE_COLUMN = "undecodable"
 FILTERED_COLUMN = "filtered"
+PARENT_COLUMN = "parent"
 LOG_KEY_COLUMN = "log_key"
 OFFSET_COLUMN = "offset"
 SIZE_COLUMN = "size"

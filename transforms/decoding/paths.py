@@ -14,8 +14,10 @@ from typing import Any
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import (
     ABSENT,
+    NOT_A_LIST,
     BadValue,
     Elements,
+    RecordList,
     WrappedValue,
     as_container,
 )
@@ -24,6 +26,8 @@ from beam_moments.transforms.decoding.json.records import decode_text
 EACH = "[]"
 # The empty path is the whole record.
 WHOLE = ""
+# As a path's last name, this takes a list with its elements as they are: see `batched_records`.
+AS_LIST = "\0"
 
 _SAMPLED_RECORDS = 20
 _MAX_NAMES = 1000
@@ -86,6 +90,8 @@ def record_values(
 
 def pluck(records: list[Any], path: str) -> list[Any]:
     """The value at a path in each record, or ABSENT. A path with `[]` gives Elements."""
+    if path == AS_LIST:
+        return list(map(_as_list, map(opened, records)))
     kinds = set(map(type, records))
     if WrappedValue in kinds:
         spelled = [dict(each) if type(each) is WrappedValue else None for each in records]
@@ -122,6 +128,14 @@ def opened(value: Any) -> Any:
     except (ValueError, RecursionError):
         # Plain text starts with a bracket too, as in "[INFO] started".
         return _BROKEN_JSON if start[1] else value
+
+
+def _as_list(value: Any) -> Any:
+    if type(value) is list:
+        return RecordList(value)
+    if value is None or value is ABSENT:
+        return ABSENT
+    return value if type(value) is BadValue else NOT_A_LIST
 
 
 def _children(records: list[Any], kinds: set[type], name: str) -> list[Any]:

@@ -16,8 +16,13 @@ class RecordFormats:
     schema_registry: str | None = field(default=None, repr=False)
     # The schema's JSON, for Avro that was written with no registry.
     avro_schema: str | None = field(default=None, repr=False)
+    # A regular expression whose named groups are each value's fields, or "access".
+    pattern: str | None = None
+    # The path of a list in the value, each element of which is a record.
+    records: str | None = None
 
     def __post_init__(self) -> None:
+        self._check_value_options()
         for side in ("key", "value"):
             keyword, name = f"{side}_format", self.format_of(side)
             if name not in FORMATS:
@@ -46,6 +51,22 @@ class RecordFormats:
                 f"{Setting('schema_registry')} must be a URL that starts with http:// or https://."
             )
 
+    def _check_value_options(self) -> None:
+        check_records_path(self.records)
+        value_format = Setting("value_format", self.value_format)
+        if self.pattern is None:
+            if self.records is not None and self.value_format in ("text", "bytes", "int"):
+                raise UsageError(
+                    f"With {value_format} a value has no list for {Setting('records')}. "
+                    "Leave out one of them."
+                )
+        elif self.value_format not in ("auto", "text") or self.schema_of("value"):
+            other = Setting("avro_schema") if self.value_format == "auto" else value_format
+            raise UsageError(
+                f"{Setting('pattern')} reads each value as text, so it cannot go with {other}. "
+                "Leave out one of them."
+            )
+
     def format_of(self, side: str) -> str:
         """The format of the "key" or the "value"."""
         return self.key_format if side == "key" else self.value_format
@@ -55,3 +76,11 @@ class RecordFormats:
         for_keys = self.key_format == "avro" and self.schema_registry is None
         for_values = self.value_format == "avro" or (self.value_format == "auto" and not for_keys)
         return self.avro_schema if (for_keys if side == "key" else for_values) else None
+
+
+def check_records_path(records: str | None) -> None:
+    if records is not None and not (isinstance(records, str) and records.strip(". ")):
+        raise UsageError(
+            f"{Setting('records')} needs the path of a list, such as Records. "
+            f"If each record is itself a list, use {Setting('records', '[]')}."
+        )

@@ -40,13 +40,15 @@ def check_records_are_lines(name: str, first: bytes, head: bytes, paths: Sequenc
     into_lists = any(it.startswith("[]") or is_index(it.partition(".")[0]) for it in paths)
     if is_array and not (into_lists and isinstance(_first_value(first), list)):
         size = f" on one line, which is {TOO_LONG_REASON}" if is_cut else ", not JSON Lines"
-        raise RunError(f"{name} is a JSON array{size}. {_with_jq('.[]')}")
+        each = "--records '[]' counts each element as a record."
+        raise RunError(f"{name} is a JSON array{size}. {each} {_with_jq('.[]')}")
     if re.match(rb'\s*\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\{\s*"\d+"\s*:', sample) and (
         is_cut or re.match(rb"\s*\{[ \t]*\n", sample)
     ):
         raise RunError(f"{name} is one JSON object that holds a whole table. {_PANDAS}")
     if re.match(rb'\s*\{[ \t]*\n\s*"', sample):
-        raise RunError(f"{name} is indented JSON, not JSON Lines. {_with_jq('.')}")
+        each = "If it holds a list of records, name that with --records PATH."
+        raise RunError(f"{name} is indented JSON, not JSON Lines. {each} {_with_jq('.')}")
 
 
 def check_only_record(
@@ -62,7 +64,9 @@ def check_only_record(
     if not within and _is_pandas_table(record):
         raise RunError(f"{name} is one JSON object that holds a whole table. {_PANDAS}")
     if whole:
-        each = f"--field '{whole[0]}[]' counts its elements. " * isinstance(record[whole[0]], list)
+        each = (
+            f"--field '{whole[0]}[]' counts its elements, and --records makes each a record. "
+        ) * isinstance(record[whole[0]], list)
         warnings.warn(
             "one record",
             f"{name} is one record, so all of {whole[0]!r} is one key. "

@@ -49,7 +49,7 @@ class JsonLines(Source):
                 for path in found:
                     seen.note_values(path, [None])
                 filled = np.flatnonzero(scan.kinds != BLANK)
-                if seen.unseen and len(filled):
+                if seen.unseen and scanner.paths and len(filled):
                     # This notes the fields that there are, for the message.
                     _decode(scan, filled[:: len(filled) // _SAMPLED_LINES + 1], fields)
                 for start in range(0, len(filled), BATCH_RECORDS):

@@ -1,8 +1,8 @@
 """One field of a batch of records, as every reader gives it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,8 @@ from beam_moments.transforms.decoding.columns.buffers import (
     Integers,
     list_array,
     list_offsets,
+    mask_of,
+    take_at,
     without_views,
 )
 from beam_moments.transforms.decoding.columns.values import (
@@ -19,6 +21,7 @@ from beam_moments.transforms.decoding.columns.values import (
     BadValue,
     BadValueError,
     Elements,
+    RecordList,
     as_text,
     text_or_spoiled,
     to_array,
@@ -39,6 +42,9 @@ class Column:
     whole_lists: bool = False
     # The file's format says that these times are in UTC, though they name no zone.
     is_utc: bool = False
+    # The path ends in `paths.AS_LIST`. These are the elements of all the lists, as they were
+    # decoded, and `values` has each list's length.
+    elements: list[Any] | pa.Array | None = None
 
     @classmethod
     def of_values(cls, values: list[Any], faults: Mapping[int, str]) -> Self:
@@ -48,7 +54,13 @@ class Column:
             return cls(to_array(values), faults, whole_lists=whole_lists)
         except BadValueError:
             pass
-        if Elements in set(map(type, values)):
+        kinds = set(map(type, values))
+        if RecordList in kinds:
+            lengths = [len(each) if type(each) is RecordList else each for each in values]
+            elements = [*chain.from_iterable(each for each in values if type(each) is RecordList)]
+            counted = cls.of_values(lengths, faults)
+            return cls(counted.values.cast(pa.int64()), counted.faults, elements=elements)
+        if Elements in kinds:
             lists = [each if type(each) is Elements else _alone(each) for each in values]
             offsets = np.cumsum([0, *map(len, lists)])
             return cls.of_elements(offsets, cls.of_values([*chain(*lists)], {}), faults)
@@ -77,14 +89,40 @@ class Column:
         rows = np.searchsorted(offsets, list(elements.faults), side="right") - 1
         faults = {**dict(zip(rows.tolist(), elements.faults.values(), strict=True)), **faults}
         flat = elements.values
+        if elements.elements is not None:
+            lengths = np.diff(np.append(0, np.cumsum(elements.lengths()))[offsets])
+            lacking = np.diff(np.append(0, np.cumsum(mask_of(flat.is_valid())))[offsets]) == 0
+            return cls(pa.array(lengths, mask=lacking), faults, elements=elements.elements)
         if elements.each:
             offsets, flat = list_offsets(flat)[offsets], flat.flatten()
         return cls(list_array(offsets, as_text(flat)), faults, each=True)
 
+    def lengths(self) -> Integers:
+        """Returns how many of `elements` each record has."""
+        if self.elements is None:
+            return np.zeros(len(self.values), np.int64)
+        lengths: Integers = self.values.fill_null(0).to_numpy()
+        return lengths
+
+    def take(self, rows: Integers) -> Self:
+        """Returns the column of these rows, which may repeat. A negative one is null."""
+        spoiled = np.flatnonzero(np.isin(rows, list(self.faults))).tolist()
+        faults = {at: self.faults[rows[at]] for at in spoiled}
+        return replace(self, values=take_at(self.values, rows), faults=faults)
+
+    def with_faults(self, faults: Mapping[int, str]) -> Self:
+        """Adds the faults of rows that are null."""
+        return replace(self, faults={**self.faults, **faults}) if faults else self
+
     def to_values(self) -> list[Any]:
         """Returns the values from which `of_values` would build this column."""
-        if self.each:
-            values: list[Any] = [Elements(each) for each in self.values.to_pylist()]
+        values: list[Any]
+        if (flat := self.elements) is not None:
+            rest = iter(flat if isinstance(flat, list) else to_python(flat))
+            sizes = self.values.to_pylist()
+            values = [None if size is None else RecordList(islice(rest, size)) for size in sizes]
+        elif self.each:
+            values = [Elements(each) for each in self.values.to_pylist()]
         else:
             values = as_text(self.values).to_pylist()
         for row, reason in self.faults.items():

@@ -46,6 +46,7 @@ class BadValue:
 OUT_OF_RANGE = BadValue("a date, time or number that is out of range")
 NOT_UNICODE = BadValue("text that is not valid Unicode, such as half an emoji")
 TOO_DEEP = BadValue("a value that is nested too deeply")
+NOT_A_LIST = BadValue("a value that is not a list of records")
 
 
 class BadValueError(Exception):
@@ -54,6 +55,10 @@ class BadValueError(Exception):
 
 class Elements(list[Any]):
     """What a path with `[]` found in one record."""
+
+
+class RecordList(list[Any]):
+    """What a path that ends in `paths.AS_LIST` found in one record."""
 
 
 class WrappedValue(dict[str, Any]):
@@ -179,7 +184,7 @@ def _spelled(value: Any) -> str | bytes | None:
 
 
 def _as_json(value: dict[Any, Any] | list[Any]) -> bytes:
-    if type(value) is Elements:
+    if type(value) in (Elements, RecordList):
         raise BadValueError(BadValue("several keys"))
     try:
         return _nested.encode(value)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from beam_moments.transforms.decoding.columns.values import ABSENT, BadValue
 from beam_moments.transforms.decoding.json.records import JsonRecords
 from beam_moments.transforms.decoding.paths import (
+    AS_LIST,
     EACH,
     WHOLE,
     FieldsSeen,
@@ -22,6 +23,7 @@ from beam_moments.transforms.decoding.paths import (
     sample,
     steps,
 )
+from beam_moments.transforms.text.messages import Setting
 
 # A path of n names can be read in 2^(n-1) ways; longer ones than this are followed in dictionaries.
 _MAX_TYPED_STEPS = 5
@@ -109,7 +111,8 @@ class JsonFields:
             inner = opened(record)
             if type(inner) is list and not self._reads_lists:
                 faults[row] = (
-                    f"a JSON array, not an object ({EACH}.NAME reads each element's field)"
+                    f"a JSON array, not an object ({Setting('records', EACH)} makes each element "
+                    f"a record, and {EACH}.NAME reads each element's field)"
                 )
             elif type(inner) not in (dict, list):
                 faults[row] = "not a JSON object"
@@ -124,4 +127,4 @@ def _can_be_typed(path: str) -> bool:
 
 
 def _starts_in_list(path: str) -> bool:
-    return path.startswith(EACH) or is_index(path.partition(".")[0].partition(EACH)[0])
+    return path.startswith((EACH, AS_LIST)) or is_index(path.partition(".")[0].partition(EACH)[0])

@@ -1,0 +1,100 @@
+"""A log, whose fields are the groups of a pattern."""
+
+import re
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_moments.pipelines.files.columns import line_places
+from beam_moments.pipelines.files.lines import Block, unreadable
+from beam_moments.pipelines.files.source import ReadSettings, Source
+from beam_moments.pipelines.files.threads import map_ahead
+from beam_moments.transforms.decoding.assembly import Column, Records
+from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array
+from beam_moments.transforms.decoding.lines import access_log
+from beam_moments.transforms.decoding.lines.pattern import LinePattern
+from beam_moments.transforms.decoding.paths import FieldsSeen
+from beam_moments.transforms.errors import UsageError
+
+_SAMPLE_BYTES, _SAMPLE_LINES = 65_536, 50
+# The first half of [21/Mar/2025:10:05:00 +0200].
+_CUT_TIME = re.compile(rb"\[\d\d/\w+/\d{4}(:\d\d){3}")
+
+
+class LogLines(Source):
+    """Each line is a record. Empty lines are skipped, as in other formats."""
+
+    expected = "matches the pattern. Check --pattern."
+
+    def __init__(
+        self,
+        name: str,
+        pattern: LinePattern,
+        first: bytes,
+        blocks: Iterator[Block],
+        reading: ReadSettings,
+    ) -> None:
+        self._name, self._pattern, self._reading = name, pattern, reading
+        self._blocks = chain([Block.of(first)], blocks)
+        self.columns = pattern.groups
+        self.remedy = "\nThey are the named groups of --pattern."
+        if reading.file_format.pattern is None:
+            self.remedy = "\nIt is read as an access log. For other fields, use --pattern REGEX."
+
+    def lacking(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if self._pattern.route(name) is None]
+
+    def read(self, names: Sequence[str], seen: FieldsSeen) -> Generator[Records, None, None]:
+        match, first_line = partial(self._match, names), 1
+        with closing(map_ahead(match, self._blocks, self._reading.threads)) as matches:
+            for block, rows, groups in matches:
+                block.announce(self._reading.warnings)
+                if len(rows):
+                    columns = self._pattern.follow(groups, names, seen)
+                    yield Records(columns, line_places(self._name, first_line + rows))
+                first_line += block.lines
+
+    def _match(
+        self, names: Sequence[str], block: Block
+    ) -> tuple[Block, Integers, dict[str, Column]]:
+        ends = np.flatnonzero(np.frombuffer(block.text, np.uint8) == ord("\n")) + 1
+        lines = binary_array(np.append(0, ends), block.text)
+        rows = np.flatnonzero(np.diff(ends, prepend=0) > 1)
+        lines = lines if len(rows) == len(lines) else lines.take(rows)
+        groups = self._pattern.match(lines, names)
+        if block.is_marked:
+            faults = next(iter(groups.values())).faults
+            faults = {row: unreadable(lines[row].as_py()) or why for row, why in faults.items()}
+            groups = {name: column.with_faults(faults) for name, column in groups.items()}
+        return block, rows, groups
+
+
+def looks_like_access_log(first: bytes) -> bool:
+    """Whether at least half of a file's first lines are those of an access log."""
+    lines = [*filter(None, first.lstrip(b"\0")[:_SAMPLE_BYTES].split(b"\n"))][:_SAMPLE_LINES]
+    # In a table or in JSON, such a line may be the last field of a record.
+    lines = [line if re.match(rb'[^\s,;|"]+ \S+ .*\] "', line) else b"" for line in lines]
+    if not any(lines):
+        return False
+    matches = pc.match_substring_regex(pa.array(lines), access_log.EXPRESSION)
+    return bool(2 * matches.true_count >= len(lines))
+
+
+def refuse_cut_offset(records: Records, time_field: str | None) -> None:
+    """Refuses a log's time that was split at its space, since it would be taken for UTC."""
+    column = records.columns.get(time_field or "")
+    if column is None or column.values.type not in (pa.binary(), pa.string()):
+        return
+    if not len(times := column.values.drop_null()):
+        return
+    if _CUT_TIME.fullmatch(times[0].as_buffer().to_pybytes()):
+        raise UsageError(
+            f"The times in {time_field!r} are cut at their space, so they have lost their offset "
+            "from UTC. Read an access log with --pattern access, and another log with a --pattern "
+            r"that has \[(?P<time>[^]]+)\], in place of --columns."
+        )

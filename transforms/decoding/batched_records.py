@@ -1,0 +1,92 @@
+"""Records that come several to a list, as CloudTrail's do.
+
+| At the path                 | Gives                               |
+|-----------------------------|-------------------------------------|
+| a list                      | a record for each element           |
+| nothing, or null            | one record, which lacks every field |
+| another value, or bad bytes | one undecodable record              |
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from beam_moments.transforms.decoding.arrow_paths import follow_column
+from beam_moments.transforms.decoding.assembly import Records
+from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, mask_of, take_at
+from beam_moments.transforms.decoding.columns.column import Column
+from beam_moments.transforms.decoding.columns.values import describe_fault
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, list_fields
+from beam_moments.transforms.decoding.paths import AS_LIST, EACH, FieldsSeen, record_columns
+from beam_moments.transforms.text.messages import Setting
+
+
+class BatchedRecords:
+    """A reader takes `path` from each of its own records, with `seen`, and passes that to `split`.
+
+    `records` is the path of the list, or `[]` if the record itself is the list.
+    """
+
+    def __init__(self, records: str, warnings: InputWarnings) -> None:
+        self._name, self._warnings = records, warnings
+        self.path = f"{records.removesuffix(EACH)}.{AS_LIST}".removeprefix(".")
+        self.seen = FieldsSeen([self.path])
+
+    def split(
+        self,
+        lists: Column,
+        place: Callable[[int], str],
+        paths: Sequence[str],
+        seen: FieldsSeen,
+        shared: Mapping[str, Column] | None = None,
+    ) -> Records:
+        """Takes the paths from each element. It also gets its parent's value of those `shared`."""
+        lengths, is_list = lists.lengths(), mask_of(lists.values.is_valid())
+        is_list[list(lists.faults)] = False
+        self._warn(lists, is_list, place)
+        counts = np.where(is_list, lengths, 1)
+        parents, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+        indexes, real = np.arange(len(parents)) - firsts[parents], is_list[parents]
+        positions = np.where(real, (np.cumsum(lengths) - lengths)[parents] + indexes, -1)
+        columns = _follow([] if lists.elements is None else lists.elements, positions, paths, seen)
+        for name, column in (shared or {}).items():
+            columns[name] = column.take(np.where(real, parents, -1))
+        faults = {
+            int(firsts[row]): describe_fault(self._name, why) for row, why in lists.faults.items()
+        }
+        return Records(
+            {name: column.with_faults(faults) for name, column in columns.items()},
+            lambda row: place(parents[row]) + f", element {indexes[row] + 1}" * bool(real[row]),
+            parents=parents,
+        )
+
+    def _warn(self, lists: Column, is_list: Mask, place: Callable[[int], str]) -> None:
+        empty, lacking = is_list & (lists.lengths() == 0), ~is_list
+        lacking[list(lists.faults)] = False
+        named = Setting("records", self._name)
+        if empty.any():
+            self._warnings.warn(
+                "empty list",
+                f"{place(int(empty.argmax()))}: the list of {named} is empty. "
+                "Such lists hold no record, so they are not in the tally.",
+            )
+        if lacking.any():
+            others = f" {list_fields(self.seen.names)}" if self.seen.unseen else ""
+            self._warnings.warn(
+                "no list",
+                f"{place(int(lacking.argmax()))}: there is no list for {named}. "
+                f"That counts as one record, which lacks every field.{others}",
+            )
+
+
+def _follow(
+    elements: list[object] | pa.Array, positions: Integers, paths: Sequence[str], seen: FieldsSeen
+) -> dict[str, Column]:
+    """Takes the paths from the elements at these positions. A negative one has no fields."""
+    all_once = len(positions) == len(elements) and positions.min(initial=0) >= 0
+    if not isinstance(elements, pa.Array):
+        chosen = elements if all_once else map([*elements, None].__getitem__, positions.tolist())
+        return record_columns(list(chosen), paths, seen)
+    values = elements if all_once else take_at(elements, positions)
+    return {path: follow_column(values, path or None, path, seen) for path in paths}

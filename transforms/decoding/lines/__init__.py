@@ -1,0 +1,1 @@
+"""Lines of text, whose fields are the groups of a pattern."""
