@@ -10,9 +10,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from beam_moments.pipelines.explain.reading.files import FileReader
+from beam_moments.pipelines.explain.reading.topic import TopicReader
+from beam_moments.pipelines.explain.sample import Span
+from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder, RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.kafka.client.settings import ClientSettings
 from tests.exact_rows import millis
 from tests.pipelines.in_process import command
 from tests.transforms.decoding.batches import column_of, payload_batch, record_schema
@@ -133,5 +138,15 @@ def test_explain_offers_no_part_of_the_time_as_a_cause(tmp_path, capfd, form):
     span = "--from", "2025-03-21 00:00", "--to", "2025-03-21 01:00"
     [found] = command(capfd, "explain", path, "--time-field=Date+Time", *span, "--json").rows
     assert [cause["where"] for cause in found["causes"]] == [["Node=new"]]
-    assert "Date" not in json.dumps(found)
-    assert "Time" not in json.dumps(found)
+    with FileReader([str(path)], FileFormat(), Selection((), time_field="Date+Time")) as reader:
+        assert list(reader.sample([Span(0, AT)]).fields) == ["Node"]
+
+
+def test_a_topic_is_scanned_and_sampled_by_its_date_and_time(kafka, capfd):
+    kafka.send(topic := kafka.topic(), [{"value": json.dumps(RECORD)}] * 3)
+    flags = "-b", kafka.brokers, "--field=Node", "--time-field=Date+Time", "--window=1m", "--json"
+    [row] = command(capfd, "scan", topic, *flags).rows
+    assert (millis(row["window_start"]), row["records"]) == (AT, 3)
+    selection = Selection((), time_field="Date+Time")
+    with TopicReader(topic, ClientSettings(kafka.brokers), RecordFormats(), selection) as reader:
+        assert {*reader.sample([Span(0, AT + 1)]).fields} & {*RECORD} == {"Node"}
