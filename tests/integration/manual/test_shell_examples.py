@@ -145,7 +145,7 @@ def is_working(printed):
         if address:
             urllib.request.urlopen(f"{address[1]}/healthz", timeout=60).close()
             return True
-    return printed.startswith("sending ")
+    return bool(re.search("(?m)^sending ", printed))
 
 
 def check_options(line, capfd, monkeypatch):
