@@ -339,11 +339,11 @@ class Assembler:
             if found := nulls.frequent(records.columns[name], counted):
                 hidden = self._selection.hides_values
                 setting = Setting("missing", ... if hidden else [it.decode() for it in found])
-                remedy = f"add {setting}" if self._offers_settings else "replace it with None"
+                remedy = f"Add {setting}" if self._offers_settings else "Replace it with None"
                 self._warnings.warn(
                     "null",
                     f"{quoted(found[0], hidden)} is frequent in {name!r}, and is counted like any "
-                    f"other value. If it stands for no value, {remedy}.",
+                    f"other value. {remedy} if it stands for no value.",
                 )
 
     def _report_undecodable(self, records: Records) -> None:

@@ -25,7 +25,7 @@ def test_the_warning_names_the_flag_that_ends_it(tmp_path, capfd):
     (path := tmp_path / "a.csv").write_text("user\nann\nbob\n-\n-\n-\n")
     done = command(capfd, "scan", path, "--field=user", "--json")
     assert "'-' is frequent in 'user'" in done.stderr
-    assert "add --missing -." in done.stderr
+    assert "Add --missing - if" in done.stderr
     assert done.rows[0]["estimates"]["f0"]["value"] == 3
     done = command(capfd, "scan", path, "--field=user", "--json", "--missing", "-")
     assert "warning" not in done.stderr
@@ -86,4 +86,4 @@ def test_hidden_values_are_not_quoted(caplog):
 
 def test_a_transform_without_the_keyword_does_not_name_it(caplog):
     ElementDecoder(Selection(("user",))).of_records([{"user": "-"}] * 3)
-    assert "replace it with None" in caplog.text
+    assert "Replace it with None" in caplog.text
