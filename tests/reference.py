@@ -77,6 +77,8 @@ _EXAMPLES = {
     "reason": "broker upgrade",
     "partitions": 12,
     "decimal": ",",
+    "pattern": "access",
+    "records": "Records",
     "schema-registry": "https://monitor:${REGISTRY_PASSWORD}@registry.example.com",
     "brokers": "localhost:9092",
     "kafka": ["security.protocol=SASL_SSL", "sasl.password=${KAFKA_PASSWORD}"],
