@@ -10,7 +10,7 @@ test: .venv/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/integration
 
 # Needs Java 17, Maven, Go, Chromium, Prometheus, docker-compose, systemd-analyze and logrotate.
-# It fetches the rest to .servers.
+# It fetches the rest to .servers. The newest Python comes from the PATH, or else by micromamba.
 test-integration: .venv/.has-test
 	$(BIN)/python -m tests.integration.servers.fetching
 	$(BIN)/pytest -q -n 2 --dist loadgroup --durations 10 tests/integration
