@@ -43,6 +43,11 @@ def test_times_of_day_choose_a_files_records_in_the_zone(run):
     ) in later.stderr
 
 
+def test_survey_does_not_call_a_time_of_day_an_age(run, kafka):
+    done = run(YESTERDAY, "survey", kafka.topic(), "-b", kafka.brokers, "--from", "10:00am")
+    assert "the time from 10:00am" in done.stdout
+
+
 def test_a_restart_on_the_next_day_keeps_the_first_span(run, kafka):
     topic, noon = kafka.topic(), YESTERDAY + 12 * HOUR
     scan = "scan", topic, "-b", kafka.brokers, "--state", "state", "--keep-sketches", "--json"

@@ -136,6 +136,13 @@ def test_rows_that_do_not_fit_the_slide_are_refused(run, stored, sliding, remedy
     assert remedy in done.stderr and "rows.jsonl, line" in done.stderr and not done.stdout
 
 
+@pytest.mark.parametrize("minute", [2, 4])
+def test_a_row_across_only_a_start_or_only_an_end_is_refused(run, tmp_path, minute):
+    write_rows(tmp_path / "rows.jsonl", sketched(minute, "a", minutes=2))
+    done = run("rollup", "rows.jsonl", "--window", "5m", "--every", "3m", status=1)
+    assert "crosses the edge of a window of 5m that starts every 3m" in done.stderr
+
+
 def test_a_long_window_shares_its_merges_and_keeps_few_sketches_in_memory(
     run, tmp_path, monkeypatch
 ):
