@@ -44,6 +44,8 @@ def unwrapped(column: Any) -> Any:
 
 def _from_pandas_extension(column: Any) -> Any:
     categories = getattr(column.dtype, "categories", None)
+    if getattr(categories, "tz", None):  # Arrow 21 would drop the zone, and so change the keys.
+        column = column.astype(column.dtype.categories.dtype)
     # Arrow would force objects of several types into one, and make lists of tuples.
     if categories is None or categories.dtype != object or categories.inferred_type == "string":
         with contextlib.suppress(*_ARROW_REFUSALS):
