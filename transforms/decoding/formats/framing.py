@@ -6,7 +6,6 @@ No serializer puts a GUID before the payload.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 from uuid import UUID
 
@@ -34,28 +33,54 @@ class Frame(NamedTuple):
     indexes: bytes | None = None
 
 
-@dataclass(frozen=True)
 class Frames:
-    # The payloads without their prefixes.
-    bodies: pa.Array
-    # The rows that name a schema, and for each its place in `distinct`.
-    rows: Integers
-    codes: Integers
-    distinct: list[Frame]
+    """The `rows` that name a schema, and all the `bodies`: the payloads without their prefixes.
+
+    A null payload names no schema, whatever its headers say.
+    """
+
+    def __init__(self, payloads: pa.Array, headers: pa.Array | None, side: str) -> None:
+        self._payloads = self.bodies = payloads
+        self._prefixed = self.rows = _prefixed_rows(payloads)
+        self._headers: pa.Array | None = None
+        if headers is not None:
+            last = _last(headers, side)
+            in_header = mask_of(pc.and_(payloads.is_valid(), last.is_valid()))
+            self._headers = last.filter(in_header)
+            self._prefixed = self._prefixed[~in_header[self._prefixed]]
+            self.rows = np.concatenate([self._prefixed, np.flatnonzero(in_header)])
+        if len(self._prefixed):
+            is_prefixed = np.zeros(len(payloads), bool)
+            is_prefixed[self._prefixed] = True
+            bare = pc.binary_replace_slice(payloads, 0, PREFIX_BYTES, b"")
+            self.bodies = pc.if_else(is_prefixed, bare, payloads)
 
     def grouped(self, topics: pa.Array | None) -> Iterator[tuple[str | None, Frame, list[int]]]:
         """Yields the rows of each topic and frame, the commonest first."""
+        frames, places = self._distinct()
         names, codes = [None], np.zeros(len(self.rows), np.int64)
         if topics is not None and len(self.rows):
             encoded = topics.take(self.rows).cast(pa.string()).dictionary_encode("encode")
             names, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-        pairs = self.codes * len(names) + codes
+        pairs = places * len(names) + codes
         order = np.argsort(pairs, kind="stable")
         distinct, starts, counts = np.unique(pairs[order], return_index=True, return_counts=True)
         for at in np.argsort(-counts, kind="stable").tolist():
             frame, topic = divmod(int(distinct[at]), len(names))
             rows = self.rows[order[starts[at] : starts[at] + counts[at]]]
-            yield names[topic], self.distinct[frame], rows.tolist()
+            yield names[topic], frames[frame], rows.tolist()
+
+    def _distinct(self) -> tuple[list[Frame], Integers]:
+        """Returns the distinct frames, and for each of `rows` the place of its own."""
+        offsets, data = offsets_and_bytes(self._payloads)
+        ids = data[offsets[self._prefixed, None] + np.arange(1, PREFIX_BYTES)].view(">i4").ravel()
+        ids, places = np.unique(ids, return_inverse=True)
+        frames = list(map(Frame, ids.tolist()))
+        if self._headers is not None:
+            encoded = self._headers.dictionary_encode()
+            places = np.concatenate([places, encoded.indices.to_numpy() + len(frames)])
+            frames += map(_header_frame, encoded.dictionary.to_pylist())
+        return frames, places
 
 
 def id_header(side: str) -> str:
@@ -63,29 +88,11 @@ def id_header(side: str) -> str:
     return f"__{side}_schema_id"
 
 
-def find_frames(payloads: pa.Array, headers: pa.Array | None, side: str) -> Frames:
-    """A null payload names no schema, whatever its headers say."""
-    present = mask_of(payloads.is_valid())
-    named = pa.nulls(len(payloads), pa.binary()) if headers is None else _last(headers, side)
-    in_header = present & mask_of(named.is_valid())
-    encoded = named.filter(in_header).dictionary_encode()
-    distinct = list(map(_header_frame, encoded.dictionary.to_pylist()))
-
+def _prefixed_rows(payloads: pa.Array) -> Integers:
     offsets, data = offsets_and_bytes(payloads)
-    prefixed = present & ~in_header & (np.diff(offsets) >= PREFIX_BYTES)
-    prefixed[prefixed] = data[offsets[:-1][prefixed]] == 0
-    rows = np.flatnonzero(prefixed)
-    ids = data[offsets[rows, None] + np.arange(1, PREFIX_BYTES)].view(">i4").ravel()
-    ids, codes = np.unique(ids, return_inverse=True)
-    if len(rows):
-        bare = pc.binary_replace_slice(payloads, 0, PREFIX_BYTES, b"")
-        payloads = pc.if_else(prefixed, bare, payloads)
-    return Frames(
-        payloads,
-        np.concatenate([np.flatnonzero(in_header), rows]),
-        np.concatenate([encoded.indices.to_numpy(), codes + len(distinct)]),
-        [*distinct, *map(Frame, ids.tolist())],
-    )
+    rows = np.flatnonzero(data.take(offsets[:-1], mode="clip") == 0 if len(data) else [])
+    rows = rows[offsets[rows + 1] - offsets[rows] >= PREFIX_BYTES]
+    return rows[mask_of(payloads.is_valid())[rows]] if payloads.null_count else rows
 
 
 def _last(headers: pa.Array, side: str) -> pa.Array:

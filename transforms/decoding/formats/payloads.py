@@ -21,7 +21,6 @@ from beam_moments.transforms.decoding.formats import signatures
 from beam_moments.transforms.decoding.formats.framing import (
     PREFIX_BYTES,
     Frames,
-    find_frames,
     id_header,
 )
 from beam_moments.transforms.decoding.formats.msgpack import decode_msgpack
@@ -218,7 +217,7 @@ class PayloadReader:
         """JSON, or the format of the schema that a record's framing names."""
         payloads, may_be_json = self._payloads(batch), self._format in ("auto", "json")
         headers = _optional(batch, "headers") if self.uses_headers else None
-        frames = find_frames(payloads, headers, self._side)
+        frames = Frames(payloads, headers, self._side)
         by_schema = self._decode_by_schema(frames, _optional(batch, "topic"))
         is_json = np.full(len(payloads), may_be_json)
         is_json[[*by_schema.records, *by_schema.faults]] = False
