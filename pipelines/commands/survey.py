@@ -63,8 +63,10 @@ def _survey_topics(options: Options) -> None:
             raise UsageError(f"{source} is a file: add --fields to rank its fields as keys")
     choice = TopicChoice(options.sources, not options.sources, options.exclude)
     selection, formats = _selection(["@key"], options), make_record_formats(options)
-    payloads = not {"value", "headers"}.isdisjoint(KafkaDecoder(selection, formats).columns)
-    spec = SampleSpec(*_bounds(options), options.max_bytes, payloads)
+    columns = KafkaDecoder(selection, formats).columns
+    spec = SampleSpec(
+        *_bounds(options), options.max_bytes, "value" in columns, "headers" in columns
+    )
     cluster = Cluster(options.kafka_access.client())
     names = {*cluster.connect(), *choice.named}
     topics = choice.among(names)
@@ -123,7 +125,9 @@ def _survey_fields(options: Options) -> None:
 
 def _of_topic(options: Options) -> list[FieldLine]:
     [topic], formats = options.sources, make_record_formats(options)
-    spec = SampleSpec(*_bounds(options), options.max_bytes, payloads=True, favours_recent=False)
+    spec = SampleSpec(
+        *_bounds(options), options.max_bytes, values=True, headers=True, favours_recent=False
+    )
     cluster = Cluster(options.kafka_access.client())
     cluster.require([topic])
     [sample] = Sampler(cluster, spec).samples([topic])

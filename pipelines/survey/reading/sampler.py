@@ -34,8 +34,8 @@ _ALL_SLICES, _LEAST_SLICES, _SLICES = 6_000, 24, 192
 _LEAST_SLICES_A_PARTITION, _SLICES_A_PARTITION, _LEAST_WIDTH = 4, 64, 4
 # Of a long span, so much at the end gets a third of the slices.
 _RECENT_MILLIS = 20 * 60_000
-# Where values are kept, a topic is begun only while those being read should fit in this.
-_HELD_BYTES, _LIKELY_RECORD_BYTES = 64 * 10**6, 16_000
+# Where values or headers are kept, a topic is begun only while those being read fit in this.
+_HELD_BYTES, _LIKELY_RECORD_BYTES, _LIKELY_HEADER_BYTES = 64 * 10**6, 16_000, 500
 _COLUMNS = ("partition", "offset", "timestamp", "key", VALUE_SIZE)
 _LATE = "the survey ran out of time before this topic: survey it by name"
 
@@ -46,8 +46,9 @@ class SampleSpec:
     since: int
     until: int | None
     max_bytes: int
-    # Whether the records keep their values and headers.
-    payloads: bool = False
+    # Whether the records keep their values, and their headers.
+    values: bool = False
+    headers: bool = False
     # Whether the last minutes of a long span are read more closely than the rest.
     favours_recent: bool = True
 
@@ -95,7 +96,7 @@ class Sampler:
                 yield Sample(each, since=each.since)
         if not busy:
             return
-        columns = (*_COLUMNS, "value", "headers") if self._spec.payloads else _COLUMNS
+        columns = _COLUMNS + ("value",) * self._spec.values + ("headers",) * self._spec.headers
         # The smallest come first, so that the budget which they leave goes to the others.
         planned = self._plan(sorted(busy, key=lambda extent: extent.size))
         deadline = self._began + _SECONDS
@@ -142,8 +143,9 @@ class Sampler:
         topics = self._open.values()
         if topics and sum(topic.budget.part for topic in topics) > survey.left:
             return True
-        likely = (min(t.budget.most, t.extent.size * _LIKELY_RECORD_BYTES) for t in topics)
-        return self._spec.payloads and sum(likely) >= _HELD_BYTES
+        each = _LIKELY_RECORD_BYTES if self._spec.values else _LIKELY_HEADER_BYTES
+        likely = (min(t.budget.most, t.extent.size * each) for t in topics)
+        return (self._spec.values or self._spec.headers) and sum(likely) >= _HELD_BYTES
 
     def _recent_offsets(self, extents: list[Extent]) -> dict[Partition, int]:
         """Returns where the last minutes begin, if an even spread would give them too little."""

@@ -75,6 +75,8 @@ def test_survey_reads_their_keys_and_finds_their_fields(written, capfd):
     asked = "survey", written.topic, *written.flags, "--from", "earliest"
     [line] = command(capfd, *asked, "--key-format", "avro").rows
     assert counts(line) == Counter(f"k{time % 3}" for time, _ in EVENTS)
+    [line] = command(capfd, *asked, "--where", "user=importer").rows
+    assert line["records"] == COUNTS["importer"]
     lines = {line["field"]: line for line in command(capfd, *asked, "--fields").rows}
     assert counts(lines["user"]) == COUNTS
 
