@@ -1,4 +1,4 @@
-"""Runs the recipes of docs/inputs.md on the stream a a a b b c, in each shape of record."""
+"""Runs the recipes of docs/reference/inputs.md on the stream a a a b b c, in each shape."""
 
 import json
 import re
@@ -10,7 +10,8 @@ from tests.conftest import ROOT
 from tests.pipelines.in_process import command
 from tests.topics import T
 
-RECIPES = (ROOT / "docs/inputs.md").read_text().partition("\n## Recipes\n")[2].partition("\n## ")[0]
+PAGE = (ROOT / "docs/reference/inputs.md").read_text()
+RECIPES = PAGE.partition("\n## Recipes\n")[2].partition("\n## ")[0]
 COMMANDS = [
     shlex.split(line) for line in re.findall(r"(?m)^beam-moments (.*)", RECIPES.replace("\\\n", ""))
 ]
