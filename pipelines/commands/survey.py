@@ -58,6 +58,11 @@ def _survey_topics(options: Options) -> None:
     fail_on = FailOn(options.fail_on, KINDS)
     if options.partitions:
         raise UsageError("--partitions is for judging fields: add --fields")
+    if options.records is not None:
+        raise UsageError(
+            "--records is for judging the elements' fields: add --fields. Without that, survey "
+            "judges how whole Kafka records load the partitions"
+        )
     for source in options.sources:
         if not options.kafka_access.names_a_topic(source) and Path(source).exists():
             raise UsageError(f"{source} is a file: add --fields to rank its fields as keys")

@@ -10,8 +10,14 @@ from beam_moments.pipelines.lag.reading import BacklogRead
 from beam_moments.pipelines.lag.traffic import FieldKeys, Records, Traffic
 from beam_moments.pipelines.survey.counting import count_rows
 from beam_moments.pipelines.survey.findings.finding import Finding
+from beam_moments.transforms.decoding.columns.buffers import Integers
 from beam_moments.transforms.decoding.columns.repeats import listed_keys, lists_in
-from beam_moments.transforms.decoding.decoded import FILTERED, key_column, outcome_column
+from beam_moments.transforms.decoding.decoded import (
+    FILTERED,
+    PARENT_COLUMN,
+    key_column,
+    outcome_column,
+)
 from beam_moments.transforms.decoding.input_warnings import NoWarnings
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.decoding.record_formats import RecordFormats
@@ -47,7 +53,9 @@ class Summariser:
     def __init__(self, selection: Selection, formats: RecordFormats, top: int) -> None:
         self._fields, self._top = selection.fields, top
         self.decoder = KafkaDecoder(replace(selection, hides_values=not top), formats)
-        self._key_decoder = KafkaDecoder(Selection(("@key",)), formats, NoWarnings())
+        self._key_decoder = KafkaDecoder(
+            Selection(("@key",)), replace(formats, records=None), NoWarnings()
+        )
         self.uses_headers = "headers" in (*self.decoder.columns, *self._key_decoder.columns)
 
     def backlogs(self, read: BacklogRead) -> dict[int, Backlog]:
@@ -58,22 +66,28 @@ class Summariser:
             return {}
         batch = pa.concat_batches(read.batches)
         decoded = self.decoder(batch)
+        # Lag is in Kafka records, so each has all the keys of its list's elements.
+        parents = np.arange(len(batch))
+        if PARENT_COLUMN in decoded.schema.names:
+            parents = decoded[PARENT_COLUMN].to_numpy()
+        judged = decoded[outcome_column(0)].to_numpy() != FILTERED
         records = Records(
             read.log,
             read.slices,
             batch["offset"].to_numpy(),
             batch["timestamp"].cast(pa.int64()).fill_null(-1).to_numpy(),
-            decoded[outcome_column(0)].to_numpy() != FILTERED,
+            np.bincount(parents[judged], minlength=len(batch)) > 0,
         )
-        keys = [self._keys(f, decoded[key_column(i)]) for i, f in enumerate(self._fields)]
+        keys = [self._keys(f, decoded[key_column(i)], parents) for i, f in enumerate(self._fields)]
         scale, backlogs = read.slices.lengths / read.slices.widths, {}
         for start, head in read.heads.items():
             row, traffic = int(records.offsets.searchsorted(start)), Traffic(records, start)
-            most, counted = scale[read.slices.section_of(start) :].max(), decoded[row:]
+            most, first = scale[read.slices.section_of(start) :].max(), parents.searchsorted(row)
+            counted = decoded[first:]
             if most > 1:
                 # Sections that were read more densely, for another group, are thinned.
                 steps = np.floor(np.cumsum(scale[records.sections[row:]] / most))
-                counted = counted.filter(np.diff(steps, prepend=0) > 0)
+                counted = counted.filter((np.diff(steps, prepend=0) > 0)[parents[first:] - row])
             time = head["timestamp"].cast(pa.int64())[0].as_py()
             backlogs[start] = Backlog(
                 head=(head["offset"][0].as_py(), self._describe(head, batch["value"], row)),
@@ -86,14 +100,14 @@ class Summariser:
             )
         return backlogs
 
-    def _keys(self, field: str, column: pa.Array) -> FieldKeys:
+    def _keys(self, field: str, column: pa.Array, parents: Integers) -> FieldKeys:
         rows, noun = np.arange(len(column)), "key" if field == "@key" else shown(field, _KEY)
         if len(column) and (lists := lists_in(column)) is not None:
             runs = list(listed_keys(column, lists))
             rows = np.concatenate([run.start + own for run, own, _ in runs])
             column = pa.concat_arrays([flat for _, _, flat in runs])
         keys = hash_keys(column)
-        rows = rows if keys.present is None else rows[keys.present]
+        rows = parents[rows if keys.present is None else rows[keys.present]]
         _, firsts, codes = np.unique(keys.hashes, return_index=True, return_inverse=True)
         # A record counts once for a key that its list repeats.
         rows, codes = np.divmod(np.unique(rows * len(firsts) + codes), max(len(firsts), 1))

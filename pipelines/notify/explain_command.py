@@ -40,6 +40,8 @@ class ExplainCommand:
             ("--avro-schema", _absolute(options.avro_schema)),
             ("--key-format", None if options.key_format == "auto" else options.key_format),
             ("--value-format", None if options.value_format == "auto" else options.value_format),
+            ("--pattern", options.pattern),
+            ("--records", options.records),
             ("--time-field", options.time_field),
             ("--time-format", options.time_format),
             ("--timezone", options.timezone if options.time_field else None),

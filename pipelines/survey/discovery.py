@@ -22,12 +22,16 @@ from beam_moments.pipelines.files.opening import open_source
 from beam_moments.pipelines.files.paths import partition_values
 from beam_moments.pipelines.files.source import ReadSettings
 from beam_moments.transforms.decoding.columns.buffers import Integers
+from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, PayloadReader
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.input_warnings import NoWarnings
 from beam_moments.transforms.decoding.json.records import JsonRecords
+from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
+from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, opened
 from beam_moments.transforms.decoding.record_formats import RecordFormats
+from beam_moments.transforms.decoding.selection import Selection
 
 MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 1000
@@ -86,6 +90,19 @@ class FieldCounts:
         self._add(f"@{side}", len(some) - some[side].null_count - len(nested), share)
         self._note(nested, f"@{side}", share)
 
+    def note_values(self, batch: pa.RecordBatch, readers: "WholePayloads") -> None:
+        """As `note_payloads`, but by the formats' `pattern` or `records`, if they have one."""
+        formats = readers.formats
+        if not formats.value_options:
+            self.note_payloads("value", batch, readers)
+            return
+        names = ["@value"]
+        if formats.records is None and formats.pattern is not None:
+            names = [f"@value.{name}" for name in LinePattern(formats.pattern).groups]
+        records = KafkaDecoder(Selection(tuple(names)), formats, NoWarnings()).records(batch)
+        for name, column in records.columns.items():
+            self.note_texts(as_text(column.values), name)
+
     def note_headers(self, headers: pa.Array) -> None:
         share = _Share(len(headers), len(headers))
         for each in headers.flatten().field("key").value_counts().to_pylist():
@@ -137,6 +154,7 @@ class WholePayloads:
     """Decodes keys and values whole, in any of the formats in which their fields would be read."""
 
     def __init__(self, formats: RecordFormats) -> None:
+        self.formats, formats = formats, replace(formats, pattern=None, records=None)
         registry = Registry(formats.schema_registry) if formats.schema_registry else None
         self._readers: dict[str, dict[str, PayloadReader]] = {"key": {}, "value": {}}
         for side, readers in self._readers.items():
@@ -187,8 +205,9 @@ def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
 
 def topic_fields(records: pa.RecordBatch, formats: RecordFormats) -> list[str]:
     counts, readers = FieldCounts(), WholePayloads(formats)
-    for side in ("key", "value"):
-        counts.note_payloads(side, records.take(_some(len(records), _LOOKS)), readers)
+    some = records.take(_some(len(records), _LOOKS))
+    counts.note_payloads("key", some, readers)
+    counts.note_values(some, readers)
     counts.note_headers(records["headers"])
     names = (short_name(name) for name in counts.records if name not in ("@key", "@value"))
     return ["@key", *_candidates(names)]

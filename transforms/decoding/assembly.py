@@ -54,6 +54,10 @@ class Records:
     # Where records are the elements of lists: for each, the row that its list was in.
     parents: Integers | None = None
 
+    def of_parents(self, values: pa.Array) -> pa.Array:
+        """Returns a value for each record, from those of the rows that were read."""
+        return values if self.parents is None else values.take(self.parents)
+
 
 class Assembler:
     """Decodes the batches of one source. `one_writer` is true of a file, and not of a topic.

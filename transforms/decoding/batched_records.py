@@ -7,7 +7,7 @@
 | another value, or bad bytes | one undecodable record              |
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -34,32 +34,31 @@ class BatchedRecords:
         self.seen = FieldsSeen([self.path])
 
     def split(
-        self,
-        lists: Column,
-        place: Callable[[int], str],
-        paths: Sequence[str],
-        seen: FieldsSeen,
-        shared: Mapping[str, Column] | None = None,
+        self, lists: Column, place: Callable[[int], str], paths: Sequence[str], seen: FieldsSeen
     ) -> Records:
-        """Takes the paths from each element. It also gets its parent's value of those `shared`."""
-        lengths, is_list = lists.lengths(), mask_of(lists.values.is_valid())
-        is_list[list(lists.faults)] = False
+        """Takes the paths from each element."""
+        (is_list, parents), lengths = _layout(lists), lists.lengths()
         self._warn(lists, is_list, place)
-        counts = np.where(is_list, lengths, 1)
-        parents, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
-        indexes, real = np.arange(len(parents)) - firsts[parents], is_list[parents]
+        indexes, real = np.arange(len(parents)) - parents.searchsorted(parents), is_list[parents]
         positions = np.where(real, (np.cumsum(lengths) - lengths)[parents] + indexes, -1)
         columns = _follow([] if lists.elements is None else lists.elements, positions, paths, seen)
-        for name, column in (shared or {}).items():
-            columns[name] = column.take(np.where(real, parents, -1))
-        faults = {
-            int(firsts[row]): describe_fault(self._name, why) for row, why in lists.faults.items()
-        }
+        faults = self._faults(lists, parents)
         return Records(
             {name: column.with_faults(faults) for name, column in columns.items()},
             lambda row: place(parents[row]) + f", element {indexes[row] + 1}" * bool(real[row]),
             parents=parents,
         )
+
+    def share(self, column: Column, lists: Column) -> Column:
+        """Gives each record that `split` makes its parent's value, such as a Kafka key."""
+        is_list, parents = _layout(lists)
+        shared = column.take(np.where(is_list[parents], parents, -1))
+        return shared.with_faults(self._faults(lists, parents))
+
+    def _faults(self, lists: Column, parents: Integers) -> dict[int, str]:
+        rows = parents.searchsorted(list(lists.faults)).tolist()
+        reasons = (describe_fault(self._name, why) for why in lists.faults.values())
+        return dict(zip(rows, reasons, strict=True))
 
     def _warn(self, lists: Column, is_list: Mask, place: Callable[[int], str]) -> None:
         empty, lacking = is_list & (lists.lengths() == 0), ~is_list
@@ -78,6 +77,13 @@ class BatchedRecords:
                 f"{place(int(lacking.argmax()))}: there is no list for {named}. "
                 f"That counts as one record, which lacks every field.{others}",
             )
+
+
+def _layout(lists: Column) -> tuple[Mask, Integers]:
+    """Returns which rows have a list, and the row of each record."""
+    is_list = mask_of(lists.values.is_valid())
+    is_list[list(lists.faults)] = False
+    return is_list, np.repeat(np.arange(len(is_list)), np.where(is_list, lists.lengths(), 1))
 
 
 def _follow(

@@ -5,7 +5,6 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from operator import length_hint
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_moments.transforms.decoding.assembly import Assembler, Records
 from beam_moments.transforms.decoding.columns.buffers import (
+    Integers,
     Mask,
     keep_where,
     list_array,
@@ -98,6 +98,10 @@ class DecodeFields(beam.PTransform):
             producers put the schema's id in a header, add `headers` to the `columns` of
             ReadKafkaBatches, or give ReadFromKafka `with_metadata=True`.
         avro_schema: The schema's JSON, for Avro that was written with no registry.
+        pattern: Read each value as text, whose fields are the named groups of this RE2
+            expression; or `"access"` for the lines of a web server's log.
+        records: The path of a list in the value, or `"[]"` if the value is the list. Each element
+            then gives a row, with its own fields and its Kafka record's `@key`.
     """
 
     def __init__(
@@ -109,11 +113,15 @@ class DecodeFields(beam.PTransform):
         value_format: str = "auto",
         schema_registry: str | None = None,
         avro_schema: str | None = None,
+        pattern: str | None = None,
+        records: str | None = None,
     ) -> None:
         super().__init__()
         wanted = field_names("DecodeFields", [*names, *as_tuple(fields)])
         self._selection = Selection(wanted, where=parse_conditions(where))
-        self._formats = RecordFormats(key_format, value_format, schema_registry, avro_schema)
+        self._formats = RecordFormats(
+            key_format, value_format, schema_registry, avro_schema, pattern, records
+        )
         # Built only to validate the settings now, rather than on a worker.
         KafkaDecoder(self._selection, self._formats)
         self._rejects = False
@@ -136,6 +144,7 @@ class DecodeFields(beam.PTransform):
             "fields": ", ".join(self._selection.fields),
             "key_format": self._formats.key_format,
             "value_format": self._formats.value_format,
+            **self._formats.value_options,
         } | ({"where": self._selection.where_text} if self._selection.where else {})
 
     def expand(self, records: beam.PCollection) -> Any:
@@ -180,10 +189,11 @@ class _Decode(beam.DoFn):
             self._warnings.warn("unseen", message)
         return ()
 
-    def _decode(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Mask, dict[int, str]]:
-        """Returns the fields, the rows that were kept, and the rejected rows with their causes."""
-        records, kept = self._read(batch), np.ones(batch.num_rows, bool)
-        columns = records.columns
+    def _decode(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Integers, dict[int, str]]:
+        """Returns the fields, each one's row of the batch, and the rejected rows with causes."""
+        records = self._read(batch)
+        parents = np.arange(batch.num_rows) if records.parents is None else records.parents
+        columns, kept = records.columns, np.ones(len(parents), bool)
         if self._selection.where:
             records, verdicts = self._assembler.filtered(records)
             kept, names = verdicts != FILTERED, self._selection.counted_names
@@ -191,7 +201,7 @@ class _Decode(beam.DoFn):
             untested = verdicts == UNDECODABLE
             columns = {name: _spoiled(records.columns[name], untested) for name in names}
         fields = {name: _plain(name, column) for name, column in columns.items()}
-        fields[UNDECODABLE_FIELDS] = _undecodable_fields(columns, batch.num_rows)
+        fields[UNDECODABLE_FIELDS] = _undecodable_fields(columns, len(parents))
         faults = {
             row: describe_fault(name, why)
             for name, column in records.columns.items()
@@ -201,9 +211,9 @@ class _Decode(beam.DoFn):
             self._undecodable.inc(len(rows))
             first = f"{records.place(rows[0])}: {faults[rows[0]]}"
             self._warnings.warn("faults", f"{first}. Such records are counted as undecodable.")
-        rejected = {row: faults[row] for row in rows} if self._rejects else {}
+        rejected = {int(parents[row]): faults[row] for row in rows} if self._rejects else {}
         whole = pa.RecordBatch.from_pydict(fields)
-        return whole if kept.all() else whole.filter(kept), kept, rejected
+        return whole if kept.all() else whole.filter(kept), parents[kept], rejected
 
     def _read(self, batch: pa.RecordBatch) -> Records:
         deadline = time.monotonic() + _REGISTRY_PATIENCE_SECONDS
@@ -254,8 +264,10 @@ class _DecodeAny(_Decode):
         waiting, places = self._waiting, self._places
         self.start_bundle()
         batch = to_batch(waiting, self._decoder.needed, self._decoder.columns)
-        fields, kept, rejected = self._decode(batch)
-        yield from map(WindowedValue.with_value, compress(places, kept), fields.to_pylist())
+        fields, rows, rejected = self._decode(batch)
+        yield from map(
+            WindowedValue.with_value, map(places.__getitem__, rows.tolist()), fields.to_pylist()
+        )
         for row, error in rejected.items():
             reject = places[row].with_value(waiting[row] | {"error": error})
             yield beam.pvalue.TaggedOutput(_REJECTS, reject)

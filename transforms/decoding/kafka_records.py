@@ -1,6 +1,8 @@
 """From batches of Kafka records to decoded batches."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,6 +12,7 @@ import pyarrow.compute as pc
 
 from beam_moments.transforms.decoding.arrow_paths import follow_column
 from beam_moments.transforms.decoding.assembly import Assembler, Records
+from beam_moments.transforms.decoding.batched_records import BatchedRecords
 from beam_moments.transforms.decoding.columns.buffers import (
     bytes_of,
     keep_where,
@@ -21,6 +24,7 @@ from beam_moments.transforms.decoding.columns.values import ABSENT
 from beam_moments.transforms.decoding.decoded import (
     LOG_KEY_COLUMN,
     OFFSET_COLUMN,
+    PARENT_COLUMN,
     SIZE_COLUMN,
     TIMESTAMP_COLUMN,
 )
@@ -28,10 +32,11 @@ from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED, Payl
 from beam_moments.transforms.decoding.formats.registry import Registry
 from beam_moments.transforms.decoding.formats.signatures import are_integers, format_setting
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen, quoted
+from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, sample
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.errors import SettingsError, UsageError
 from beam_moments.transforms.text.messages import Setting
 
 __all__ = ["KafkaDecoder", "RecordFormats"]
@@ -48,6 +53,8 @@ class KafkaDecoder:
     It also uses `topic`, `partition` and `offset` where a batch has them: to say where a bad record
     is, and to name the subject to the registry. With a registry, `columns` has `headers`, where
     schemas' ids may be. A batch can do without those of `columns` that are not in `needed`.
+
+    With `records` in the formats, each element of a value's list gives a row.
     """
 
     def __init__(
@@ -56,30 +63,38 @@ class KafkaDecoder:
         self._selection = selection
         self._formats = formats
         self._sources = {name: _source_of(name) for name in selection.names}
+        self._warnings = warnings or InputWarnings()
         self._wanted = list(dict.fromkeys(column for column, _ in self._sources.values()))
+        self._batched = None
+        if formats.records is not None:
+            _check_batched(selection)
+            self._batched = BatchedRecords(formats.records, self._warnings)
+            self._wanted = list(dict.fromkeys([*self._wanted, "value"]))
         needed: list[Sequence[str]] = [_SIDES if at == _SIZE else [at] for at in self._wanted]
         if selection.last_records:
             needed += [_PLACE, _SIDES]
         self.needed = tuple(dict.fromkeys(chain.from_iterable(needed)))
         self._seen = {column: FieldsSeen(filter(None, self._paths(column))) for column in _PREFIXES}
         self._has_read = False
-        self._warnings = warnings or InputWarnings()
         self._assemble = Assembler(selection, self._warnings, one_writer=False)
         registry = None if formats.schema_registry is None else Registry(formats.schema_registry)
         self._readers = {}
-        for side in _SIDES:
-            name, seen = formats.format_of(side), self._seen[side]
+        self._pattern = None if formats.pattern is None else LinePattern(formats.pattern)
+        if self._pattern:
+            self._pattern.require(self._own_paths("value")[0], selection)
+        for side in ("key",) if self._pattern else _SIDES:
+            name, (paths, seen) = formats.format_of(side), self._own_paths(side)
             if name in UNSTRUCTURED and seen.unseen:
                 raise UsageError(
                     f"With {format_setting(side, name)} a {side} has no field {seen.unseen[0]!r}. "
                     f"Use @{side} for the whole {side}, or another format."
                 )
-            if paths := self._paths(side):
+            if paths:
                 self._readers[side] = PayloadReader(
                     side, formats, paths, seen, registry, self._warnings
                 )
         self._own_sizes = None
-        if _SIZE in self._wanted and formats.value_format not in UNSTRUCTURED:
+        if _SIZE in self._wanted and formats.value_format not in UNSTRUCTURED and not self._pattern:
             self._own_sizes = PayloadReader(
                 "value", formats, [_SIZE], FieldsSeen(()), registry, self._warnings
             )
@@ -92,9 +107,12 @@ class KafkaDecoder:
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """While the registry is down this raises DecodeLaterError, and may be called again."""
-        decoded = self._assemble(self.records(batch))
+        records = self.records(batch)
+        decoded = self._assemble(records)
         if self._selection.time_field is None and "timestamp" in batch.schema.names:
-            decoded[TIMESTAMP_COLUMN] = batch.column("timestamp")
+            decoded[TIMESTAMP_COLUMN] = records.of_parents(batch.column("timestamp"))
+        if records.parents is not None:
+            decoded[PARENT_COLUMN] = pa.array(records.parents)
         if self._selection.last_records:
             decoded.update(_log_columns(batch))
         return pa.RecordBatch.from_arrays(list(decoded.values()), list(decoded))
@@ -102,9 +120,20 @@ class KafkaDecoder:
     def records(self, batch: pa.RecordBatch) -> Records:
         """The fields as they were read, before any record is judged."""
         read = {column: self._read(column, batch) for column in self._wanted}
-        self._has_read |= batch.num_rows > 0
-        columns = {name: read[column][path] for name, (column, path) in self._sources.items()}
-        return Records(columns, lambda row: _place(batch, row))
+        place, sources = partial(_place, batch), self._sources.items()
+        if self._batched is None:
+            self._has_read |= batch.num_rows > 0
+            return Records({name: read[column][path] for name, (column, path) in sources}, place)
+        lists, paths = read["value"][self._batched.path], self._paths("value")
+        records = self._batched.split(lists, place, paths, self._seen["value"])
+        self._has_read |= bool(lists.lengths().any())
+        columns = {
+            name: records.columns[path]
+            if column == "value"
+            else self._batched.share(read[column][path], lists)
+            for name, (column, path) in sources
+        }
+        return replace(records, columns=columns)
 
     def unseen(self) -> str | None:
         """A message of one line, if records were read and none of them had one of the fields."""
@@ -121,7 +150,18 @@ class KafkaDecoder:
     def _paths(self, column: str) -> list[str]:
         return list(dict.fromkeys(path for at, path in self._sources.values() if at == column))
 
+    def _own_paths(self, side: str) -> tuple[list[str], FieldsSeen]:
+        """What is read from the key or the value itself, as opposed to its list's elements."""
+        if side == "value" and self._batched:
+            return [self._batched.path], self._batched.seen
+        return self._paths(side), self._seen[side]
+
     def _read(self, column: str, batch: pa.RecordBatch) -> dict[str, Column]:
+        if column == "value" and self._pattern:
+            values, (paths, seen) = batch.column(column).cast(pa.binary()), self._own_paths(column)
+            return self._pattern.read(values, list(filter(None, paths)), seen) | {
+                WHOLE: Column(values)
+            }
         if column in self._readers:
             return self._readers[column].read(batch)
         if column == "headers":
@@ -166,6 +206,20 @@ class KafkaDecoder:
                     "must be text.",
                 )
         return column
+
+
+def _check_batched(selection: Selection) -> None:
+    records = Setting("records")
+    if selection.last_records:
+        raise SettingsError(
+            f"{Setting('live_keys', True)} cannot go with {records}: compaction keeps or removes "
+            "a Kafka record whole. Leave out one of them."
+        )
+    if _SIZE in selection.names:
+        raise SettingsError(
+            f"{_SIZE} cannot go with {records}: each element would get the bytes of the whole "
+            "Kafka record. Leave out one of them."
+        )
 
 
 def _source_of(name: str) -> tuple[str, str]:

@@ -67,6 +67,12 @@ class RecordFormats:
                 "Leave out one of them."
             )
 
+    @property
+    def value_options(self) -> dict[str, str]:
+        """Those of `pattern` and `records` that are given."""
+        options = {"pattern": self.pattern, "records": self.records}
+        return {name: value for name, value in options.items() if value is not None}
+
     def format_of(self, side: str) -> str:
         """The format of the "key" or the "value"."""
         return self.key_format if side == "key" else self.value_format

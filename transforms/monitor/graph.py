@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from apache_beam.metrics import Metrics
 
 from beam_moments.transforms.combiners.merge_partials import MergePartials
+from beam_moments.transforms.decoding.decoded import PARENT_COLUMN
 from beam_moments.transforms.decoding.kafka_records import KafkaDecoder
 from beam_moments.transforms.kafka.client.cluster import Cluster
 from beam_moments.transforms.kafka.client.topic_choice import TopicChoice
@@ -96,7 +97,10 @@ class _Decode:
             _log.warning("so far, %s", unseen)
         self.checked = True
         if self.keeps_topic:
-            return decoded.append_column(_TOPIC_COLUMN, batch.column(_TOPIC_COLUMN))
+            topics = batch.column(_TOPIC_COLUMN)
+            if PARENT_COLUMN in decoded.schema.names:
+                topics = topics.take(decoded.column(PARENT_COLUMN))
+            return decoded.append_column(_TOPIC_COLUMN, topics)
         return decoded
 
 

@@ -116,6 +116,8 @@ class KafkaMoments(beam.PTransform):
         value_format: str = "auto",
         schema_registry: str | None = None,
         avro_schema: str | None = None,
+        pattern: str | None = None,
+        records: str | None = None,
         each: bool = False,
         exclude: str | Sequence[str] = (),
         readers: int = 1,
@@ -132,7 +134,7 @@ class KafkaMoments(beam.PTransform):
         self._topics = Topics(
             names,
             ClientSettings.of(brokers, config),
-            RecordFormats(key_format, value_format, schema_registry, avro_schema),
+            RecordFormats(key_format, value_format, schema_registry, avro_schema, pattern, records),
             watermark_policy(grace, idle, max_future),
             from_latest=(start or "").lower() == "latest",
             to_latest=(end or "").lower() == "latest",

@@ -7,7 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from beam_moments.pipelines.explain.reading import fields
 from beam_moments.pipelines.explain.reading.judging import Causes, Judged, Pass
@@ -15,7 +17,9 @@ from beam_moments.pipelines.explain.reading.offsets import TopicLog
 from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces, without_contents
 from beam_moments.pipelines.explain.sample import Floats, Sample, Span
 from beam_moments.pipelines.survey.discovery import FieldCounts, WholePayloads, short_name
+from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers
+from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED
 from beam_moments.transforms.decoding.input_warnings import (
     InputWarnings,
@@ -33,6 +37,8 @@ from beam_moments.transforms.kafka.reading.spec import PATIENCE_SECONDS, ReadSpe
 Result = TypeVar("Result")
 
 _CONTENTS = ("key", "value", "headers")
+# With `records`, a position is an offset and then so many bits of the element's index.
+_INDEX_BITS = 20
 
 
 class TopicReader:
@@ -42,9 +48,20 @@ class TopicReader:
         self, topic: str, client: ClientSettings, formats: RecordFormats, selection: Selection
     ) -> None:
         self._topic, self._formats, self._selection = topic, formats, selection
+        # A sample keeps each element of a list as a value of its own, in JSON.
+        self._kept_formats, self._index_bits = formats, 0
+        if formats.records is not None:
+            self._index_bits = _INDEX_BITS
+            self._kept_formats = RecordFormats(
+                formats.key_format, "json", formats.schema_registry, formats.schema_of("key")
+            )
         self._named = list(dict.fromkeys(it for each in selection.fields for it in parts_of(each)))
         self._warnings = InputWarnings()
-        self._columns = self._decoder(self._named).columns if self._named else _CONTENTS
+        self._columns = (
+            KafkaDecoder(Selection(fields.as_fields(self._named)), formats).columns
+            if self._named
+            else _CONTENTS
+        )
         self._spec = ReadSpec((topic,), client, ())
         if selection.time_field is not None:
             only_time = replace(selection, fields=(), weight=None, where=())
@@ -61,9 +78,15 @@ class TopicReader:
     def sample(self, spans: Sequence[Span]) -> Sample:
         run, sampler = Pass(self._selection, self._warnings, spans, ()), Sampler(spans)
         columns = [name for name in _CONTENTS if name in self._columns]
-        for batch, judged in self._read(run, spans, columns):
-            parts, offsets = batch["partition"].to_numpy().astype("i8"), batch["offset"].to_numpy()
-            sampler.offer(judged, parts, offsets, partial(_contents, batch.select(columns)))
+        for batch, records, judged in self._read(run, spans, columns):
+            parts, places = (
+                records.of_parents(batch[name]).to_numpy().astype("i8")
+                for name in ("partition", "offset")
+            )
+            if (parents := records.parents) is not None:
+                indexes = np.arange(len(parents)) - parents.searchsorted(parents)
+                places = (places << _INDEX_BITS) + indexes % 2**_INDEX_BITS
+            sampler.offer(judged, parts, places, partial(_contents, batch.select(columns), records))
         counts, rows = FieldCounts(), len(sampler.rows())
         if rows and not self._named:
             counts = _patiently(partial(self._discover, sampler.rows()))
@@ -74,7 +97,9 @@ class TopicReader:
         sample = sampler.finish(
             table,
             texts,
-            lambda row: f"partition {partitions[row]}, offset {positions[row]}",
+            lambda row: (
+                f"partition {partitions[row]}, offset {positions[row].as_py() >> self._index_bits}"
+            ),
             self._warnings,
         )
         if rows and self._named and not sample.fields:
@@ -101,32 +126,39 @@ class TopicReader:
 
     def _read(
         self, run: Pass, spans: Sequence[Span], columns: Sequence[str]
-    ) -> Iterator[tuple[pa.RecordBatch, Judged]]:
-        selection = replace(self._selection, fields=fields.as_fields(run.cause_fields))
+    ) -> Iterator[tuple[pa.RecordBatch, Records, Judged]]:
+        element = ["@value"] if self._formats.records is not None else []
+        selection = replace(self._selection, fields=fields.as_fields([*run.cause_fields, *element]))
         decoder = KafkaDecoder(selection, self._formats, self._warnings)
         assemble, judged = run.assembler(one_writer=False), []
 
         def decode(batch: pa.RecordBatch) -> pa.RecordBatch:
             # Within the reader, which waits if the registry is down.
-            judged.append(run.judge(assemble, decoder.records(batch), batch["timestamp"]))
+            records = decoder.records(batch)
+            stamps = records.of_parents(batch["timestamp"])
+            judged.append((records, run.judge(assemble, records, stamps)))
             return batch
 
         wanted = list(dict.fromkeys([*columns, *decoder.columns, "timestamp"]))
         for batch in self._log.read(spans, wanted, decode):
-            yield batch, judged.pop(0)
+            yield batch, *judged.pop(0)
         if not run.cause_fields and (unseen := decoder.unseen()):
             self._warnings.warn("unseen", unseen)
         run.report(self._topic)
 
     def _discover(self, rows: pa.Table) -> FieldCounts:
-        counts, readers = FieldCounts(), WholePayloads(self._formats)
+        counts, readers = FieldCounts(), WholePayloads(self._kept_formats)
         counts.records.update({"@key": 0, "@partition": len(rows)})
         for batch in map(self._as_read, pieces(rows)):
             counts.note_payloads("key", batch, readers)
-            counts.note_payloads("value", batch, readers)
+            counts.note_values(batch, readers)
             counts.note_headers(batch["headers"])
         if any(n and it.startswith(("@value.", "@value[")) for it, n in counts.records.items()):
             del counts.records["@value"]
+        elif self._kept_formats.pattern is not None:
+            self._warnings.warn(
+                "no fields", "no value matches --pattern. Keys, partitions and headers are tried."
+            )
         elif counts.records["@value"] and self._formats.value_format not in UNSTRUCTURED:
             some = self._as_read(next(pieces(rows.filter(rows["value"].is_valid()))))[:1]
             faults = self._decoder(["any"]).records(some).columns["any"].faults
@@ -153,7 +185,7 @@ class TopicReader:
         return decoded
 
     def _decoder(self, names: Sequence[str]) -> KafkaDecoder:
-        return KafkaDecoder(Selection(fields.as_fields(names)), self._formats, self._warnings)
+        return KafkaDecoder(Selection(fields.as_fields(names)), self._kept_formats, self._warnings)
 
     def _is_measure(self, name: str) -> bool:
         measures = *self._selection.time_names, self._selection.weight
@@ -164,8 +196,16 @@ class TopicReader:
         return batch.append_column("topic", pa.repeat(self._topic, len(batch)))
 
 
-def _contents(batch: pa.RecordBatch, rows: Integers) -> dict[str, pa.Array]:
-    return {name: batch[name].take(rows) for name in batch.schema.names}
+def _contents(batch: pa.RecordBatch, records: Records, rows: Integers) -> dict[str, pa.Array]:
+    if records.parents is None:
+        return {name: batch[name].take(rows) for name in batch.schema.names}
+    shared = batch.drop_columns("value").take(records.parents[rows])
+    column = records.columns["@value"]
+    # What could not be decoded stays so.
+    elements = pc.if_else(
+        np.isin(rows, list(column.faults)), b"?", as_text(column.values.take(rows))
+    )
+    return {name: shared[name] for name in shared.schema.names} | {"value": elements}
 
 
 def _patiently(work: Callable[[], Result]) -> Result:

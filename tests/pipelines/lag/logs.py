@@ -47,9 +47,10 @@ def read(keys, starts, *, seconds=None, values=None, offsets=None, compacted=Fal
     return reading, fetched
 
 
-def backlogs(keys, starts, fields=("@key",), where=(), top=10, **options):
+def backlogs(keys, starts, fields=("@key",), where=(), top=10, records_path=None, **options):
     selection = Selection(fields, where=parse_conditions(where))
-    return Summariser(selection, RecordFormats(), top).backlogs(read(keys, starts, **options)[0])
+    formats = RecordFormats(records=records_path)
+    return Summariser(selection, formats, top).backlogs(read(keys, starts, **options)[0])
 
 
 def backlog(keys, start, **options):

@@ -72,7 +72,7 @@ def _scan(
         """Where `stop` next is. `end` if it is not, or if it follows `odd` or a control byte."""
         while i < end:
             if i + RUN <= size:
-                plain = bytes_before(address + i, (np.int64(stop), np.int64(odd)), _SPACE)
+                plain = bytes_before(address + i, (stop, odd), _SPACE)
                 i += plain
                 if plain == RUN or i >= end:
                     continue

@@ -14,7 +14,8 @@ from beam_moments.transforms.decoding.columns.spans import PLAIN, with_odd_rows
 from beam_moments.transforms.decoding.columns.values import is_utf8
 from beam_moments.transforms.decoding.input_warnings import describe_unseen
 from beam_moments.transforms.decoding.lines import access_log
-from beam_moments.transforms.decoding.paths import FieldsSeen, steps
+from beam_moments.transforms.decoding.paths import AS_LIST, FieldsSeen, steps
+from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.text.messages import Setting
 from beam_moments.transforms.text.names import printable
@@ -59,9 +60,12 @@ class LinePattern:
         """Returns the group that a path starts in, and the rest, which leads into its JSON."""
         return next((step for step in steps(path) if step[0] in self.groups), None)
 
-    def require(self, paths: Iterable[str]) -> None:
-        """Raises SettingsError for a path that starts in no group."""
-        if unknown := [path for path in paths if self.route(path) is None]:
+    def require(self, paths: Iterable[str], selection: Selection) -> None:
+        """Raises SettingsError for a path that starts in no group, if the selection needs it."""
+        unknown = [
+            path.removesuffix(f".{AS_LIST}") for path in paths if path and self.route(path) is None
+        ]
+        if unknown := selection.needed(unknown):
             subject = f"{Setting('pattern')} has no group for"
             raise SettingsError(describe_unseen(subject, unknown, self.groups))
 

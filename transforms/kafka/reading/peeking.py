@@ -83,9 +83,10 @@ def _take(
     if fetched.failure:
         raise fetched.failure
     if fetched.batch is not None:
-        times, readable = readable_times(spec.decoded(fetched.batch), None, latest)
-        for slot in np.unique(fetched.slots[readable]):
-            theirs = times[readable & (fetched.slots == slot)]
+        batch, rows = spec.decoded(fetched.batch)
+        slots, (times, readable) = fetched.slots[rows], readable_times(batch, None, latest)
+        for slot in np.unique(slots[readable]):
+            theirs = times[readable & (slots == slot)]
             found.setdefault(cursors[slot].key, []).extend(theirs.tolist())
     fetched.move(cursors)
     for slot in fetched.out_of_range:

@@ -13,19 +13,21 @@ from beam_moments.transforms.kafka.client.cluster import Cluster, not_authorised
 from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.errors import SOURCE_ERRORS, KafkaAccessError
 from beam_moments.transforms.kafka.reading.cutoff import Cutoff
-from beam_moments.transforms.kafka.reading.fetcher import Fetched
+from beam_moments.transforms.kafka.reading.fetcher import Fetched, Integers
 from beam_moments.transforms.kafka.reading.losses.compaction import Compaction
 from beam_moments.transforms.kafka.reading.losses.repairs import Repairs
 from beam_moments.transforms.kafka.reading.losses.reports import loss_reports
 from beam_moments.transforms.kafka.reading.other_readers import OtherReaders
 from beam_moments.transforms.kafka.reading.probe import PartitionEnd, Probe
 from beam_moments.transforms.kafka.reading.progress import Progress
-from beam_moments.transforms.kafka.reading.spec import ReadSpec
+from beam_moments.transforms.kafka.reading.spec import ALL_ROWS, ReadSpec, Rows
 from beam_moments.transforms.kafka.reading.stall_reasons import StallReasons, sentences
 from beam_moments.transforms.kafka.reading.watermark import ReaderWatermark, Watermark
 from beam_moments.transforms.windows.slicing import (
     BEFORE_ALL,
+    Mask,
     PollResult,
+    Times,
     WindowedBatch,
     readable_times,
     split_by_window,
@@ -246,12 +248,17 @@ class SourceReader:
         progress, fetched, latest = self.progress, news.fetched, self.spec.latest_time
         if fetched.failure:
             raise fetched.failure
-        batch = None if fetched.batch is None else self.spec.decoded(fetched.batch)
+        batch, rows = (
+            (None, ALL_ROWS) if fetched.batch is None else self.spec.decoded(fetched.batch)
+        )
+        batch, slots = batch if batch is not None and len(batch) else None, fetched.slots[rows]
         if self._compaction and fetched.reached:
             window_spec, caught_up_at = self._timing.window_spec, self._caught_up_at
             times, readable = (
                 _NO_TIMES if batch is None else readable_times(batch, window_spec, latest)
             )
+            if not isinstance(rows, slice):
+                times, readable = _by_fetched_record(times, readable, rows, len(fetched.slots))
             if gaps := self._compaction.gaps(
                 progress.cursors, fetched, times, readable, caught_up_at
             ):
@@ -264,9 +271,10 @@ class SourceReader:
         )
         self.troubles.note_errors(fetched.errors, news.listened)
         self._hear_ends(news)
-        polled = self._split(batch, fetched, latest)
+        polled = self._split(batch, slots, rows, latest)
+        polled.tombstones = fetched.tombstones
         if self._cutoff and batch is not None:
-            polled.unread = self._cut_off(self._cutoff, batch, fetched)
+            polled.unread = self._cut_off(self._cutoff, batch, slots)
         if fetched.out_of_range:
             # A cursor that cannot be moved now is then reported again.
             self.rewind = set()
@@ -274,14 +282,12 @@ class SourceReader:
                 polled.lost = self._repairs.find_offsets(fetched)
         return polled
 
-    def _cut_off(self, cutoff: Cutoff, batch: pa.RecordBatch, fetched: Fetched) -> int:
+    def _cut_off(self, cutoff: Cutoff, batch: pa.RecordBatch, slots: Integers) -> int:
         """Ends the partitions that are far enough past the span. Returns the offsets left out."""
         # A time in the future is wrong, and says nothing of how far the partition has come.
         times, credible = readable_times(batch, None, self._clock.now())
         unread = 0
-        for cursor in cutoff.passed(
-            self.progress.cursors, fetched.slots[credible], times[credible]
-        ):
+        for cursor in cutoff.passed(self.progress.cursors, slots[credible], times[credible]):
             if cursor.end is not None and not cursor.finished:
                 unread += cursor.end - cursor.offset
                 cursor.end = cursor.offset
@@ -309,11 +315,13 @@ class SourceReader:
                 idleness.confirm(cursor.key, end.asked, now)
                 self._caught_up_at[cursor.key] = end.asked
 
-    def _split(self, batch: pa.RecordBatch | None, fetched: Fetched, latest: int) -> PollResult:
+    def _split(
+        self, batch: pa.RecordBatch | None, slots: Integers, rows: Rows, latest: int
+    ) -> PollResult:
         progress, meet, now = self.progress, None, self._clock.now()
         if self._watermark:
             self._watermark.partitions_listed(self._listed_at, now)
-            meet = partial(self._watermark.meet, now, fetched.slots)
+            meet = partial(_meet, self._watermark, now, slots, rows)
         if batch is None:
             if meet:
                 meet(*_NO_TIMES)
@@ -326,7 +334,6 @@ class SourceReader:
             gaps=tuple(progress.gaps),
             may_leave_uncut=self.spec.may_leave_uncut,
         )
-        polled.tombstones = fetched.tombstones
         if polled.late and not self._warned_of_late:
             self._warned_of_late = True
             _log.warning(
@@ -340,3 +347,20 @@ class SourceReader:
     def _check_done(self) -> None:
         finished = self.spec.stops and all(cursor.finished for cursor in self.progress.cursors)
         self.progress.done = finished or self.reached >= self._timing.until
+
+
+def _meet(
+    watermark: Watermark, now: int, slots: Integers, rows: Rows, times: Times, readable: Mask
+) -> Times | None:
+    """The elements of one Kafka record arrive together, so none makes another late."""
+    marks = watermark.meet(now, slots, times, readable)
+    return marks if marks is None or isinstance(rows, slice) else marks[rows.searchsorted(rows)]
+
+
+def _by_fetched_record(
+    times: Times, readable: Mask, rows: Integers, count: int
+) -> tuple[Times, Mask]:
+    """Gives each Kafka record the latest time of its elements, if any has one."""
+    latest = np.full(count, BEFORE_ALL)
+    np.maximum.at(latest, rows[readable], times[readable])
+    return latest, latest > BEFORE_ALL

@@ -4,7 +4,9 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from beam_moments.transforms.errors import SettingsError
 from beam_moments.transforms.kafka.client.clock import SYSTEM_CLOCK, Clock
@@ -16,6 +18,9 @@ from beam_moments.transforms.windows.slicing import AFTER_ALL, LAST_TIME, Timing
 
 # A read with an end gives up after this long without progress. One without waits.
 PATIENCE_SECONDS = 60
+
+Rows = NDArray[np.int64] | slice
+ALL_ROWS = slice(None)
 
 
 @formerly("Liveness")
@@ -92,5 +97,9 @@ class ReadSpec:
         stamped = self.timing.needs_time and not self.decodes_time
         return tuple(dict.fromkeys((*self.columns, "timestamp"))) if stamped else self.columns
 
-    def decoded(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        return self.decode(batch) if self.decode else batch
+    def decoded(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Rows]:
+        """Also returns the fetched row of each decoded one, since a record may hold several."""
+        batch = self.decode(batch) if self.decode else batch
+        if "parent" not in batch.schema.names:
+            return batch, ALL_ROWS
+        return batch.drop_columns("parent"), batch.column("parent").to_numpy()

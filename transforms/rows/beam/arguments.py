@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 import apache_beam as beam
 
 from beam_moments.transforms.decoding.decode_fields import field_names
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.kafka.arguments import as_tuple
 from beam_moments.transforms.old_paths import formerly
+from beam_moments.transforms.rows.beam.elements import ElementDecoder
 from beam_moments.transforms.rows.beam.estimators import Estimators, checked_estimators
 from beam_moments.transforms.rows.beam.moments_row import MomentsRow, MomentsRowWithEstimates
 from beam_moments.transforms.rows.job import Job
@@ -18,8 +20,9 @@ from beam_moments.transforms.sketches.base import DEFAULT_SEED
 @formerly(_counting="_sketch_config")
 class RowArguments:
     _NAME: ClassVar[str]
-    # The pickles of earlier releases lack it.
+    # The pickles of earlier releases lack these.
     _fanout: int | None = None
+    _formats = RecordFormats()
 
     def __init__(
         self,
@@ -38,6 +41,8 @@ class RowArguments:
         max_groups: int = 10_000,
         keep_sketches: bool = False,
         fanout: int | None = None,
+        pattern: str | None = None,
+        records: str | None = None,
     ) -> None:
         """Fields are named as on the command line, and every key counts as its text.
 
@@ -64,6 +69,11 @@ class RowArguments:
             keep_sketches: Put each row's stored Profile in its `sketch`.
             fanout: Merge a window's partial sketches in this many parts first, for jobs with
                 many workers. Not for MomentsFn, whose merges are Beam's to arrange.
+            pattern: Elements are lines of text, or rows with a `line`. Their fields are the named
+                groups of this RE2 expression; or `"access"` for a web server's log.
+            records: The path of a list, each element of which is a record; or `"[]"` if the
+                element is the list. An element may then also be JSON text. The records keep
+                their element's timestamp and windows.
         """
         super().__init__()
         if fanout is not None and isinstance(self, beam.CombineFn):
@@ -84,6 +94,10 @@ class RowArguments:
         )
         self._selection, self._sketch_config = job.selection, job.sketch_config
         self._builder, self._fanout = job.row_builder, job.fanout
+        if pattern is not None or records is not None:
+            self._formats = RecordFormats(pattern=pattern, records=records)
+            # Built only to validate the settings now, rather than on a worker.
+            ElementDecoder(self._selection, self._formats)
 
     @property
     def _row_type(self) -> type[MomentsRow]:
@@ -100,6 +114,7 @@ class RowArguments:
         shown = {
             "fields": ", ".join(selection.fields),
             "where": selection.where_text or None,
+            **self._formats.value_options,
             "by": selection.by,
             "weight": selection.weight,
             "estimators": ", ".join(dict(self._sketch_config.estimators)) or None,

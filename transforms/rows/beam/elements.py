@@ -1,6 +1,6 @@
 """From the elements of a PCollection, records or tables of them, to decoded batches."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,20 +13,31 @@ from apache_beam.metrics import Metrics
 
 from beam_moments.transforms.decoding.arrow_paths import ArrowFields
 from beam_moments.transforms.decoding.assembly import Assembler, Records
+from beam_moments.transforms.decoding.batched_records import BatchedRecords
 from beam_moments.transforms.decoding.columns.buffers import list_offsets, mask_of, owners
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
-from beam_moments.transforms.decoding.columns.values import as_container
+from beam_moments.transforms.decoding.columns.values import BadValue, FieldFault, as_container
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
-from beam_moments.transforms.decoding.decoded import FILTERED_COLUMN
+from beam_moments.transforms.decoding.decoded import FILTERED_COLUMN, PARENT_COLUMN
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen
-from beam_moments.transforms.decoding.paths import EACH, FieldsSeen, list_of, record_columns, steps
+from beam_moments.transforms.decoding.lines.pattern import LinePattern
+from beam_moments.transforms.decoding.paths import (
+    EACH,
+    FieldsSeen,
+    list_of,
+    opened,
+    record_columns,
+    steps,
+)
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam import frames
 from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 _BATCH_RECORDS = 65_536
 _ARROW = (pa.RecordBatch, pa.Table)
+_NOT_JSON = BadValue(FieldFault("is in text that is not JSON"))
 
 Columns = dict[str, Column]
 
@@ -37,18 +48,35 @@ def top_names(path: str) -> list[str]:
 
 
 class ElementDecoder:
-    def __init__(self, selection: Selection) -> None:
-        self._paths = selection.names
+    """Of the formats it uses `pattern` and `records`."""
+
+    def __init__(self, selection: Selection, formats: RecordFormats = RecordFormats()) -> None:  # noqa: B008 (it is frozen)
+        self._names, self._warnings = selection.names, InputWarnings()
+        self._names_seen = FieldsSeen(self._names)
+        # What is read from each element: the fields, or else the list of records that have them.
+        self._paths, self._seen, self._batched = self._names, self._names_seen, None
+        if formats.records is not None:
+            self._batched = BatchedRecords(formats.records, self._warnings)
+            self._paths, self._seen = (self._batched.path,), self._batched.seen
+        self._pattern = None if formats.pattern is None else LinePattern(formats.pattern)
+        if self._pattern:
+            self._pattern.require(self._paths, selection)
         tops = [name for path in self._paths for name in top_names(path)]
         self._tops = tuple(dict.fromkeys([*tops, UNDECODABLE_FIELDS]))
-        self._seen, self._warnings = FieldsSeen(self._paths), InputWarnings()
         self._assemble = Assembler(
             selection, self._warnings, one_writer=False, offers_settings=False
         )
         self._sampled = False
 
-    def record(self, element: Any) -> dict[str, Any] | None:
+    def record(self, element: Any) -> Any:
         """The wanted part of a record, which is all that need wait in memory. None for a table."""
+        if self._pattern:
+            return _as_line(element)
+        if self._batched and isinstance(element, str | bytes | list):
+            element = opened(element)
+            if type(element) is not dict:
+                self._sampled = True
+                return element if type(element) is list else _NOT_JSON
         record = element if type(element) is dict else _as_record(element)
         if record is None:
             return None
@@ -61,8 +89,13 @@ class ElementDecoder:
                 wanted[name] = record[name]
         return wanted
 
-    def of_records(self, records: list[dict[str, Any]]) -> pa.RecordBatch:
-        names = set().union(*records)
+    def of_records(self, records: list[Any]) -> pa.RecordBatch:
+        if self._pattern:
+            lines = pa.array(records, pa.binary())
+            return self._decoded((), partial(self._pattern.read, lines, seen=self._seen))
+        names = set().union(
+            *(records if self._batched is None else (it for it in records if type(it) is dict))
+        )
         return self._decoded(names, lambda paths: record_columns(records, paths, self._seen))
 
     def of_table(self, table: Any) -> Iterator[pa.RecordBatch]:
@@ -82,11 +115,15 @@ class ElementDecoder:
             typed = (each for each in part.values() if not isinstance(each, list))
             for run in runs(sum(map(dictionary_bytes, typed), np.zeros(size, np.int64))):
                 few = {name: values[run] for name, values in part.items()}
-                yield self._decoded(few, partial(self._follow, few, run.stop - run.start))
+                if len(
+                    batch := self._decoded(few, partial(self._follow, few, run.stop - run.start))
+                ):
+                    yield batch
 
     def warn_of_unseen(self) -> None:
-        if self._sampled and self._seen.unseen and self._warnings.is_new("unseen"):
-            message = describe_unseen("No record so far has", self._seen.unseen, self._seen.names)
+        seen = self._names_seen
+        if self._sampled and seen.unseen and self._warnings.is_new("unseen"):
+            message = describe_unseen("No record so far has", seen.unseen, seen.names)
             self._warnings.warn("unseen", message)
 
     def _follow(self, columns: dict[str, Any], size: int, paths: Iterable[str]) -> Columns:
@@ -104,7 +141,7 @@ class ElementDecoder:
         return found
 
     def _decoded(
-        self, names: Collection[str], read: Callable[[Iterable[str]], Columns]
+        self, names: Collection[str], read: Callable[[Sequence[str]], Columns]
     ) -> pa.RecordBatch:
         columns = read(self._paths)
         for path in self._paths:
@@ -122,10 +159,30 @@ class ElementDecoder:
                         "Name it there too, or give it to every record in a step between."
                     )
                 columns[path] = _with_faults(column, name, spoiled)
-        decoded = self._assemble(Records(columns, lambda _: "A record"))
+        records = Records(columns, lambda _: "A record")
+        if self._batched:
+            lists = columns[self._batched.path]
+            records = self._batched.split(lists, records.place, self._names, self._names_seen)
+        decoded = self._assemble(records)
+        if records.parents is not None:
+            decoded[PARENT_COLUMN] = pa.array(records.parents)
         if FILTERED_COLUMN in decoded:
             Metrics.counter(METRICS_NAMESPACE, "filtered").inc(decoded[FILTERED_COLUMN].true_count)
         return pa.RecordBatch.from_pydict(decoded)
+
+
+def _as_line(element: Any) -> bytes:
+    if isinstance(element, str):
+        return element.encode(errors="surrogatepass")
+    if isinstance(element, bytes):
+        return element
+    # Beam YAML's ReadFromText gives rows.
+    if isinstance(line := getattr(element, "line", None), str):
+        return _as_line(line)
+    raise TypeError(
+        "With pattern, MomentsFn and FrequencyMoments.Of take lines as str or bytes, not this "
+        f"{type(element).__name__}. For Kafka records, give the pattern to DecodeFields."
+    )
 
 
 def _as_record(element: Any) -> dict[str, Any] | None:
@@ -142,7 +199,8 @@ def _as_record(element: Any) -> dict[str, Any] | None:
     raise TypeError(
         "MomentsFn and FrequencyMoments.Of take dicts, rows with a Beam schema, Arrow batches and "
         f"tables, and pandas and polars frames, not this {type(element).__name__}. Decode it "
-        "first; or, if it is a key or a batch of keys, use ProfileFn or FrequencyMoments.Globally."
+        "first, or give lines a pattern; or, if it is a key or a batch of keys, use ProfileFn or "
+        "FrequencyMoments.Globally."
     )
 
 

@@ -77,9 +77,12 @@ class FrequencyMoments(frequency_moments.FrequencyMoments):
         _NAME = "FrequencyMoments.Of"
 
         def expand(self, records: beam.PCollection) -> beam.PCollection:
-            _refuse_unknown_fields(self._selection.names, records.element_type)
+            if not self._formats.value_options:
+                _refuse_unknown_fields(self._selection.names, records.element_type)
             windowing = records.windowing
-            sketch = beam.ParDo(SketchElements(self._selection, self._sketch_config, windowing))
+            sketch = beam.ParDo(
+                SketchElements(self._selection, self._sketch_config, windowing, self._formats)
+            )
             merge = MergeWindowSketches(shared=merges_again(windowing))
             return (
                 records

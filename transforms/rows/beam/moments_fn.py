@@ -69,7 +69,7 @@ class MomentsFn(RowArguments, beam.CombineFn):
 
     @cached_property
     def _sketcher(self) -> Sketcher:
-        return Sketcher(self._selection, self._sketch_config)
+        return Sketcher(self._selection, self._sketch_config, self._formats)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sketcher"}

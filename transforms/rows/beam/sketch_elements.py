@@ -6,6 +6,7 @@ from typing import Any
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_moments.transforms.combiners.partials import GatherBundle, Partials, counts_elements
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam.sketcher import Sketcher
 from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches
@@ -16,15 +17,24 @@ _EVERY_GROUP = 2**62
 class SketchElements(GatherBundle):
     """Outputs (key, WindowSketches). All of a window's groups share one key, but for sessions."""
 
-    def __init__(self, selection: Selection, sketch_config: SketchConfig, windowing: Any) -> None:
+    # The pickles of earlier releases lack it.
+    _formats = RecordFormats()
+
+    def __init__(
+        self,
+        selection: Selection,
+        sketch_config: SketchConfig,
+        windowing: Any,
+        formats: RecordFormats,
+    ) -> None:
         super().__init__(windowing)
-        self._selection, self._sketch_config = selection, sketch_config
+        self._selection, self._sketch_config, self._formats = selection, sketch_config, formats
         self._one_by_one = counts_elements(windowing.triggerfn)
         # Beam merges windows by key, and each group is to have sessions of its own.
         self._by_group = windowing.windowfn.is_merging()
 
     def setup(self) -> None:
-        self._sketcher = Sketcher(self._selection, self._sketch_config)
+        self._sketcher = Sketcher(self._selection, self._sketch_config, self._formats)
 
     def start_bundle(self) -> None:
         max_groups = _EVERY_GROUP if self._by_group else self._sketch_config.max_groups

@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from beam_moments.transforms.decoding.decoded import PARENT_COLUMN
+from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.rows.beam.elements import ElementDecoder
 from beam_moments.transforms.rows.window_sketches import SketchConfig, WindowSketches, count_apart
@@ -20,18 +23,20 @@ _KEY_BYTES = 16
 class Sketcher:
     """Single records wait here, so that those of all windows are decoded and hashed together."""
 
-    def __init__(self, selection: Selection, sketch_config: SketchConfig) -> None:
-        self.decoder = ElementDecoder(selection)
+    def __init__(
+        self, selection: Selection, sketch_config: SketchConfig, formats: RecordFormats
+    ) -> None:
+        self.decoder = ElementDecoder(selection, formats)
         self._sketch_config = sketch_config
         self.reset()
 
     def reset(self) -> None:
-        self.waiting: dict[WindowSketches, list[dict[str, Any]]] = defaultdict(list)
+        self.waiting: dict[WindowSketches, list[Any]] = defaultdict(list)
         self._records = 0
         # A running total of the keys that have been decoded.
         self.keys = 0
 
-    def add_record(self, sketches: WindowSketches, record: dict[str, Any]) -> bool:
+    def add_record(self, sketches: WindowSketches, record: Any) -> bool:
         """Returns whether the waiting records were counted, and so the sketches may have grown."""
         self.waiting[sketches].append(record)
         self._records += 1
@@ -48,7 +53,12 @@ class Sketcher:
         waiting, self.waiting, self._records = self.waiting, defaultdict(list), 0
         if waiting:
             batch = self._noted(self.decoder.of_records([*chain.from_iterable(waiting.values())]))
-            count_apart(list(waiting), list(map(len, waiting.values())), batch, self._sketch_config)
+            windows, sizes = list(waiting), list(map(len, waiting.values()))
+            if PARENT_COLUMN in batch.schema.names:
+                ends = batch.column(PARENT_COLUMN).to_numpy().searchsorted(np.cumsum(sizes))
+                sizes = np.diff(ends, prepend=0).tolist()
+                windows, sizes = list(compress(windows, sizes)), list(filter(None, sizes))
+            count_apart(windows, sizes, batch, self._sketch_config)
 
     def _noted(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         self.keys += max(batch.num_rows * self._sketch_config.fields, batch.nbytes // _KEY_BYTES)
