@@ -17,6 +17,7 @@ from beam_moments.pipelines.terminal.meter import Meter
 from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.rows.job import Job
 from beam_moments.transforms.text.times import local_time
+from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import (
     AFTER_ALL,
     BEFORE_ALL,
@@ -69,7 +70,10 @@ def scan_files(
         if reach and not _any_inside(accounts):
             _warn_of_empty_span(job, *reach)
         accounts.check_counted()
-        outputs.write_all(row for each in storage.windows() for row in job.row_builder.rows(*each))
+        coverage = Coverage(((BEFORE_ALL, job.timing.since - 1),), job.timing.until)
+        outputs.write_all(
+            row for each in storage.windows() for row in job.row_builder.rows(*each, coverage)
+        )
 
 
 def _any_inside(accounts: RunAccounts) -> bool:

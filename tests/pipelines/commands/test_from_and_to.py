@@ -48,6 +48,15 @@ def test_survey_does_not_call_a_time_of_day_an_age(run, kafka):
     assert "the time from 10:00am" in done.stdout
 
 
+@pytest.mark.parametrize(
+    ("start", "end", "partial"), [("10:00", "16:00", []), ("10:15", "15:45", ["10", "14"])]
+)
+def test_a_files_window_is_partial_if_the_span_cuts_it(run, start, end, partial):
+    rows = run(THAT_NIGHT, *SCAN, "--from", start, "--to", end, "--window", "2h", "--json").rows
+    assert len(rows) == 3
+    assert [row["window_start"][11:13] for row in rows if row["partial"]] == partial
+
+
 def test_a_restart_on_the_next_day_keeps_the_first_span(run, kafka):
     topic, noon = kafka.topic(), YESTERDAY + 12 * HOUR
     scan = "scan", topic, "-b", kafka.brokers, "--state", "state", "--keep-sketches", "--json"
