@@ -55,6 +55,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_the_readme_links_to_every_page():
+    readme = ROOT / "README.md"
+    linked = {ROOT / target for target in re.findall(r"\]\(([^)#]+)", readme.read_text())}
+    assert set(PAGES) - linked == {readme}
+
+
+def test_the_manual_is_short_enough_to_read():
+    pages = [page for page in PAGES if page != ROOT / "docs" / "reference" / "python.md"]
+    assert sum(len(page.read_text().split()) for page in pages) <= 24_000
+
+
 @pytest.mark.parametrize("path", GENERATED, ids=lambda path: path.name)
 def test_the_option_reference_is_current(path):
     assert path.read_text() == GENERATED[path](), "run python -m tests.reference"

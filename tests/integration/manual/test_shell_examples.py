@@ -32,9 +32,7 @@ from tests.test_docs import PAGES
 # Only the options of these are checked.
 NOT_RUN = {
     r"--runner (flink|prism)": "it needs a cluster, as tests/integration/portable has",
-    r"-b \S+\.example\.com": "it needs secured brokers, as tests/integration/kafka has",
     r"--schema-registry": "it needs a registry",
-    r"pagerduty://": "it would page someone",
     r" /(etc|var)/": "it uses the machine's own folders",
 }
 # The only other programs that an example can call.
