@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.speed import (
+    access_logs,
     by_group,
     explain,
     from_files,
@@ -27,7 +28,17 @@ from benchmarks.speed.results import HEADER, Result
 from tests.integration.servers.broker import Broker
 
 _WITH_BROKER = ("kafka", "live", "explain", "lag", "topics", "survey")
-USUAL_PARTS = ("memory", "beam", "scaling", "files", "groups", "windows", "history", *_WITH_BROKER)
+USUAL_PARTS = (
+    "memory",
+    "beam",
+    "scaling",
+    "files",
+    "logs",
+    "groups",
+    "windows",
+    "history",
+    *_WITH_BROKER,
+)
 # These take minutes more.
 SLOW_PARTS = ("flink", "long")
 
@@ -54,6 +65,8 @@ def main() -> None:
         show("Shuffle and merge", scaling.measure(options.rounds))
     if "files" in parts:
         show("From files", from_files.measure(options.records, options.rounds))
+    if "logs" in parts:
+        show("From access logs", access_logs.measure(options.records * 2 // 5, options.rounds))
     if "groups" in parts:
         show("By group", by_group.measure(2 * options.records, options.rounds))
     if "windows" in parts:

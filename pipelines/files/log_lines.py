@@ -16,11 +16,15 @@ from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Column, Records
 from beam_moments.transforms.decoding.columns.buffers import Integers, binary_array
+from beam_moments.transforms.decoding.columns.spans import Bytes, at
 from beam_moments.transforms.decoding.lines import access_log
-from beam_moments.transforms.decoding.lines.pattern import LinePattern
+from beam_moments.transforms.decoding.lines.pattern import WORTH_SCANNING, LinePattern
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import UsageError
+from beam_moments.transforms.sketches.jit.compiling import kernel
+from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before
 
+_NEWLINE = ord("\n")
 _SAMPLE_BYTES, _SAMPLE_LINES = 65_536, 50
 # The first half of [21/Mar/2025:10:05:00 +0200].
 _CUT_TIME = re.compile(rb"\[\d\d/\w+/\d{4}(:\d\d){3}")
@@ -62,16 +66,41 @@ class LogLines(Source):
     def _match(
         self, names: Sequence[str], block: Block
     ) -> tuple[Block, Integers, dict[str, Column]]:
-        ends = np.flatnonzero(np.frombuffer(block.text, np.uint8) == ord("\n")) + 1
-        lines = binary_array(np.append(0, ends), block.text)
-        rows = np.flatnonzero(np.diff(ends, prepend=0) > 1)
+        offsets = _line_offsets(block)
+        lines, rows = binary_array(offsets, block.text), np.flatnonzero(np.diff(offsets) > 1)
         lines = lines if len(rows) == len(lines) else lines.take(rows)
-        groups = self._pattern.match(lines, names)
+        groups = self._pattern.match(lines if block.is_marked else lines.view(pa.string()), names)
         if block.is_marked:
             faults = next(iter(groups.values())).faults
             faults = {row: unreadable(lines[row].as_py()) or why for row, why in faults.items()}
             groups = {name: column.with_faults(faults) for name, column in groups.items()}
         return block, rows, groups
+
+
+def _line_offsets(block: Block) -> Integers:
+    """Returns where each line starts, and the last ends."""
+    data = np.frombuffer(block.text, np.uint8)
+    if block.lines < WORTH_SCANNING:
+        return np.append(0, np.flatnonzero(data == _NEWLINE) + 1)
+    offsets = np.zeros(block.lines + 1, np.int64)
+    _find_ends(data, offsets)
+    return offsets
+
+
+@kernel
+def _find_ends(data: Bytes, offsets: Integers) -> None:
+    address, i = np.intp(data.ctypes.data), 0
+    for line in range(1, len(offsets)):
+        while i + RUN <= len(data):
+            plain = bytes_before(address + i, (_NEWLINE,), 0)
+            if plain < RUN:
+                i += plain
+                break
+            i += RUN
+        while data[at(i)] != _NEWLINE:
+            i += 1
+        i += 1
+        offsets[line] = i
 
 
 def looks_like_access_log(first: bytes) -> bool:

@@ -73,9 +73,13 @@ def _scan(
         while i < end:
             if i + RUN <= size:
                 plain = bytes_before(address + i, (stop, odd), _SPACE)
-                i += plain
-                if plain == RUN or i >= end:
+                # A constant step lets the processor load the next run before it has tested this.
+                if plain == RUN:
+                    i += RUN
                     continue
+                i += plain
+                if i >= end:
+                    break
             byte = data[at(i)]
             if byte == stop:
                 return i

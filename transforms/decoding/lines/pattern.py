@@ -27,7 +27,7 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 # The scanner takes seconds to compile, which a few lines would never repay.
-_WORTH_SCANNING = 1000
+WORTH_SCANNING = 1000
 
 
 class LinePattern:
@@ -74,10 +74,13 @@ class LinePattern:
         return self.follow(self.match(texts, paths), paths, seen)
 
     def match(self, texts: pa.Array, paths: Sequence[str]) -> dict[str, Column]:
-        """The first half of `read`, which any thread may do. Returns the groups that are needed."""
+        """The first half of `read`, which any thread may do. Returns the groups that are needed.
+
+        Texts of the type string are spared the check that they are UTF-8.
+        """
         routes = filter(None, map(self.route, paths))
         names = list(dict.fromkeys(name for name, _ in routes)) or self.groups[:1]
-        if self._is_access and len(texts) >= _WORTH_SCANNING and all_utf8(texts):
+        if self._is_access and len(texts) >= WORTH_SCANNING and all_utf8(texts):
             kinds, values = access_log.scan(texts, names)
             rows = np.arange(len(texts))
             odd_rows = np.flatnonzero((kinds != PLAIN) | mask_of(texts.is_null()))
