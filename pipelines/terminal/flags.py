@@ -15,7 +15,12 @@ _FLAGS = {
     "sample": "--profile",
     "start": "--from",
 }
-_PLACEHOLDERS = {"avro_schema": "FILE", "schema_registry": "URL", "weight": "FIELD"}
+_PLACEHOLDERS = {
+    "avro_schema": "FILE",
+    "pattern": "REGEX",
+    "schema_registry": "URL",
+    "weight": "FIELD",
+}
 
 
 def as_flag(setting: Setting) -> str:

@@ -37,7 +37,10 @@ class CsvTable(Source):
         self.numbers = SpreadsheetNumbers(reading.file_format.decimal, presumed)
         if not (reading.file_format.columns or header.has_directives):
             example = ",".join("abc"[: len(self.columns)]) + ",…" * (len(self.columns) > 3)
-            self.remedy = f"\nIf the file has no header, name its columns: --columns {example}"
+            self.remedy = (
+                "\nIf it is a log, name the parts of a line with --pattern REGEX. "
+                f"If the file has no header, name its columns: --columns {example}"
+            )
 
     def lacking(self, names: Sequence[str]) -> list[str]:
         if self._header.is_w3c:

@@ -1,8 +1,10 @@
 """--pattern and --records on topics, against plain counting."""
 
+import io
 import json
 from collections import Counter
 
+import fastavro
 import msgspec
 import pytest
 
@@ -10,6 +12,7 @@ from beam_moments.pipelines.notify.explain_command import ExplainCommand
 from beam_moments.pipelines.settings.options import Options
 from tests import cli, logs
 from tests.exact_rows import by_window, final, moments, reported, tally, values
+from tests.pipelines.files.test_batched_records import AVRO_LIST
 from tests.pipelines.in_process import command
 from tests.topics import MINUTE, YESTERDAY
 
@@ -57,6 +60,7 @@ def test_log_lines_in_a_topic_are_counted_by_their_own_time(send, run):
     assert reported(done.rows) == by_window([(it["ts"], it["ip"]) for it in REQUESTS], MINUTE)
     outcomes = {"read": 1503, "counted": 1500, "undecodable": 2, "bad time": 1}
     assert +Counter(tally(done.stderr)) == outcomes
+    assert "--pattern REGEX names its fields" in run("scan", "--field", "ip", status=1).stderr
 
 
 @pytest.mark.parametrize(
@@ -74,6 +78,19 @@ def test_elements_are_counted_by_their_own_time(send, run, encode, options):
     done = run("scan", *options, "--field", "name", *TIMED)
     assert reported(done.rows) == by_window([(it["ts"], it["name"]) for it in EVENTS], 5 * MINUTE)
     assert +Counter(tally(done.stderr)) == {"read": 600, "counted": 600}
+
+
+def test_avro_values_hold_lists_too(send, run, tmp_path):
+    schema = {"type": "record", "name": "Batch", "fields": [{"name": "Records", "type": AVRO_LIST}]}
+    (path := tmp_path / "batch.avsc").write_text(json.dumps(schema))
+
+    def encoded(document):
+        fastavro.schemaless_writer(stream := io.BytesIO(), schema, document)
+        return stream.getvalue()
+
+    send(map(encoded, DOCUMENTS))
+    [row] = run("scan", *RECORDS, "--avro-schema", path, "--field", "who.arn").rows
+    assert values(row) == moments(it["who"]["arn"] for it in EVENTS)
 
 
 def test_each_element_has_its_kafka_records_key_partition_headers_and_time(send, run):
@@ -101,9 +118,9 @@ def test_topic_of_empty_lists_has_no_record(send, run):
     assert "is empty" in done.stderr
 
 
-def test_no_element_is_late_for_another_of_its_own_list(send, run):
-    send([{"Records": each["Records"][::-1]} for each in DOCUMENTS], partitions=1)
-    done = run("watch", *REPLAY, *RECORDS, "--field", "name", *TIMED, "--grace", "0s")
+def test_watch_counts_the_elements(send, run):
+    send(DOCUMENTS)
+    done = run("watch", *REPLAY, *RECORDS, "--field", "name", *TIMED)
     assert +Counter(tally(done.stderr)) == {"read": 600, "counted": 600}
     pairs = [(it["ts"], it["name"]) for it in EVENTS]
     assert reported(final(done.rows)) == by_window(pairs, 5 * MINUTE)

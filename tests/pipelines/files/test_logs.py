@@ -113,6 +113,7 @@ def test_table_with_a_column_of_log_lines_stays_a_table(scan, separator):
     [
         (LINE, ("--pattern", "(?P<client>.)"), "the field 'ip'.\nFields seen: client."),
         (LINE, ("--by", "host"), "Fields seen: ip, user, time, method,"),
+        ("host:80 " + LINE, (), "If it is a log, name the parts of a line with --pattern"),
         (LINE, ("--pattern", "(.)"), "--pattern has no named group"),
         ("", ("--pattern", "(?P<ip>"), "--pattern is not a regular expression"),
         (LINE, ("--pattern", "access", "--columns", "ip"), "cannot go with --columns"),
@@ -120,7 +121,7 @@ def test_table_with_a_column_of_log_lines_stays_a_table(scan, separator):
         (LINE, ("--pattern", "access", "--format", "avro"), "cannot go with --format avro"),
         (parquet({"ip": ["a"]}), ("--pattern", "access"), "is Parquet. Leave out --pattern"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_makes_no_sense_is_refused_by_name(scan, content, options, message):
     assert message in scan(content, "--field", "ip", *options, status=2).stderr

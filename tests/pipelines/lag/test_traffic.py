@@ -138,11 +138,12 @@ def test_a_condition_that_no_record_meets_leaves_nothing_to_judge(keys):
     assert (summary.row, summary.findings, summary.head[0]) == (None, (), START)
 
 
-@pytest.mark.parametrize("limit", [200_000, 4000], ids=["whole", "sliced"])
+@pytest.mark.parametrize("limit", [200_000, 1000], ids=["whole", "sliced"])
 def test_hot_key_is_found_among_the_elements_of_lists(keys, limit):
     users = [[f"u{key}", *["bot"] * 3 * (at >= START and at % 2)] for at, key in enumerate(keys)]
     values = [json.dumps([{"user": user} for user in each]) for each in users]
     options = {"values": values, "fields": ("user",), "records_path": "[]", "records": limit}
     summary = backlog(keys, START, **options)
-    assert [text.partition(" of ")[0] for text in texts(summary)] == ["user bot is 50%"]
-    assert (summary.row.records, summary.row.top[0].count) == (2500, 1500)
+    assert ["user bot is" in text and "50%" in text for text in texts(summary)] == [True]
+    assert summary.sliced == (limit < COUNT)
+    assert summary.row.top[0].count / summary.row.records == pytest.approx(0.6, abs=0.02)

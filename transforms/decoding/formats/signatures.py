@@ -68,6 +68,7 @@ def name_unmarked(payload: bytes, side: str, *, has_registry: bool) -> str | Non
     if not payload or re.match(rb'\s*(?:\{\s*"|\[\s*[\[{"\d])', payload):
         return None
     also = f" with {format_setting(side, 'avro')}" if side == "key" else ""
+    as_text = f"If it is text, {Setting('pattern', ...)} names its fields. " * (side == "value")
     registry = Setting("schema_registry", ...)
     header = (
         "" if has_registry else f"If the header {id_header(side)} has one, {registry} reads it. "
@@ -75,7 +76,7 @@ def name_unmarked(payload: bytes, side: str, *, has_registry: bool) -> str | Non
     return (
         f"is not JSON with fields, and does not start with a schema's id. {header}"
         f"If it is Avro with no id, {Setting('avro_schema', ...)}{also} reads it. "
-        f"@{side} counts any {side} whole"
+        f"{as_text}@{side} counts any {side} whole"
     )
 
 

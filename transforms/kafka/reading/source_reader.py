@@ -321,7 +321,7 @@ class SourceReader:
         progress, meet, now = self.progress, None, self._clock.now()
         if self._watermark:
             self._watermark.partitions_listed(self._listed_at, now)
-            meet = partial(_meet, self._watermark, now, slots, rows)
+            meet = partial(self._watermark.meet, now, slots, rows=rows)
         if batch is None:
             if meet:
                 meet(*_NO_TIMES)
@@ -347,14 +347,6 @@ class SourceReader:
     def _check_done(self) -> None:
         finished = self.spec.stops and all(cursor.finished for cursor in self.progress.cursors)
         self.progress.done = finished or self.reached >= self._timing.until
-
-
-def _meet(
-    watermark: Watermark, now: int, slots: Integers, rows: Rows, times: Times, readable: Mask
-) -> Times | None:
-    """The elements of one Kafka record arrive together, so none makes another late."""
-    marks = watermark.meet(now, slots, times, readable)
-    return marks if marks is None or isinstance(rows, slice) else marks[rows.searchsorted(rows)]
 
 
 def _by_fetched_record(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from beam_moments.transforms.kafka.client.partitions import Partition
 from beam_moments.transforms.kafka.reading.bursts import Bursts
 from beam_moments.transforms.kafka.reading.progress import Progress
-from beam_moments.transforms.kafka.reading.spec import WatermarkPolicy
+from beam_moments.transforms.kafka.reading.spec import ALL_ROWS, Rows, WatermarkPolicy
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL, Mask, Times, Windows
 
 # How long a broker's confirmation that a partition is read to its end stays valid.
@@ -150,10 +150,19 @@ class Watermark:
         self._listed_at, self._ceiling = at, at if now - at > _LISTED_MILLIS else AFTER_ALL
 
     def meet(
-        self, now: int, slots: NDArray[np.int64], times: Times, readable: Mask
+        self,
+        now: int,
+        slots: NDArray[np.int64],
+        times: Times,
+        readable: Mask,
+        rows: Rows = ALL_ROWS,
     ) -> Times | None:
-        """Advances the watermark over a batch, possibly empty. The result is as for `advance`."""
-        progress = self._progress
+        """Advances the watermark over a batch, possibly empty. The result is as for `advance`.
+
+        `rows` says which Kafka record each came in. Those of one arrive together, so all meet the
+        watermark from before it, and none makes another late.
+        """
+        progress, before = self._progress, self._progress.watermark
         # Records without a time can never move the watermark, so they must not hold it either.
         counts = np.bincount(slots if readable.all() else slots[readable])
         woken = {progress.cursors[slot].key for slot in np.flatnonzero(counts)}
@@ -173,6 +182,8 @@ class Watermark:
         marks = advance(
             progress, holding, self._grace, self._window_spec, slots, times, readable, ceiling
         )
+        if marks is not None and not isinstance(rows, slice):
+            marks = np.append(before, marks)[rows.searchsorted(rows)]
         if woken:
             reached = min(c.newest for c in progress.cursors if c.key in self._awake)
             self._bursts = self._bursts.with_records(now, reached)
