@@ -144,8 +144,10 @@ def _link(path):
 
 
 def _markdown(path, text, paths):
-    prose, prompt, example = text.partition(">>> ")
-    prose = _SECTION.sub(_table, prose).strip()
+    before, prompt, rest = text.partition(">>> ")
+    # The docstring of `__init__` may follow the class's example.
+    example, _, after = rest.partition("\n\n")
+    prose = _SECTION.sub(_table, before + after).strip()
     prose = re.sub(r"`([\w.]+)`", lambda m: _link(m[1]) if m[1] in paths - {path} else m[0], prose)
     prose = re.sub(r"\bdocs/([\w/-]+\.md)", r"[\1](../\1)", prose)
     prose = re.sub(r"\bexamples/\w+\.\w+", r"[\g<0>](../../\g<0>)", prose)
