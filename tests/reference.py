@@ -110,14 +110,14 @@ def config_text():
 def page_text():
     text = _PAGE_HEAD
     for section, options in _sections():
-        text += f"\n## {section}\n\n|Option|Meaning|Commands|\n|---|---|---|\n"
+        text += f"\n## {section}\n\n| Option | Meaning | Commands |\n|---|---|---|\n"
         for option in options:
             declared = option.declared
             flags = ", ".join(
                 filter(None, [declared.short, f"{option.flag} {declared.metavar}".strip()])
             )
-            meaning = re.sub(r"(--[a-z-]*|@[\w.]*\w|kafka:TOPIC|a\+b)", r"`\1`", option.help)
-            text += f"|`{flags}`|{meaning}|{', '.join(declared.commands)}|\n"
+            meaning = re.sub(r"(--[a-z-]*|@[\w.~^-]*[\w-]|kafka:TOPIC|a\+b)", r"`\1`", option.help)
+            text += f"| `{flags}` | {meaning} | {', '.join(declared.commands)} |\n"
     return text
 
 

@@ -190,7 +190,7 @@ class Options:
         _TIME,
         "ZONE",
         "The zone of calendar windows, of times that name none, and of the traffic's rhythms and "
-        "days off, such as Europe/Paris. By default UTC.",
+        "days off, such as Europe/Paris. By default UTC, or for rollup that of its rows.",
         zone,
     )
     from_: str | None = _option(

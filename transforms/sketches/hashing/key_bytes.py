@@ -1,6 +1,20 @@
 """The bytes that stand for one key.
 
 This is the definition of a key's identity. `key_columns` gives the same bytes a batch at a time.
+Numbers are little-endian. The forms are:
+
+0. Strings and bytes: UTF-8, or the bytes themselves.
+1. Whole numbers that fit 64 signed bits: 8 bytes, in two's complement.
+2. NaN: `NAN_BITS`, as a u64.
+3. The rest: 0xFF, a tag, a u32 length, and that many bytes of payload.
+4. None within a tuple: no bytes.
+
+The tags and their payloads are:
+
+- `i`, other whole numbers: two's complement, in `bit_length // 8 + 1` bytes.
+- `d`, other numbers that a double holds, and the infinities: an f64.
+- `q`, other fractions: `NUMERATOR/DENOMINATOR`, in lowest terms and lower-case hexadecimal.
+- `t`, tuples: for each part, its form as a u8, a u32 length, and its bytes.
 """
 
 import math
