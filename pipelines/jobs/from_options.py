@@ -27,7 +27,10 @@ def make_job(options: Options, *, topics: bool, live: bool = False) -> Job:
     start = options.from_ or ("latest" if live else None)
     timing = make_timing(windows, start, options.to, options.timezone)
     if timing.needs_time and not (topics or options.time_field):
-        raise UsageError("--window, --from and --to need the records' time: add --time-field FIELD")
+        raise UsageError(
+            "--window, --from and --to need the records' time: add --time-field FIELD. "
+            "In an access log, that field is called time."
+        )
     each = topic_choice(options) if topics else None
     job = Job.of(
         options.field or (("@key",) if topics else ()),

@@ -179,9 +179,10 @@ def _live(row: Row) -> list[str]:
 
 
 def _repeats(row: Row) -> list[str]:
-    if (repeats := row.estimates.get(REPEATS)) is None:
+    # Where nothing was counted, "repeats: 0" would read as an all-clear.
+    if (repeats := row.estimates.get(REPEATS)) is None or not (total := row.estimates["f1"].value):
         return []
-    share = f", {repeats.value / (row.estimates['f1'].value or 1):.2%}" if repeats.value else ""
+    share = f", {repeats.value / total:.2%}" if repeats.value else ""
     text = number_text(repeats.value) if repeats.lower == repeats.upper else _with_bounds(repeats)
     return [f"repeats: {text}{share}"]
 

@@ -60,7 +60,19 @@ def test_log_lines_in_a_topic_are_counted_by_their_own_time(send, run):
     assert reported(done.rows) == by_window([(it["ts"], it["ip"]) for it in REQUESTS], MINUTE)
     outcomes = {"read": 1503, "counted": 1500, "undecodable": 2, "bad time": 1}
     assert +Counter(tally(done.stderr)) == outcomes
-    assert "--pattern REGEX names its fields" in run("scan", "--field", "ip", status=1).stderr
+    assert "which --pattern access reads" in run("scan", "--field", "ip", status=1).stderr
+
+
+@pytest.mark.parametrize(("value", "offered"), [("client=a\tpath=/\n", True), (b"\2a", False)])
+def test_a_pattern_is_offered_for_text_alone(send, run, value, offered):
+    send([value])
+    assert ("--pattern REGEX" in run("scan", "--field", "client", status=1).stderr) == offered
+
+
+def test_a_field_that_no_value_has_gets_no_count_of_repeats(send, kafka, topic):
+    send([{"id": 1}] * 3)
+    done = cli.run("scan", topic, "-b", kafka.brokers, "--field", "h", "--repeats")
+    assert "3 missing" in done.stdout and "repeats" not in done.stdout
 
 
 @pytest.mark.parametrize(

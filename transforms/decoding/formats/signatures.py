@@ -3,8 +3,12 @@
 import re
 from collections.abc import Sequence
 
+import pyarrow.compute as pc
+
+from beam_moments.transforms.decoding.columns.values import is_utf8
 from beam_moments.transforms.decoding.formats.framing import id_header
 from beam_moments.transforms.decoding.formats.msgpack import MAPS, decode_msgpack
+from beam_moments.transforms.decoding.lines import access_log
 from beam_moments.transforms.decoding.paths import opened
 from beam_moments.transforms.text.messages import Setting
 
@@ -67,16 +71,20 @@ def name_unmarked(payload: bytes, side: str, *, has_registry: bool) -> str | Non
     """What a key or value may be that has no known marks, and does not even start as JSON does."""
     if not payload or re.match(rb'\s*(?:\{\s*"|\[\s*[\[{"\d])', payload):
         return None
+    as_text = ""
+    if side == "value" and is_utf8(payload) and not re.search(rb"[\x00-\x08]", payload):
+        if pc.match_substring_regex(payload.decode().rstrip(), access_log.EXPRESSION).as_py():
+            return f"is a line of an access log, which {Setting('pattern', access_log.NAME)} reads"
+        as_text = f"If it is text, {Setting('pattern', ...)} names its fields. "
     also = f" with {format_setting(side, 'avro')}" if side == "key" else ""
-    as_text = f"If it is text, {Setting('pattern', ...)} names its fields. " * (side == "value")
     registry = Setting("schema_registry", ...)
     header = (
         "" if has_registry else f"If the header {id_header(side)} has one, {registry} reads it. "
     )
     return (
-        f"is not JSON with fields, and does not start with a schema's id. {header}"
+        f"is not JSON with fields, and does not start with a schema's id. {as_text}{header}"
         f"If it is Avro with no id, {Setting('avro_schema', ...)}{also} reads it. "
-        f"{as_text}@{side} counts any {side} whole"
+        f"@{side} counts any {side} whole"
     )
 
 
