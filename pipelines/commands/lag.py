@@ -64,7 +64,7 @@ def _report(options: Options) -> None:
     elif options.json:
         print_json(lines)
     else:
-        print_table(lines, scope, now)
+        print_table(lines, scope, now, options.field)
     if failures:
         raise RunError("\n".join(["some groups may be missing from this answer:", *failures]))
     fail_on.exit_if_among(finding.kind for line in lines for finding in line.findings)

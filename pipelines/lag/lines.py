@@ -160,18 +160,20 @@ def _standstill(position: Position, log: Log, backlog: Backlog, seen: Watched, n
     partition, last = position.partition, seen.last
     member, kind = last.owners.get(partition), "stuck"
     text = f"not moving for {seen.seconds:.0f} s"
+    # Where the offset has expired, the first record is not the one at it.
+    head = backlog.head if position.start == position.offset else None
+    record = f", at offset {head[0]}: {head[1]}" if head else ""
     if last.members is None:
         text += f", at offset {position.offset}. Its members cannot be seen"
     elif not member and last.members and last.rebalancing:
         text += ": the group is rebalancing"
     elif not member:
         kind = "no_consumer"
-        text = f"no {'member has this partition' if last.members else 'members'}, and {text}"
+        text = (
+            f"no {'member has this partition' if last.members else 'members'}, and {text}{record}"
+        )
     else:
-        # Where the offset has expired, the first record is not the one at it.
-        at, record = backlog.head if backlog.head and position.start == position.offset else (0, "")
-        text += f", at offset {at}: {record}." if record else "."
-        text += _member_text(position, seen)
+        text += f"{record}.{_member_text(position, seen)}"
         if any(seen.moved(other) for other, owner in last.owners.items() if owner == member):
             text += ", which moves on other partitions, so this one may be waiting its turn"
     if member != seen.first.owners.get(partition):

@@ -19,8 +19,8 @@ _BUSY = 0.2
 _SCREEN_LINES = 20
 
 
-def print_table(lines: Sequence[LagLine], scope: str, now: int) -> None:
-    """`scope` says what was looked at, as in "12 partitions of 3 groups"."""
+def print_table(lines: Sequence[LagLine], scope: str, now: int, fields: Sequence[str] = ()) -> None:
+    """`scope` is as in "12 partitions of 3 groups". `fields` are those that the user named."""
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
     troubled = sum(bool(line.findings) for line in lines)
     fine = [line for line in lines if line.progress == CAUGHT_UP and not line.findings]
@@ -30,14 +30,18 @@ def print_table(lines: Sequence[LagLine], scope: str, now: int) -> None:
         (len(fine), "caught up meanwhile"),
     ):
         summary += f", {count:,} {what}" if count else ""
+    if fields and "@key" not in fields:
+        summary += ". The records' keys were not judged: for that, add --field @key"
     listed = lines[: len(lines) - len(fine)] if len(lines) > _SCREEN_LINES else lines
-    out = [*_rows(listed, console, now), Text()] if listed else []
+    out = [*_rows(listed, console, now, fields), Text()] if listed else []
     console.print(
         Text("\n").join([*out, *_wrapped(Text(f"{summary}.", "dim"), console, console.width)])
     )
 
 
-def _rows(lines: Sequence[LagLine], console: Console, now: int) -> Iterator[Text]:
+def _rows(
+    lines: Sequence[LagLine], console: Console, now: int, fields: Sequence[str]
+) -> Iterator[Text]:
     rows = [_HEADINGS, *(_cells(line, now) for line in lines)]
     widths = [
         max(cell_len(shown(cell, 250)) for cell in cells) for cells in zip(*rows, strict=True)
@@ -55,7 +59,7 @@ def _rows(lines: Sequence[LagLine], console: Console, now: int) -> Iterator[Text
         )
         notes = [
             Text("  " if index else "- ") + part
-            for note in (_notes(line) if line else ())
+            for note in (_notes(line, fields) if line else ())
             for index, part in enumerate(_wrapped(note, console, console.width - indent - 2))
         ]
         yield row + "  " + notes.pop(0) if beside and notes else row
@@ -75,14 +79,14 @@ def _cells(line: LagLine, now: int) -> list[str]:
     return [line.group, line.topic, str(line.partition), behind, age]
 
 
-def _notes(line: LagLine) -> list[Text]:
+def _notes(line: LagLine, fields: Sequence[str]) -> list[Text]:
     findings = [Text(printable(finding.text), "yellow") for finding in line.findings]
     if line.progress == CAUGHT_UP:
         return findings or [Text("caught up meanwhile", "dim")]
-    return [*findings, *(Text(remark, "dim") for remark in _remarks(line))]
+    return [*findings, *(Text(remark, "dim") for remark in _remarks(line, fields))]
 
 
-def _remarks(line: LagLine) -> Iterator[str]:
+def _remarks(line: LagLine, fields: Sequence[str]) -> Iterator[str]:
     if line.behind is None and line.progress == MOVING:
         yield "it has just made its first commit"
     elif not line.findings:
@@ -94,6 +98,9 @@ def _remarks(line: LagLine) -> Iterator[str]:
         ):
             text += f". {shown(line.top[0].key, _KEY)} is {percent(share)} of the records judged"
         yield f"moving; {text}"
+    if fields and line.records and all(each.kind != "hot_key" for each in line.findings):
+        found = "no hot value" if line.compared else "too few records to look for a hot value"
+        yield f"{found} in {' or '.join(shown(field, _KEY) for field in fields)}"
     records = counted(line.records, "record") + shown_where(line.where)
     if line.partial and line.records:
         yield f"partial: judged by {records}"

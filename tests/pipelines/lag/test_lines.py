@@ -3,6 +3,7 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 from confluent_kafka import KafkaError
 from rich.cells import cell_len
@@ -70,17 +71,18 @@ def test_a_slow_group_is_told_only_about_its_backlog(judge):
     assert (line.progress, said(line)) == ("moving", ["hot_key: hot"])
 
 
-STUCK = "stuck: not moving for 10 s, at offset 100: key k, 2 B. Member app on 10.0.0.7"
+STILL = "not moving for 10 s, at offset 100: key k, 2 B"
+STUCK = f"stuck: {STILL}. Member app on 10.0.0.7"
 
 
 @pytest.mark.parametrize(
     ("state_at", "text"),
     [
         (lambda _: at(100), STUCK),
-        (lambda _: at(100, 0), "no_consumer: no members, and not moving for 10 s"),
+        (lambda _: at(100, 0), f"no_consumer: no members, and {STILL}"),
         (
             lambda _: at(100, owner=None),
-            "no_consumer: no member has this partition, and not moving for 10 s",
+            f"no_consumer: no member has this partition, and {STILL}",
         ),
         (
             lambda _: at(100, owner=None, rebalancing=True),
@@ -161,3 +163,21 @@ def test_the_table_fits_the_terminal(judge, capsys, monkeypatch, width, name):
     words = " ".join(out.split())
     assert f"t 0 900 60m - {STUCK.removeprefix('stuck: ')}" in words
     assert words.endswith("Looked at 31 partitions: 1 with findings, 30 caught up meanwhile.")
+
+
+@pytest.mark.parametrize(
+    ("fields", "backlog", "compared", "remarks"),
+    [
+        ((), WAITING, True, []),
+        (("editor",), WAITING, True, ["no hot value in editor", "add --field @key"]),
+        (("editor",), WAITING, False, ["too few records to look", "add --field @key"]),
+        (("editor",), HOT, True, ["add --field @key"]),
+        (("editor", "@key"), WAITING, True, ["no hot value in editor"]),
+    ],
+)
+def test_the_table_says_which_fields_were_judged(judge, capsys, fields, backlog, compared, remarks):
+    line = judge(lambda _: at(100), replace(backlog, compared=compared))
+    print_table([msgspec.structs.replace(line, records=900)], "1 partition", NOW, fields)
+    words = " ".join(capsys.readouterr().out.split())
+    possible = ["no hot value in editor", "too few records to look", "add --field @key"]
+    assert [each for each in possible if each in words] == remarks
