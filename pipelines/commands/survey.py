@@ -150,8 +150,11 @@ def _of_topic(options: Options) -> list[FieldLine]:
             f"{topic} is busy, so it is judged by {len(records):,} records, in slices over the span"
         )
     fields = topic_fields(records, formats)
-    if len(fields) == 1:
-        say("no fields were found in the values: check --value-format and --schema-registry")
+    if all(name.startswith(("@key", "@header")) for name in fields):
+        say(
+            "no fields were found in the values. If they are log lines, give --pattern access or "
+            "--pattern REGEX. Otherwise check --value-format and --schema-registry"
+        )
     decode = KafkaDecoder(_selection(fields, options), formats)
     batches = map(decode, sample.to_decode())
     lines = field_lines(batches, fields, options.partitions or len(sample.extent.ends), options.top)

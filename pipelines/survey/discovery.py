@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_moments.pipelines.files.csv.table import CsvTable
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.json.lines import JsonLines
 from beam_moments.pipelines.files.json.new_paths import NewPaths
@@ -32,6 +33,7 @@ from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, opened
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
+from beam_moments.transforms.errors import UsageError
 
 MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 1000
@@ -185,9 +187,11 @@ class WholePayloads:
 def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
     names: list[str] = []
     for path in paths[:: len(paths) // _FILES + 1]:
-        with open_source(path, (), ReadSettings(file_format, NoWarnings())) as (_, source):
+        with open_source(path, (), ReadSettings(file_format, NoWarnings())) as (file, source):
             if source is None:
                 continue
+            if isinstance(source, CsvTable) and source.remedy and _is_a_record(source.columns):
+                raise UsageError(f"{file} seems to have no header.{source.remedy}")
             counts = FieldCounts()
             if not source.columns:
                 name = _NO_FIELD if isinstance(source, JsonLines) else WHOLE
@@ -216,6 +220,13 @@ def topic_fields(records: pa.RecordBatch, formats: RecordFormats) -> list[str]:
 def short_name(name: str) -> str:
     """Drops `@value` from the name of a value's field, unless the rest would mean another thing."""
     return re.sub(r"^@value(\.(?!@(key|value|header|partition|topic)\b|$)|(?=\[))", "", name)
+
+
+def _is_a_record(names: Sequence[str]) -> bool:
+    """Whether a guessed header has a time of day, or is one cell of many words and some number."""
+    line = " ".join(names)
+    is_prose = len(names) == 1 and len(line.split()) > 4
+    return bool(re.search(r"\d" if is_prose else r"\d:\d\d:\d\d", line))
 
 
 def _some(count: int, most: int) -> Integers:

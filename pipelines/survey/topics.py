@@ -157,7 +157,7 @@ class TopicJudge:
             estimates=row.estimates,
             top=row.top,
             findings=findings,
-            notes=line.notes + _notes(sample, row.records) + warnings.notes,
+            notes=line.notes + _notes(traffic, row.records) + warnings.notes,
         )
         if not sample.extent.blocked:
             line = _with_loads(line, traffic)
@@ -201,8 +201,10 @@ def _from_slices(line: TopicLine, traffic: SampledTraffic, count: int) -> TopicL
     return replace(line, top=top, estimates=as_lower_bounds(line.estimates), keyless=keyless)
 
 
-def _notes(sample: Sample, records: int) -> list[str]:
-    extent, notes = sample.extent, []
+def _notes(traffic: SampledTraffic, records: int) -> list[str]:
+    sample, extent, notes = traffic.sample, traffic.sample.extent, []
+    # A silence that fills most of the span has too little before it to be judged as a drop.
+    quiet = extent.until - int(traffic.times.max())
     if extent.arrived:
         notes.append(
             "it is being written to with old timestamps: judged by its newest "
@@ -210,6 +212,10 @@ def _notes(sample: Sample, records: int) -> list[str]:
         )
     elif not sample.timed:
         notes.append("many timestamps are absent or in the future, so the rate is not known")
+    elif extent.live and not extent.held.any() and 2 * quiet > extent.until - extent.since:
+        notes.append(
+            f"no records for {rough_duration(quiet / 1000)}: to judge that, give an earlier --from"
+        )
     if extent.is_partly_held and not extent.blocked:
         notes.append(f"{counted(int(extent.held.sum()), 'offset')} wait for a transaction to end")
     if sample.trimmed:

@@ -8,25 +8,25 @@ from beam_moments.pipelines.survey.findings.balance import uneven_partitions
 from beam_moments.pipelines.survey.findings.finding import Finding, partitions_text
 from beam_moments.pipelines.survey.findings.hot_keys import hot_keys
 from beam_moments.pipelines.survey.findings.keys import few_keys, split_key
-from beam_moments.pipelines.survey.findings.surge import surge
+from beam_moments.pipelines.survey.findings.rate import drop, surge
 from beam_moments.pipelines.survey.findings.traffic import SampledTraffic
 from beam_moments.pipelines.survey.reading.extents import Extent
 from beam_moments.transforms.rows.row import to_datetime
 from beam_moments.transforms.text.durations import rough_duration
 
 KINDS = (
-    *("hot_key", "few_keys", "uneven_partitions", "split_key", "surge", "open_transaction"),
-    *("unreadable", "idle"),
+    *("hot_key", "few_keys", "uneven_partitions", "split_key", "surge", "drop"),
+    *("open_transaction", "unreadable", "idle"),
 )
 
 
 def traffic_findings(traffic: SampledTraffic) -> list[Finding]:
     """With records held back by a transaction, shares and rates are not those of the topic."""
-    tests = [hot_keys, few_keys, uneven_partitions, split_key, surge]
+    tests = [hot_keys, few_keys, uneven_partitions, split_key, surge, drop]
     if traffic.sample.extent.blocked:
         tests = [split_key]
     elif traffic.count == 1:
-        tests = [surge]
+        tests = [surge, drop]
     return [finding for test in tests for finding in test(traffic)]
 
 

@@ -137,3 +137,37 @@ def test_fields_from_slices_have_the_shares_of_the_whole_span(kafka, capfd):
     [kind] = [row for row in command(capfd, "survey", *flags).rows if row["field"] == "kind"]
     assert kind["top"][0]["count"] / kind["records"] == pytest.approx(0.5, abs=0.07)
     assert (kind["estimates"]["f0"]["lower"], kind["estimates"]["f0"]["upper"]) == (2, None)
+
+
+LOG_LINES = [
+    'Mar 21 10:05:00 lb1 haproxy[141]: 203.0.113.1:4000 fe be/s1 200 "GET / HTTP/1.1"',
+    "ts=2025-03-21T10:05:00Z level=info",
+    "2025-03-21 10:05:00,123 INFO started",
+    "1742551500.123 45 203.0.113.1 TCP_MISS/200 512 GET",
+]
+
+
+@pytest.mark.parametrize("line", LOG_LINES)
+def test_a_logs_first_line_is_not_taken_for_the_names_of_fields(tmp_path, capfd, line):
+    (path := tmp_path / "app.log").write_text(f"{line}\n" * 20)
+    assert "--pattern REGEX" in command(capfd, "survey", path, "--fields", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("header", "flags"),
+    [
+        ("name of the first customer", ()),
+        ("line 1", ()),
+        ("at,10:00:00", ("--columns=at,10:00:00",)),
+    ],
+)
+def test_an_unusual_header_is_still_one(tmp_path, capfd, header, flags):
+    (path := tmp_path / "table.csv").write_text(f"{header}\n" * 20)
+    rows = command(capfd, "survey", path, "--fields", "--json", *flags).rows
+    assert {row["field"] for row in rows} == set(header.split(","))
+
+
+@pytest.mark.parametrize("headers", [[], [("host", b"lb1")]])
+def test_a_topic_of_log_lines_is_advised_a_pattern(kafka, capfd, headers):
+    kafka.send(topic := kafka.topic(), ({"value": each, "headers": headers} for each in LOG_LINES))
+    assert "--pattern" in command(capfd, "survey", topic, "-b", kafka.brokers, "--fields").stderr

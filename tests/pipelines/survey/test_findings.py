@@ -206,6 +206,70 @@ def test_a_rate_that_has_tripled_for_ten_minutes(random, count, span, partitions
     assert float(finding.text.split("×")[0].split()[-1]) == pytest.approx(3, rel=0.15)
 
 
+def keyless(times, partitions=3, **more):
+    return Log(None, np.arange(len(times)) % partitions, partitions, times, **more)
+
+
+@pytest.mark.parametrize("budget", [10**6, 10**9])
+@pytest.mark.parametrize("partitions", [1, 6])
+def test_a_topic_that_has_been_silent_for_ten_minutes(random, budget, partitions):
+    times = np.sort(random.integers(NOW - HOUR, NOW - 10 * MINUTE, 33_000))
+    [finding] = survey(keyless(times, partitions), max_bytes=budget).findings
+    assert finding.kind == "drop"
+    assert to_millis(finding.since) == pytest.approx(times[-1], abs=2000)
+    text = finding.text.replace("about ", "")
+    assert text == "no records since 11:50 UTC; before that, 11 records a second"
+
+
+def test_a_silence_of_hours_is_a_drop_in_a_long_span_and_a_note_if_it_fills_most_of_one():
+    log = keyless(evenly(6000, 24 * HOUR, NOW - 2 * HOUR))
+    assert kinds(log, since=NOW - 24 * HOUR) == ["drop"]
+    line = survey(log, since=NOW - 3 * HOUR)
+    assert not line.findings
+    assert line.notes == ["no records for 2 hours: to judge that, give an earlier --from"]
+
+
+def test_a_drop_leaves_at_most_half_the_rate():
+    def falling_to(rate):
+        before = evenly(30_000, 50 * MINUTE, NOW - 10 * MINUTE)
+        return keyless(np.append(before, evenly(600 * rate, 10 * MINUTE)))
+
+    assert texts(falling_to(3)) == {
+        "drop": "3 records a second since 11:50 UTC, 30% of the earlier rate"
+    }
+    assert not kinds(falling_to(6))
+
+
+@pytest.mark.parametrize("budget", [10**6, 10**9])
+@pytest.mark.parametrize(("every", "lasts"), [(10, 1), (15, 5), (30, 10), (60, 20)])
+def test_a_batch_producers_pause_is_no_drop(every, lasts, budget):
+    for ago in range(1, every - lasts, 3):
+        ends = NOW - np.arange(ago, 120, every)[::-1] * MINUTE
+        times = np.concatenate([evenly(1000 * every, lasts * MINUTE, end) for end in ends])
+        assert not kinds(keyless(times, 100), max_bytes=budget), ago
+
+
+def test_a_sparse_topics_pause_is_no_drop():
+    assert not kinds(keyless(evenly(40, 50 * MINUTE, NOW - 10 * MINUTE)))
+
+
+@pytest.mark.parametrize("minutes", [1, 4])
+def test_timestamps_that_trail_the_clock_are_no_drop(minutes):
+    assert not kinds(keyless(evenly(40_000, HOUR, NOW - minutes * MINUTE)))
+
+
+@pytest.mark.parametrize(("minutes", "found"), [(10, []), (20, ["open_transaction"])])
+def test_records_behind_a_transaction_are_no_drop(minutes, found):
+    times = evenly(40_000)
+    assert kinds(keyless(times, held=times > NOW - minutes * MINUTE)) == found
+
+
+def test_a_record_out_of_order_that_ends_a_past_span_early_is_no_drop():
+    times = evenly(12_000, 2 * HOUR)
+    times[5000] += 20 * MINUTE
+    assert not kinds(keyless(times, 1), since=NOW - 2 * HOUR, until=NOW - HOUR)
+
+
 def test_keys_that_take_turns_at_being_busy_are_not_news(random):
     keys = np.where(random.random(6000) < 0.5, np.arange(6000) // 500, 12 + np.arange(6000))
     assert not kinds(Log(keys, keys % 6, 6))
