@@ -38,6 +38,8 @@ class NamedCause:
 class Explanation:
     usual: Span
     span: Span
+    # The span is a step that was found. If not, it was asked for, or there is no step.
+    is_step: bool
     rates: Rates
     causes: list[NamedCause]
     # The number of records that the causes were found among, if that is not all of them.
@@ -60,7 +62,15 @@ class Explanation:
 
 
 def explain(reader: Reader, question: Question) -> Explanation:
-    usual, span, sample = read_spans(reader, question)
+    usual, span, sample, is_step = read_spans(reader, question)
+    seconds, held = [usual.seconds, span.seconds], [it.holds(sample.times) for it in (usual, span)]
+    if not all(each.any() for each in held):
+        # All records came or went, so none stand out.
+        sums = np.array([sample.weights[each].sum() for each in held])
+        if (sample.chances < 1).any():
+            [sums] = reader.count([usual, span], [[]])
+        total = Rates(*(sums / seconds).tolist())
+        return Explanation(usual, span, is_step, total, [], None, [], [], False)
     timeline = Timeline.of(sample, usual, span)
     candidates = Candidates(sample, timeline)
     found = find_causes(candidates, timeline)
@@ -74,7 +84,7 @@ def explain(reader: Reader, question: Question) -> Explanation:
         weights = np.array(
             [[timeline.weights[own & side].sum() for side in sides] for own in members]
         )
-    total, *rates = (Rates(*each) for each in (weights / [usual.seconds, span.seconds]).tolist())
+    total, *rates = (Rates(*each) for each in (weights / seconds).tolist())
     named = []
     for where, own, member in zip(conditions[1:], rates, members[1:], strict=True):
         # What fell is best seen as it usually was.
@@ -84,5 +94,13 @@ def explain(reader: Reader, question: Question) -> Explanation:
     sampled = len(rows) if is_sampled else None
     fields = list(sample.fields)
     return Explanation(
-        usual, span, total, named, sampled, fields, candidates.clocks, found.is_within_usual
+        usual,
+        span,
+        is_step,
+        total,
+        named,
+        sampled,
+        fields,
+        candidates.clocks,
+        found.is_within_usual,
     )

@@ -31,7 +31,7 @@ class Report:
     def __init__(self, found: Explanation, question: Question, weight: str | None) -> None:
         self._found, self._question = found, question
         self._noun = {None: "records", "@size": "bytes"}.get(weight, f"of {weight}")
-        rate = min(found.rates.usual, found.rates.now)
+        rate = min(filter(None, (found.rates.usual, found.rates.now)), default=1)
         fitting = (unit for unit in _UNITS if rate * unit[0] >= 1)
         self._seconds, self._per, self._symbol = next(fitting, _UNITS[-1])
 
@@ -44,6 +44,7 @@ class Report:
             "to": to_datetime(found.span.end),
             "usual_from": to_datetime(found.usual.start),
             "usual_to": to_datetime(found.usual.end),
+            "step": found.is_step,
             "rate": found.rates.now,
             "usual_rate": found.rates.usual,
             "sampled": found.sampled is not None,
@@ -81,13 +82,20 @@ class Report:
         console.print(Text("\n").join(lines))
 
     def _headline(self) -> str:
-        source, rates = self._question.source, self._found.rates
-        when = self._question.when(self._found.span.start)
-        if abs(rates.rise) < _STEADY * rates.usual:
-            mix = ", but its mix changed" if self._found.causes else ""
-            steady = f"{self._number(rates.now)} {self._noun} {self._per}"
-            return f"{source} stayed near {steady}{mix} at {when}."
-        return f"{source} {self._movement(rates)} at {when}."
+        """Only a step that was found is said to have happened at some time."""
+        found, question = self._found, self._question
+        source, rates = question.source, found.rates
+        now = f"{self._number(rates.now)} {self._noun} {self._per}"
+        is_steady = abs(rates.rise) < _STEADY * rates.usual
+        mix = ", but its mix changed" if is_steady and found.causes else ""
+        if found.is_step:
+            change = f"stayed near {now}{mix}" if is_steady else self._movement(rates)
+            return f"{source} {change} at {question.when(found.span.start)}."
+        subject = source if question.start is not None else f"{source} has no clear step. It"
+        return (
+            f"{subject} averaged {now} {question.during(found.span)}, "
+            f"against {self._number(rates.usual)} in the usual span{mix}."
+        )
 
     def _sentence(self, cause: NamedCause) -> str:
         where, share = " and ".join(map(str, cause.where)), percent(self._found.share(cause))
@@ -136,6 +144,15 @@ class Report:
     def _nothing(self) -> str:
         found = self._found
         fields = counted(len(found.fields), "field")
+        if self._question.start is None and not found.is_step:
+            return "No value's share changed clearly either."
+        if not found.rates.now:
+            return f"All of it stopped: there are no records{self._question.which} in that time."
+        if not found.rates.usual:
+            return (
+                f"All of it is new: the usual span has no records{self._question.which}. To see "
+                "what they have in common, run scan with the same --where, and a --field."
+            )
         if found.is_within_usual:
             return (
                 f"Nothing explains it: in the {fields} tried, parts of the usual span differ from "
@@ -152,12 +169,21 @@ class Report:
     def _notes(self) -> list[str]:
         found, notes = self._found, []
         if self._question.start is None:
-            notes.append("That is the largest step. To choose the time yourself, add --from.")
+            chosen = "That is the largest step" if found.is_step else "Those are two halves"
+            notes.append(f"{chosen}. To choose the time yourself, add --from.")
+        if found.is_step and not found.rates.now:
+            until = shlex.quote(self._question.when(found.span.start))
+            notes.append(f"To look for a step before the silence, add --to {until}.")
         if found.sampled:
             sample = counted(found.sampled, "record")
             notes.append(f"Causes were looked for in a sample of {sample}. The rates are exact.")
         if found.clocks:
-            notes.append(f"Not tried, because they follow the time: {', '.join(found.clocks)}.")
+            notes.append(
+                "These fields were skipped, because their values change as time passes and would "
+                f"differ between any two spans: {', '.join(found.clocks)}."
+            )
         if found.causes:
-            notes.append("To look inside a cause, give its conditions to --where, here or in scan.")
+            # Explain needs records in both spans to name any.
+            here = "here or " * all(it.rates.usual and it.rates.now for it in found.causes)
+            notes.append(f"To look inside a cause, give its conditions to --where, {here}in scan.")
         return notes

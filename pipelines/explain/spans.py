@@ -7,7 +7,7 @@ from datetime import UTC, tzinfo
 import numpy as np
 
 from beam_moments.pipelines.explain.sample import Reader, Sample, Span
-from beam_moments.pipelines.explain.step import largest_step
+from beam_moments.pipelines.explain.step import Step, largest_step, stop
 from beam_moments.transforms.errors import RunError, UsageError
 from beam_moments.transforms.text.times import local_time
 from beam_moments.transforms.windows.slicing import AFTER_ALL, BEFORE_ALL
@@ -17,6 +17,8 @@ _SEARCHED = 3_600_000
 _ENOUGH = 15_000
 # So many mean gaps without a record are no accident.
 _QUIET_GAPS = 10
+# Records' times may trail the clock by this much, so a shorter silence is no step.
+_TRAILING = 60_000
 
 _log = logging.getLogger(__name__)
 
@@ -35,6 +37,10 @@ class Question:
     is_filtered: bool = False
     zone: tzinfo = UTC
 
+    @property
+    def which(self) -> str:
+        return " that meet --where" if self.is_filtered else ""
+
     def when(self, time: int) -> str:
         return local_time(time, self.zone)
 
@@ -45,19 +51,24 @@ class Question:
         return f"from {self.when(span.start)} {end}"
 
 
-def read_spans(reader: Reader, question: Question) -> tuple[Span, Span, Sample]:
-    """Returns the usual span, the span to explain, and a sample with records of both."""
+def read_spans(reader: Reader, question: Question) -> tuple[Span, Span, Sample, bool]:
+    """Returns the usual span, the span to explain, their sample, and whether a step was found.
+
+    One of the spans may have no records.
+    """
     end = min(each for each in (question.end, question.now, AFTER_ALL) if each is not None)
     if question.start is None:
-        usual, span, sample = _around_step(reader, question, end)
+        step, sample = _around_step(reader, question, end)
+        usual, span, is_step = step.usual, step.span, step.gain > 0
     else:
         usual, span, sample = _as_asked(reader, question, Span(question.start, end))
+        is_step = False
     was_wider = question.start is None or end == AFTER_ALL
     if was_wider and (_is_thin(sample, usual) or _is_thin(sample, span)):
         sample = reader.sample([usual, span])
-    _require_records(question, sample, span, "--from or --to")
-    _require_records(question, sample, usual, "--usual-from or --usual-to")
-    return usual, span, sample
+    if not (usual.holds(sample.times) | span.holds(sample.times)).any():
+        raise _no_records(question, sample, span, "change --from or --to")
+    return usual, span, sample, is_step
 
 
 def _is_thin(sample: Sample, span: Span) -> bool:
@@ -81,10 +92,15 @@ def _as_asked(reader: Reader, question: Question, span: Span) -> tuple[Span, Spa
             "deleted, as by retention. Choose later spans: the usual one may also come after the "
             "other, with --usual-from and --usual-to."
         )
-    _require_records(question, sample, span, "--from or --to")
+    if not len(sample.times) or not _is_covered(question, sample, span):
+        raise _no_records(question, sample, span, "change --from or --to")
     span = _to_last_record(question, sample, span)
     usual = _usual_for(question, span)
-    _require_records(question, sample, usual, "--usual-from or --usual-to")
+    if not _is_covered(question, sample, usual):
+        remedy = "change --usual-from or --usual-to"
+        if question.usual_start is None and question.usual_end is None:
+            remedy = "give a later --from, or leave it out to find the largest step"
+        raise _no_records(question, sample, usual, remedy, " to compare with")
     return _from_first_record(question, sample, usual, warn=True), span, sample
 
 
@@ -105,23 +121,43 @@ def _usual_for(question: Question, span: Span) -> Span:
     return usual if question.now is None else Span(usual.start, min(usual.end, question.now))
 
 
-def _around_step(reader: Reader, question: Question, end: int) -> tuple[Span, Span, Sample]:
+def _around_step(reader: Reader, question: Question, end: int) -> tuple[Step, Sample]:
     if question.usual_start is not None or question.usual_end is not None:
         raise UsageError("--usual-from and --usual-to need the span to explain: add --from")
     whole = Span(BEFORE_ALL if question.now is None else end - _SEARCHED, end)
     sample = reader.sample([whole])
-    _require_records(question, sample, whole, "--from and --to")
-    whole = _from_first_record(question, sample, _to_last_record(question, sample, whole))
-    times = sample.times[whole.holds(sample.times)]
-    if len(times) == 0 or times[0] == times[-1]:
+    if sample.last is not None and sample.last < whole.start:
+        whole = Span(sample.last - _SEARCHED, end)
+        sample = reader.sample([whole])
+    if not len(sample.times):
+        raise _no_records(question, sample, whole, "choose a time with --from and --to")
+    whole = _from_first_record(question, sample, whole)
+    if sample.times[-1] <= whole.start:
         raise RunError(
             f"the records of {question.source} all have one time, {question.when(whole.start)}, "
             "so there is no step to find. Check --time-field."
         )
-    span = largest_step(sample, whole)
-    # The largest of many bursts was picked, so it must be compared with more than its neighbour.
-    length = max(span.end - span.start, (whole.end - whole.start) // 4)
-    return Span(max(span.start - length, whole.start), span.start), span, sample
+    if question.now is None:
+        return largest_step(sample, _to_last_record(question, sample, whole)), sample
+    return _step_or_stop(reader, question, sample, whole), sample
+
+
+def _step_or_stop(reader: Reader, question: Question, sample: Sample, whole: Span) -> Step:
+    """A topic's closing silence is a step of its own, and no part of an earlier one."""
+    gaps = np.sort(np.diff(np.unique(sample.times), prepend=whole.start))
+    last, gap = int(sample.times[-1]), max(int(gaps.mean()), 1)
+    step = largest_step(sample, Span(whole.start, min(last + gap, whole.end)))
+    # A pause that came twice before is a habit, as between batches.
+    if whole.end - last <= max(_TRAILING, _QUIET_GAPS * gap, 2 * gaps[-2:][0]):
+        return step
+    if (sample.chances < 1).any():
+        last = int(reader.sample([Span(last, whole.end)]).times.max(initial=last))
+    if (stopped := stop(sample, whole, last + 1)).gain > step.gain:
+        return stopped
+    _log.warning(
+        "%s has no records%s after %s", question.source, question.which, question.when(last)
+    )
+    return step
 
 
 def _to_last_record(question: Question, sample: Sample, span: Span) -> Span:
@@ -131,7 +167,8 @@ def _to_last_record(question: Question, sample: Sample, span: Span) -> Span:
         return span
     last = question.when(sample.last)
     if question.now is not None:
-        if span.end - sample.last > (sample.last - sample.times[span.holds(sample.times)][0]) / 10:
+        times = sample.times[span.holds(sample.times)]
+        if len(times) and span.end - sample.last > (sample.last - times[0]) / 10:
             _log.warning(
                 "%s has no record after %s. To leave the silence out, add --to.",
                 question.source,
@@ -162,14 +199,20 @@ def _mean_gap(sample: Sample, span: Span) -> int:
     return max(int(times[-1] - times[0]) // max(len(times) - 1, 1), 1)
 
 
-def _require_records(question: Question, sample: Sample, span: Span, options: str) -> None:
-    if span.holds(sample.times).any():
-        return
+def _is_covered(question: Question, sample: Sample, span: Span) -> bool:
+    """Whether the source existed in the span, so that no records there mean a rate of 0."""
+    assert sample.first is not None and sample.last is not None
+    return sample.first < span.end and (question.now is not None or span.start <= sample.last)
+
+
+def _no_records(
+    question: Question, sample: Sample, span: Span, remedy: str, purpose: str = ""
+) -> RunError:
     if sample.first is None or sample.last is None:
-        raise RunError(f"{question.source} has no records")
-    which, remedy = (" that meet --where", "--where, ") if question.is_filtered else ("", "")
-    raise RunError(
-        f"{question.source} has no records{which} {question.during(span)}. Its records run from "
-        f"{question.when(sample.first)} to {question.when(sample.last)} ({question.zone}): "
-        f"change {remedy}{options}."
+        return RunError(f"{question.source} has no records")
+    check = "check --where, or " if question.is_filtered and not purpose else ""
+    return RunError(
+        f"{question.source} has no records{question.which} {question.during(span)}{purpose}. Its "
+        f"records run from {question.when(sample.first)} to {question.when(sample.last)} "
+        f"({question.zone}): {check}{remedy}."
     )

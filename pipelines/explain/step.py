@@ -1,7 +1,10 @@
 """Finds when the traffic changed, for a user who does not say."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from beam_moments.pipelines.explain.batches import batch_starts
 from beam_moments.pipelines.explain.candidates import Candidates
 from beam_moments.pipelines.explain.contrast import Contrast
 from beam_moments.pipelines.explain.sample import Floats, Sample, Span
@@ -18,22 +21,60 @@ _LASTING = 0.7
 _LEAST_FACTOR, _LEAST_GAIN = 1.25, 40
 
 
-def largest_step(sample: Sample, whole: Span) -> Span:
+@dataclass(frozen=True)
+class Step:
+    """With a gain of 0 there is no step, and the spans are the two halves of the time."""
+
+    usual: Span
+    span: Span
+    gain: float
+
+
+def largest_step(sample: Sample, whole: Span) -> Step:
     """Returns the stretch whose rate differs most from the rest. It may last to the end.
 
     If the rate is steady, it is the rate of the records whose share differs most.
     """
     inside = whole.holds(sample.times)
     times, weights = sample.times[inside], (sample.weights / sample.chances)[inside]
-    span, is_clear = _stretch(times, weights, whole)
-    if not is_clear and (rows := _most_shifted(sample, whole)) is not None:
-        own, is_clear = _stretch(times[rows], weights[rows], whole)
-        return own if is_clear else span
-    return span
+    span, gain = _stretch(times, weights, whole)
+    starts = batch_starts(times, weights, whole, span) if gain else None
+    if starts is not None:
+        whole = Span(int(starts[0]), int(starts[-1]))
+        inside = whole.holds(times)
+        times, weights = times[inside], weights[inside]
+        span, gain = _stretch(times, weights, whole, starts)
+    if not gain and (rows := _most_shifted(sample, whole)) is not None:
+        span, gain = _stretch(times[rows], weights[rows], whole, starts)
+    if not gain:
+        middle = (whole.start + whole.end) // 2 if starts is None else int(starts[len(starts) // 2])
+        return Step(Span(whole.start, middle), Span(middle, whole.end), 0)
+    usual = _before(span, whole)
+    if starts is not None:
+        usual = Span(int(starts[starts <= usual.start][-1]), usual.end)
+    return Step(usual, span, gain)
 
 
-def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]:
-    """Fits two Poisson rates on a coarse grid, and then moves each edge on a fine one."""
+def stop(sample: Sample, whole: Span, time: int) -> Step:
+    """Returns the step to a silence from `time` on, with a gain like that of any other step."""
+    weight = (sample.weights / sample.chances)[whole.holds(sample.times)].sum()
+    gain = 2 * _fit(weight, weight * (time - whole.start) / (whole.end - whole.start))
+    return Step(_before(Span(time, whole.end), whole), Span(time, whole.end), float(gain))
+
+
+def _before(span: Span, whole: Span) -> Span:
+    # The largest of many bursts was picked, so it must be compared with more than its neighbour.
+    length = max(span.end - span.start, (whole.end - whole.start) // 4)
+    return Span(max(span.start - length, whole.start), span.start)
+
+
+def _stretch(
+    times: Integers, weights: Floats, whole: Span, batches: Integers | None = None
+) -> tuple[Span, float]:
+    """Fits two Poisson rates on a coarse grid, and then moves each edge on a fine one.
+
+    With the starts of `batches`, those are the only edges. The gain is 0 if the step is not clear.
+    """
     running = np.concatenate([[0], np.cumsum(weights)])
     length = whole.end - whole.start
     # Bins narrower than the times' own resolution would be empty and full by turns.
@@ -44,6 +85,10 @@ def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]
         width = next((each for each in _ROUND_MILLIS if each >= least), int(least))
         width = -(-width // tick) * tick
         start, end = max(start, whole.start), min(end, whole.end)
+        if batches is not None:
+            own = batches[Span(start, end).holds(batches)]
+            every = len(own) // _MOST_BINS + 1
+            return own[::every], every * int(np.diff(batches).max())
         return np.arange(start + (times[0] % tick - start) % width, end, width), width
 
     def gains(starts: Integers, ends: Integers) -> Floats:
@@ -61,8 +106,9 @@ def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]
         return Span(int(starts[at]), int(ends[to])), float(found[at, to])
 
     edges, width = grid(whole.start, whole.end)
-    span, gain = best(np.append(edges, times[-1]), np.append(edges, whole.end))
-    lasting, lasting_gain = best(np.append(edges, times[-1]), np.array([whole.end]))
+    starts = np.append(edges, times[-1]) if batches is None else edges
+    span, gain = best(starts, np.append(edges, whole.end))
+    lasting, lasting_gain = best(starts, np.array([whole.end]))
     if lasting_gain >= _LASTING * gain:
         span, gain = lasting, lasting_gain
     unit = float(weights @ weights / running[-1])
@@ -76,7 +122,7 @@ def _stretch(times: Integers, weights: Floats, whole: Span) -> tuple[Span, bool]
             span, gain = finer, finer_gain
     inside, share = weights[span.holds(times)].sum(), (span.end - span.start) / length
     low, high = sorted([inside * (1 - share), (running[-1] - inside) * share])
-    return span, bool(gain >= _LEAST_GAIN * unit and high >= _LEAST_FACTOR * low)
+    return span, gain if gain >= _LEAST_GAIN * unit and high >= _LEAST_FACTOR * low else 0
 
 
 def _fit(seen: Floats, expected: Floats) -> Floats:

@@ -64,6 +64,7 @@ def test_the_object_has_the_rates_that_duckdb_counts(capfd, tripled):
         "to": "2025-03-21T10:40:00Z",
         "usual_from": "2025-03-21T10:00:00Z",
         "usual_to": "2025-03-21T10:20:00Z",
+        "step": False,
         "rate": now / 1200,
         "usual_rate": usual / 1200,
         "sampled": False,
@@ -114,12 +115,20 @@ def test_each_cause_counts_in_scan_what_explain_said_also_from_a_sample(
             assert counted == said
 
 
-def test_the_table_says_what_rose_and_when(capfd, tripled):
-    printed = command(capfd, "explain", tripled, *AT, "--to", "10:40").stdout
-    assert re.search(
-        r"rose from [45]\.\d+ to 1[45]\S* records a second at 2025-03-21 10:20\.",
-        " ".join(printed.split()),
-    )
+@pytest.mark.parametrize(
+    ("asked", "headline"),
+    [
+        (AT[:2], r"rose from [45]\.\d+ to 1[45]\S* records a second at 2025-03-21 10:20\."),
+        (
+            (*AT, "--to=10:40"),
+            r"averaged 1[45]\S* records a second from 2025-03-21 10:20 to 2025-03-21 10:40, "
+            r"against [45]\.\d+ in the usual span\.",
+        ),
+    ],
+)
+def test_the_table_says_what_rose_and_dates_only_a_step_it_found(capfd, tripled, asked, headline):
+    printed = command(capfd, "explain", tripled, *asked).stdout
+    assert re.search(headline, " ".join(printed.split()))
     assert re.search(r"of the rise +usually +now +where +for example", printed)
     assert re.search(r"% +\S+/s +\S+/s +country=c2  version=5\.3\.0 +line \d+", printed)
 
@@ -142,6 +151,18 @@ def test_only_the_named_fields_are_tried(capfd, tripled):
 def test_a_filter_looks_inside_a_cause(capfd, tripled):
     [cause] = explained(capfd, tripled, *AT, "--where=country=c2")["causes"]
     assert cause["where"] == ["version=5.3.0"]
+
+
+@pytest.mark.parametrize("asked", [AT, AT[:2]])
+def test_a_cause_that_is_new_rose_from_zero_and_leads_to_scan(capfd, tmp_path, asked):
+    changed = adding(steady(), user="x")
+    path = changed.write(tmp_path / "e.jsonl")
+    assert "--where, in scan" in " ".join(command(capfd, "explain", path, *asked).stdout.split())
+    found = explained(capfd, path, *asked, "--where=user=x")
+    assert (found["usual_rate"], found["causes"]) == (0, [])
+    rate = (changed.fields["user"] == "x").sum() / 1200
+    assert found["rate"] == pytest.approx(rate, rel=0.01)
+    assert "All of it is new" in command(capfd, "explain", path, *asked, "--where=user=x").stdout
 
 
 def test_a_weight_explains_bytes_that_rose_while_the_records_did_not(capfd, tmp_path):
@@ -220,7 +241,8 @@ def test_times_are_read_and_shown_in_the_zone(capfd, tripled):
     ("arguments", "status", "message"),
     [
         (["--from=2025-03-22 10:20"], 1, "Its records run from 2025-03-21 10:00.* change --from"),
-        (["--from=2025-03-21 10:00"], 1, "no records .* change --usual-from"),
+        (["--from=2025-03-21 10:00"], 1, "to compare with.* give a later --from"),
+        ([*AT[2:], "--usual-to=2025-03-21 09:00"], 1, "no records .* change --usual-from"),
         ([*AT[2:], "--where=country=none"], 1, "no records that meet --where"),
         ([*AT[2:], "--where=country"], 2, "needs a field, an operator and a value"),
         ([*AT[2:], "--to=2025-03-21 10:00"], 2, "--from is not before --to"),
@@ -251,6 +273,23 @@ def test_a_handful_of_records_explains_nothing(capfd, tmp_path, size):
     lines = (f"2025-03-21 10:0{minute},user-{minute}\n" for minute in range(size))
     (path := tmp_path / "e.csv").write_text("t,user\n" + "".join(lines))
     assert explained(capfd, path, "--time-field=t")["causes"] == []
+
+
+@pytest.mark.parametrize("most", [1000, 100_000])
+def test_a_topic_that_stopped_says_how_to_see_the_step_before(capfd, kafka, monkeypatch, most):
+    monkeypatch.setattr(sampler, "MOST_RECORDS", most)
+    changed = adding(steady(2000, round(time.time() * 1000) - 58 * MINUTE), 1, user="x")
+    users, topic = changed.fields["user"], kafka.topic()
+    order = np.argsort(changed.times)
+    kafka.send(topic, ({"key": users[i], "timestamp": changed.times[i]} for i in order))
+    found = explained(capfd, topic, "-b", kafka.brokers)
+    assert (millis(found["from"]), found["rate"]) == (changed.times.max() + 1, 0)
+    start, end = millis(found["usual_from"]), millis(found["usual_to"])
+    assert found["usual_rate"] == (changed.times >= start).sum() / ((end - start) / 1000)
+    printed = " ".join(command(capfd, "explain", topic, "-b", kafka.brokers).stdout.split())
+    [until] = re.findall(r"add --to '(.*?)'", printed)
+    [cause] = explained(capfd, topic, "-b", kafka.brokers, "--to", until)["causes"]
+    assert cause["where"] == ["@key=x"]
 
 
 def test_a_topic_is_explained_from_a_time_of_day_up_to_now(capfd, kafka):
