@@ -25,7 +25,7 @@ from beam_moments.transforms.sketches.jit.compiling import kernel
 from beam_moments.transforms.sketches.jit.intrinsics import RUN, bytes_before
 
 _NEWLINE = ord("\n")
-_SAMPLE_BYTES, _SAMPLE_LINES = 65_536, 50
+_SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 50
 # The first half of [21/Mar/2025:10:05:00 +0200].
 _CUT_TIME = re.compile(rb"\[\d\d/\w+/\d{4}(:\d\d){3}")
 
@@ -104,14 +104,18 @@ def _find_ends(data: Bytes, offsets: Integers) -> None:
 
 
 def looks_like_access_log(first: bytes) -> bool:
-    """Whether at least half of a file's first lines are those of an access log."""
-    lines = [*filter(None, first.lstrip(b"\0")[:_SAMPLE_BYTES].split(b"\n"))][:_SAMPLE_LINES]
-    # In a table or in JSON, such a line may be the last field of a record.
-    lines = [line if re.match(rb'[^\s,;|"]+ \S+ .*\] "', line) else b"" for line in lines]
-    if not any(lines):
+    """Whether at least half of a file's first lines, or of many more, are an access log's.
+
+    A container's log starts with its server's other messages.
+    """
+    sample = first.lstrip(b"\0")[:_SAMPLE_BYTES]
+    if b'] "' not in sample:
         return False
-    matches = pc.match_substring_regex(pa.array(lines), access_log.EXPRESSION)
-    return bool(2 * matches.true_count >= len(lines))
+    lines = pa.array(filter(None, sample.split(b"\n")), pa.binary())
+    # In a table or in JSON, such a line may be the last field of a record.
+    whole = pc.match_substring_regex(lines, r'^[^\s,;|"]+ \S+ ')
+    matches = pc.and_(whole, pc.match_substring_regex(lines, access_log.EXPRESSION))
+    return any(2 * some.true_count >= len(some) for some in (matches[:_SAMPLE_LINES], matches))
 
 
 def refuse_cut_offset(records: Records, time_field: str | None) -> None:

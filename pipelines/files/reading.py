@@ -28,6 +28,8 @@ __all__ = ["InputFile", "check_files", "expand_paths", "read_each", "read_file",
 Batch = TypeVar("Batch")
 
 _LISTED_FIELDS = 1000
+_LISTED_FILES = 5
+_LACKS = "{} has {}, so its records lack that field."
 
 _log = logging.getLogger(__name__)
 
@@ -49,19 +51,19 @@ def read_files(
     reading = ReadSettings(
         file_format, InputWarnings(), on_bytes, threads, selection.hides_values, group
     )
-    return read_each(
-        paths, selection, reading, lambda file, unseen: file.decode(reading.warnings, unseen)
-    )
+    return read_each(paths, selection, reading, lambda file: file.decode(reading.warnings))
 
 
 def read_each(
     paths: Sequence[str],
     selection: Selection,
     reading: ReadSettings,
-    read: Callable[["InputFile", Sequence[str]], Iterator[Batch]],
+    read: Callable[["InputFile"], Iterator[Batch]],
 ) -> Generator[Batch, None, None]:
-    """Yields what `read` takes from each file, given the fields known to be in none."""
+    """Yields what `read` takes from each file. It warns of the files that lack a column."""
     findings = _Findings(paths, selection)
+    # By what they lack, the files and their numbers of records.
+    lackers: dict[str, list[tuple[str, int]]] = {}
     for number, path in enumerate(paths):
         with open_source(path, _wanted(selection), reading) as (name, source):
             file = InputFile(path, name, source, selection)
@@ -70,9 +72,23 @@ def read_each(
             doubtful = [each for each in file.lacking if each in findings.unseen]
             if doubtful and all(Path(each).is_file() for each in paths[number + 1 :]):
                 findings.search(paths[number + 1 :], doubtful, reading.file_format)
-            yield from read(file, findings.warned)
+            if lack := file.lack(findings.warned):
+                reading.warnings.warn(lack, _LACKS.format(name, lack))
+            yield from read(file)
             findings.note(file)
+            if lack:
+                lackers.setdefault(lack, []).append((name, file.read))
     findings.judge()
+    for lack, (_, *others) in lackers.items():
+        if others:
+            reading.warnings.warn(f"others with {lack}", _describe_others(lack, others))
+
+
+def _describe_others(lack: str, files: Sequence[tuple[str, int]]) -> str:
+    largest = sorted(files, key=lambda file: -file[1])[:_LISTED_FILES]
+    names = ", ".join(name for name, _ in largest) + ", …" * (len(files) > len(largest))
+    subject = f"{len(files):,} more files have" if len(files) > 1 else "1 more file has"
+    return f"{subject} {lack}: {names}. Records in them: {sum(read for _, read in files):,}."
 
 
 def check_files(paths: Sequence[str], selection: Selection, file_format: FileFormat) -> None:
@@ -90,13 +106,17 @@ def read_file(
 ) -> Iterator[pa.RecordBatch]:
     """One of the files that `check_files` accepted. A field that it lacks is missing.
 
-    Files that share `warnings` warn of each kind of trouble once between them.
+    Files that share `warnings` warn of each kind of trouble once between them. Each file that
+    lacks a column is named, since no one sees them all to count them.
     """
     reading = ReadSettings(
         file_format, warnings or InputWarnings(), on_bytes, hides_values=selection.hides_values
     )
     with open_source(path, _wanted(selection), reading) as (name, source):
-        yield from InputFile(path, name, source, selection).decode(reading.warnings)
+        file = InputFile(path, name, source, selection)
+        if lack := file.lack():
+            reading.warnings.warn(f"{path} has {lack}", _LACKS.format(name, lack))
+        yield from file.decode(reading.warnings)
 
 
 def _wanted(selection: Selection) -> list[str]:
@@ -138,18 +158,15 @@ class InputFile:
                 self.undecodable += min(len(column.faults) for column in columns.values())
                 yield replace(records, columns={**columns, **self._from_folders(columns)})
 
-    def decode(
-        self, warnings: InputWarnings, unseen: Sequence[str] = ()
-    ) -> Iterator[pa.RecordBatch]:
-        """No file has the fields in `unseen`, and that has been said."""
+    def lack(self, unseen: Sequence[str] = ()) -> str:
+        """Says which columns it lacks, if any. No file has those in `unseen`, as has been said."""
+        names = [repr(name) for name in self.lacking if name not in unseen]
+        return f"no column {' or '.join(names)}" if names else ""
+
+    def decode(self, warnings: InputWarnings) -> Iterator[pa.RecordBatch]:
         if self.source is None:
             warnings.warn("empty", f"{self.name} is empty.")
             return
-        if lacking := [name for name in self.lacking if name not in unseen]:
-            warnings.warn(
-                f"lacks {lacking[0]}",
-                f"{self.name} has no column {lacking[0]!r}, so its records lack that field.",
-            )
         assemble = Assembler(self.selection, warnings, one_writer=True, numbers=self.source.numbers)
         with closing(self.records()) as batches:
             for records in batches:
@@ -202,7 +219,7 @@ class _Findings:
 
     def search(self, paths: Sequence[str], names: list[str], file_format: FileFormat) -> None:
         """Reads, without warnings, until all these names are seen. Refuses any that no file has."""
-        reading = ReadSettings(file_format, NoWarnings())
+        reading = ReadSettings(file_format, NoWarnings(), hides_values=self._selection.hides_values)
         for path in paths:
             with open_source(path, _wanted(self._selection), reading) as (name, source):
                 file = InputFile(path, name, source, self._selection)

@@ -35,7 +35,9 @@ from beam_moments.transforms.decoding.paths import EACH, list_of
 from beam_moments.transforms.decoding.selection import Selection, parts_of
 from beam_moments.transforms.decoding.times import reading as times
 from beam_moments.transforms.decoding.times.ambiguity import find_ambiguity
+from beam_moments.transforms.decoding.times.cut_zones import find_cut_zone
 from beam_moments.transforms.decoding.times.parts import joined_time
+from beam_moments.transforms.decoding.times.zones import find_zone
 from beam_moments.transforms.errors import UsageError
 from beam_moments.transforms.text.messages import Setting
 
@@ -121,6 +123,7 @@ class Assembler:
     def filtered(self, records: Records) -> tuple[Records, NDArray[np.uint8]]:
         """Applies `where`. Returns the records less the filtered ones' faults, and the verdicts."""
         for condition in self._selection.where:
+            self._report_replaced_text(records, condition)
             self._report_likely_mistake(records, condition)
         verdicts = self._verdicts(records, self._selection.where)
         return _without_faults(records, verdicts == decoded.FILTERED), verdicts
@@ -148,6 +151,21 @@ class Assembler:
                 numbers = self._compared_numbers(records, condition.field, texts)
             verdicts[~condition.holds(values, numbers) & ~_undecodable(column)] = decoded.FILTERED
         return verdicts
+
+    def _report_replaced_text(self, records: Records, condition: Condition) -> None:
+        """Warns of a condition on a text that the format or `missing` has already replaced."""
+        name = condition.field
+        read_as = {**dict.fromkeys(self._selection.missing, ""), **records.columns[name].read_as}
+        for text, value in read_as.items():
+            if text and condition.asks_for(text):
+                meant = Condition(name, condition.operator[:-1] + "=", value)
+                self._warnings.warn(
+                    f"where {condition}",
+                    f"{text!r} in {name!r} is read as {value or 'missing'}, so "
+                    f"{Setting('where', [str(condition)])} holds for "
+                    f"{'every' if condition.operator.startswith('!') else 'no'} record. "
+                    f"Use {Setting('where', [str(meant)])}.",
+                )
 
     def _report_likely_mistake(self, records: Records, condition: Condition) -> None:
         """Looks at the first batch that has the condition's field."""
@@ -287,6 +305,7 @@ class Assembler:
         self, records: Records, name: str, verdicts: NDArray[np.uint8] | None
     ) -> dict[str, pa.Array]:
         column, *parts = (_single(records, each, "time") for each in self._selection.time_names)
+        last = parts[-1] if parts else column
         if parts:
             parts = [replace(part, values=self._present(part.values)) for part in parts]
             column = joined_time(column, parts)
@@ -305,6 +324,15 @@ class Assembler:
             self._warnings.warn(
                 "ambiguous time", self._about(records, name, ambiguity[0], "time", ambiguity[1])
             )
+        if self._warnings.is_new("cut zone") and not column.is_utc:
+            zone = find_zone(self._selection.timezone)
+            if (row := find_cut_zone(last, millis, self._times.zoneless, zone)) is not None:
+                predicate = (
+                    f"lacks the zone that follows it in its line, so it is read as {zone}. Join "
+                    f"the zone's field to it, as in {Setting('time_field', name + '+ZONE')}, or "
+                    f"take the zone into the time's group in {Setting('pattern')}."
+                )
+                self._warnings.warn("cut zone", self._about(records, name, row, "time", predicate))
         if self._selection.needs_time_of_day and (row := self._times.bare_date) is not None:
             predicate = (
                 "has no time of day, so such records all fall in their day's first window. "
@@ -336,19 +364,21 @@ class Assembler:
                 )
 
     def _report_null_spellings(self, records: Records, verdicts: NDArray[np.uint8] | None) -> None:
-        if not self._warnings.is_new("null"):
-            return
         counted = None if verdicts is None else verdicts == decoded.COUNTED
+        fields = defaultdict(list)
         for name, nulls in self._nulls.items():
-            if found := nulls.frequent(records.columns[name], counted):
-                hidden = self._selection.hides_values
-                setting = Setting("missing", ... if hidden else [it.decode() for it in found])
-                remedy = f"Add {setting}" if self._offers_settings else "Replace it with None"
-                self._warnings.warn(
-                    "null",
-                    f"{quoted(found[0], hidden)} is frequent in {name!r}, and is counted like any "
-                    f"other value. {remedy} if it stands for no value.",
-                )
+            if self._warnings.is_new(f"null {name}"):
+                fields[tuple(nulls.frequent(records.columns[name], counted))].append(name)
+        fields.pop((), None)
+        for found, names in fields.items():
+            hidden = self._selection.hides_values
+            setting = Setting("missing", ... if hidden else [it.decode() for it in found])
+            remedy = f"Add {setting}" if self._offers_settings else "Replace it with None"
+            self._warnings.warn_of_all(
+                [f"null {name}" for name in names],
+                f"{quoted(found[0], hidden)} is frequent in {', '.join(map(repr, names))}, and is "
+                f"counted like any other value. {remedy} if it stands for no value.",
+            )
 
     def _report_undecodable(self, records: Records) -> None:
         if not any(column.faults for column in records.columns.values()):

@@ -107,6 +107,12 @@ class Condition:
             found = np.bincount(owners(list_offsets(values))[found], minlength=len(values)) > 0
         return ~found if self.operator.startswith("!") != asks_missing else found
 
+    def asks_for(self, text: str) -> bool:
+        """Whether it tests for just this text, or for any other."""
+        if self.operator.endswith("~"):
+            return self.value == f"^{literal_pattern(text.encode(errors='surrogateescape'))}$"
+        return not self.compares_numbers and self.value == text
+
     def near_miss(self, texts: pa.Array) -> bytes | None:
         """If no text equals the value, returns one that does but for case, spaces or zeros."""
         if self.operator in ("=", "!=") and self.value and not self._finds(texts, None).any():

@@ -2,8 +2,9 @@
 
 import difflib
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
+HIDDEN = "(hidden)"
 _SHOWN_CHARACTERS = 60
 _SHOWN_FIELDS = 40
 
@@ -22,6 +23,11 @@ class InputWarnings:
             self._given.add(kind)
             logging.getLogger(__name__).warning("%s", message)
 
+    def warn_of_all(self, kinds: Sequence[str], message: str) -> None:
+        """Gives one warning that speaks of several new kinds."""
+        self.warn(kinds[0], message)
+        self._given.update(kinds)
+
 
 class NoWarnings(InputWarnings):
     """Gives no warnings. For previewing records that will warn when they are read again."""
@@ -33,7 +39,7 @@ class NoWarnings(InputWarnings):
 def quoted(value: bytes, hidden: bool) -> str:
     """Returns a record's value for a message. Nothing else may put one there."""
     if hidden:
-        return "(hidden)"
+        return HIDDEN
     return repr(_shortened(value[: 4 * _SHOWN_CHARACTERS + 1].decode(errors="replace")))
 
 

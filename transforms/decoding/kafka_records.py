@@ -79,7 +79,9 @@ class KafkaDecoder:
         self._assemble = Assembler(selection, self._warnings, one_writer=False)
         registry = None if formats.schema_registry is None else Registry(formats.schema_registry)
         self._readers = {}
-        self._pattern = None if formats.pattern is None else LinePattern(formats.pattern)
+        self._pattern = (
+            None if formats.pattern is None else LinePattern(formats.pattern, self._warnings)
+        )
         if self._pattern:
             self._pattern.require(self._own_paths("value")[0], selection)
         for side in ("key",) if self._pattern else _SIDES:

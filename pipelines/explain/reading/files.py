@@ -125,12 +125,9 @@ class FileReader:
             nonlocal done
             done += count
 
-        def read(file: InputFile, unseen: Sequence[str]) -> Iterator[_Batch]:
-            lacking = [name for name in file.lacking if name not in unseen]
-            if file.source is None or lacking:
-                why = f"has no column {lacking[0]!r}" if lacking else "is empty"
-                self._warnings.warn(why, f"{file.name} {why}.")
+        def read(file: InputFile) -> Iterator[_Batch]:
             if file.source is None:
+                self._warnings.warn("empty", f"{file.name} is empty.")
                 return
             assemble = run.assembler(one_writer=True, numbers=file.source.numbers)
             number, before = numbers[file.path], run.read

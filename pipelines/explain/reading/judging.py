@@ -104,7 +104,7 @@ class Pass:
             return "has a timestamp. Name the field that holds the time with --time-field."
         if self._untimed[decoded.UNDECODABLE] == self.read:
             return "can be decoded. Check --format for a file, or --value-format for a topic."
-        return f"has a readable time in {name!r}. Check --time-field, or add --time-format."
+        return f"has a readable time in {name!r}. Check --time-field."
 
     def _note(self, times: Integers, untimed: Integers, in_spans: list[Integers]) -> None:
         self.read += len(times) + len(untimed)

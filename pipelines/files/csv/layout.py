@@ -1,6 +1,6 @@
 """Where the wanted fields stand under one header, and what a row under it must be like."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -72,16 +72,25 @@ class CsvLayout:
         return moved or any(names[position] in cells for position in self.positions)
 
     def columns(
-        self, cells: Sequence[pa.Array], rows: int, faults: Mapping[int, str], seen: FieldsSeen
+        self,
+        cells: Sequence[pa.Array],
+        rows: int,
+        faults: Mapping[int, str],
+        seen: FieldsSeen,
+        line: Callable[[int], bytes] | None = None,
     ) -> dict[str, Column]:
         """Returns a column for each wanted name, from the cells at `positions`."""
         by_position = dict(zip(self.positions, map(self._clean, cells), strict=True))
         columns = dict.fromkeys(self._names, Column(pa.nulls(rows, pa.binary()), faults))
+        unset = self.header.unset
+        read_as = {} if unset is None else {unset.decode(errors="replace"): ""}
         for name, (position, rest) in self.routes.items():
             if rest is None:
                 seen.note_values(name, [None])
                 is_utc = self._spellings[position] in self.header.utc_names
-                columns[name] = Column(by_position[position], faults, is_utc=is_utc)
+                columns[name] = Column(
+                    by_position[position], faults, is_utc=is_utc, read_as=read_as, line=line
+                )
             else:
                 inner = follow_column(by_position[position], rest, name, seen)
                 columns[name] = replace(inner, faults={**inner.faults, **faults})

@@ -193,7 +193,9 @@ class CsvRows:
         by_row = dict(
             zip(np.searchsorted(rows, list(faults)).tolist(), faults.values(), strict=True)
         )
-        columns = self._layout.columns(cells, len(rows), by_row, self._seen)
+        columns = self._layout.columns(
+            cells, len(rows), by_row, self._seen, lambda row: scan.lines.line(rows[row])
+        )
         return Records(columns, line_places(self._layout.file, self._first_line + rows))
 
 

@@ -13,6 +13,7 @@ from beam_moments.pipelines.files.lines import Block, unreadable
 from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.threads import map_ahead
 from beam_moments.transforms.decoding.assembly import Records
+from beam_moments.transforms.decoding.input_warnings import HIDDEN
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.errors import RunError, UsageError
 
@@ -24,6 +25,7 @@ class CsvTable(Source):
         header: Header,
         first: bytes,
         blocks: Iterator[Block],
+        wanted: Sequence[str],
         reading: ReadSettings,
     ) -> None:
         self._name = name
@@ -38,9 +40,13 @@ class CsvTable(Source):
         if not (reading.file_format.columns or header.has_directives):
             example = ",".join("abc"[: len(self.columns)]) + ",…" * (len(self.columns) > 3)
             self.remedy = (
-                "\nIf it is a log, name the parts of a line with --pattern REGEX. "
+                "\nIf it is a log, name the parts of a line with --pattern REGEX, or add "
+                "--pattern access for a web server's. "
                 f"If the file has no header, name its columns: --columns {example}"
             )
+            # A first line with none of the wanted names may well be a record.
+            if reading.hides_values and not CsvLayout(name, header, wanted).routes:
+                self.columns = [HIDDEN]
 
     def lacking(self, names: Sequence[str]) -> list[str]:
         if self._header.is_w3c:
@@ -91,7 +97,7 @@ def open_table(
         )
     if len(header.names) == 1 and reading.file_format.columns:
         _warn_of_unnamed_columns(name, first, header, reading)
-    return CsvTable(name, header, first, blocks, reading)
+    return CsvTable(name, header, first, blocks, wanted, reading)
 
 
 def _warn_of_unnamed_columns(

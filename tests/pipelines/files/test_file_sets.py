@@ -11,6 +11,7 @@ from beam_moments.pipelines.files import lines
 from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.reading import check_files, expand_paths, read_file, read_files
 from beam_moments.pipelines.files.threads import map_ahead
+from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import RunError, UsageError
 from tests.pipelines.files.writing import avro, parquet
@@ -227,3 +228,20 @@ def test_work_is_done_ahead_on_all_threads_and_no_further_than_there_is_room():
     assert full.wait(30)
     results.close()
     assert taken == [0, 1, 2, 3, 4]
+
+
+def test_all_files_that_lack_a_column_are_counted_and_the_largest_named(caplog):
+    small = {f"error{n}.log": "n\n1\n" for n in range(7)}
+    paths = save({**small, "pod.log": "n\n" + "1\n" * 2000, "good.csv": "k\na\n"})
+    together(paths, "k")
+    first, others = caplog.messages
+    assert first.startswith("error0.log has no column 'k'")
+    assert others.startswith("7 more files have no column 'k': pod.log, error1.log")
+    assert others.endswith("2,006.")
+
+
+def test_files_that_are_read_apart_are_each_named_if_they_lack_a_column(caplog):
+    warnings = InputWarnings()
+    for path in save({"a.csv": "n\n1\n", "b.csv": "n\n1\n"}):
+        list(read_file(path, Selection(("k",)), FileFormat(), warnings=warnings))
+    assert [each.split()[0] for each in caplog.messages] == ["a.csv", "b.csv"]

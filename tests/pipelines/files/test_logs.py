@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import shlex
 import sys
 
 import pytest
@@ -38,6 +39,7 @@ def scan(capfd, tmp_path):
         ("powershell.csv", LOG.encode("utf-16")),
         ("truncated.log", "\0" * 100_000 + LOG),
         ("latin.log", LOG.encode("cp1252")),
+        ("other_vhosts_access.log", "".join("a.example:443 " + it for it in LOG.splitlines(True))),
         ("nginx.log", LOG.replace("\n", ' "10.0.0.1, 10.0.0.2" 0.003\n')),
     ],
     ids=lambda each: each if len(each) < 20 else "",
@@ -92,6 +94,81 @@ def test_log_split_at_spaces_does_not_lose_its_offset(scan, layout):
     assert row["window_start"] == "2025-03-21T08:05:00Z"
 
 
+@pytest.mark.parametrize(
+    ("line", "options", "cut", "whole"),
+    [
+        (LINE, ("--pattern", r"^(?P<ip>\S+) .*\[(?P<t>\S+) (?P<z>[^]]+)"), "t", "t+z"),
+        ("2025-03-21 10:05:00 +0200 a\n", ("--delimiter= ", "--columns=d,t,z,ip"), "d+t", "d+t+z"),
+        ("2025-03-21 10:05:00 CEST a\n", ("--delimiter= ", "--columns=d,t,z,ip"), "d+t", "d+t+z"),
+        ('t,z,ip\n"2025-03-21 10:05:00",+02:00,a\n', (), "t", "t+z"),
+    ],
+    ids=["pattern", "spaces", "name", "csv"],
+)
+def test_time_without_the_zone_that_follows_it_is_warned_of(scan, line, options, cut, whole):
+    options = *options, "--field=ip", "--window=1m", "--time-field"
+    assert f"--time-field {cut}+ZONE" in scan(line, *options, cut).stderr
+    for fix in ([whole], [cut, "--timezone=Europe/Athens"]):
+        done = scan(line, *options, *fix)
+        assert [row["window_start"] for row in done.rows] == ["2025-03-21T08:05:00Z"]
+        assert "warning" not in done.stderr
+
+
+def test_amounts_after_a_time_are_not_taken_for_its_zone(scan):
+    table = "time,n\n2025-03-21 10:05:00,-1000\n2025-03-21 10:05:01,25\n"
+    assert "warning" not in scan(table, "--field=n", *TIMED).stderr
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (LINE + LINE.replace("- -", "- ann") * 2, ()),
+        ("#Fields: ip user\na -\nb ann\nc ann\n", ()),
+        ("ip,user\na,-\nb,ann\nc,ann\n", ("--missing", "-")),
+    ],
+    ids=["access", "w3c", "missing"],
+)
+@pytest.mark.parametrize(
+    ("typed", "meant", "count"),
+    [("user!=-", "user!=", 2), ("user!~^-$", "user!=", 2), ("user=-", "user=", 1)],
+)
+def test_condition_on_a_spelling_of_missing_names_the_right_one(
+    scan, content, options, typed, meant, count
+):
+    options = *options, "--field=ip", "--where"
+    assert f"Use --where {shlex.quote(meant)}." in scan(content, *options, typed).stderr
+    done = scan(content, *options, meant)
+    assert tally(done.stderr)["counted"] == count
+    assert "warning" not in done.stderr
+
+
+def test_log_of_a_container_is_recognised_below_its_start_up_lines(scan):
+    done = scan("/docker-entrypoint.sh: Launching\n" * 80 + LOG, "--field", "ip")
+    assert values(done.rows[0]) == moments(it["ip"] for it in REQUESTS)
+    assert tally(done.stderr)["undecodable"] == 80
+    assert "--pattern REGEX reads other logs" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "content", [f"web | {LINE}" * 2, "203.0.113.1,5\n203.0.113.2,6\n"], ids=["log", "csv"]
+)
+@pytest.mark.parametrize("options", [("--field=ip",), ("--field=ip", "--records=a"), ()])
+def test_first_record_is_not_quoted_as_a_header_when_keys_are_hidden(scan, content, options):
+    assert "203.0" not in scan(content, *options, "--top=0", status=2).stderr
+    assert "203.0" in scan(content, *options, status=2).stderr
+
+
+def test_header_with_a_wanted_field_is_listed_when_keys_are_hidden(scan):
+    done = scan("ip,user\na,b\n", "--field=ip", "--by=x", "--top=0", status=2)
+    assert "Fields seen: ip, user." in done.stderr
+
+
+@pytest.mark.parametrize("time", ["Mar  1 10:05:00", "03-21 10:05:00.123", "I0321 10:05:00.123456"])
+def test_time_with_no_year_is_said_to_have_none(scan, time):
+    done = scan(f"time,ip\n{time},a\n", "--field=ip", *TIMED, status=1)
+    assert "has no year" in done.stderr
+    assert "--time-format" not in done.stderr
+
+
 def test_load_balancers_log_has_clients_without_their_ports(scan):
     lines = (
         f'http 2025-03-21T10:05:0{n}Z app/lb 192.0.2.{n % 2}:4000{n} 200 "GET /"{" -" * (n > 2)}\n'
@@ -113,7 +190,7 @@ def test_table_with_a_column_of_log_lines_stays_a_table(scan, separator):
     [
         (LINE, ("--pattern", "(?P<client>.)"), "the field 'ip'.\nFields seen: client."),
         (LINE, ("--by", "host"), "Fields seen: ip, user, time, method,"),
-        ("host:80 " + LINE, (), "If it is a log, name the parts of a line with --pattern"),
+        ("web | " + LINE, (), "a line with --pattern REGEX, or add --pattern access"),
         (LINE, ("--pattern", "(.)"), "--pattern has no named group"),
         ("", ("--pattern", "(?P<ip>"), "--pattern is not a regular expression"),
         (LINE, ("--pattern", "access", "--columns", "ip"), "cannot go with --columns"),

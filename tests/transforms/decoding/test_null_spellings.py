@@ -33,7 +33,8 @@ def test_the_warning_names_the_flag_that_ends_it(tmp_path, capfd):
 
 
 @pytest.mark.parametrize(
-    "null", ["NULL", "null", "N/A", "NA", "None", "nan", "\\N", "(null)", "undefined", ""]
+    "null",
+    ["NULL", "null", "N/A", "NA", "None", "nan", "\\N", "(null)", "undefined", "(empty)", ""],
 )
 def test_a_frequent_null_is_counted_as_a_key_and_warned_of_once(caplog, null):
     users = NAMES + [null] * 50
@@ -54,6 +55,18 @@ def test_a_frequent_null_is_counted_as_a_key_and_warned_of_once(caplog, null):
 def test_groups_parts_and_elements_are_looked_at_too(caplog, users, options):
     decode(users, **options)
     assert "missing=['-']" in caplog.text
+
+
+def test_each_field_is_named_once(caplog):
+    decoder = KafkaDecoder(Selection(("a", "b", "c", "d")), RecordFormats())
+    for late in ("x", "-", "-"):
+        record = {"a": "-", "b": "NULL", "c": "-", "d": late}
+        decoder(payload_batch(value=[json.dumps(record)] * 3))
+    assert [each.partition(", and")[0] for each in caplog.messages] == [
+        "'-' is frequent in 'a', 'c'",
+        "'NULL' is frequent in 'b'",
+        "'-' is frequent in 'd'",
+    ]
 
 
 def test_nulls_that_come_one_at_a_time_or_late_are_found(caplog):

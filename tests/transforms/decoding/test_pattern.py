@@ -6,11 +6,16 @@ import pyarrow as pa
 import pytest
 
 from beam_moments.transforms.decoding.columns.spans import PLAIN
+from beam_moments.transforms.decoding.conditions import parse_conditions
+from beam_moments.transforms.decoding.kafka_records import KafkaDecoder, RecordFormats
 from beam_moments.transforms.decoding.lines import access_log
 from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.decoding.paths import FieldsSeen
+from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import SettingsError
+from beam_moments.transforms.rows.beam.elements import ElementDecoder
 from tests import logs
+from tests.transforms.decoding.batches import payload_batch
 
 BAD = "undecodable"
 TIME = "21/Mar/2025:10:05:00 +0200"
@@ -101,7 +106,15 @@ def test_bad_pattern_is_refused_before_any_text(pattern, message):
         (f'{HEAD} "-" 200 5', {"method": None, "path": None}),
         (f'{HEAD} "" 200 5', {"method": None, "path": None}),
         (rf'{HEAD} "\x16\x03\x01 \"" 200 5', {"method": None, "path": None}),
-        ("example.com:443 " + COMMON, BAD),
+        ("example.com:443 " + COMMON, {}),
+        ("_:80 " + COMMON.replace("- -", "- Ann Lee"), {"user": "Ann Lee"}),
+        (COMMON.replace("1 - -", "1:80 - A B"), {"ip": "203.0.113.1:80", "user": "A B"}),
+        (COMMON + ' 0.003 "http://r/" "A b"', {"referer": "http://r/", "agent": "A b"}),
+        (COMMON + ' rt=1 up="a b"  "-" "A" "x"', {"agent": "A"}),
+        (COMMON + ' up="a b" ', {}),
+        (COMMON + ' 0.003 "-" "Mozi', BAD),
+        ("example.com " + COMMON, BAD),
+        ("Mar  1 10:05:00 web nginx: " + COMMON, BAD),
         ("10.0.0.1, " + COMMON, BAD),
         (COMMON + ' "-" "Mozi', BAD),
         (COMMON[:30] + COMMON, BAD),
@@ -123,3 +136,47 @@ def test_scanner_agrees_with_the_expression_on_damaged_lines():
     assert 0.2 < (kinds == PLAIN).mean() < 0.8
     few_at_once = (read("access", lines[at : at + 500]) for at in range(0, len(lines), 500))
     assert read("access", lines) == [row for rows in few_at_once for row in rows]
+
+
+@pytest.fixture(params=["kafka", "beam"])
+def warnings_of(request, caplog):
+    """Decodes the same values twice."""
+
+    def warnings_of(pattern, texts, **options):
+        settings = Selection(("ip",), **options), RecordFormats(pattern=pattern)
+        kafka, beam = KafkaDecoder(*settings), ElementDecoder(*settings)
+        for _ in range(2):
+            if request.param == "kafka":
+                kafka(payload_batch(value=texts))
+            else:
+                beam.of_records(list(map(beam.record, texts)))
+        return caplog.messages
+
+    return warnings_of
+
+
+TRACE = "java.io.IOException: closed\n\tat a.B.c(B.java:1)\nCaused by: x y\n"
+FIRST_WORD = r"^(?P<ip>\S+) "
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text", "options", "message"),
+    [
+        (FIRST_WORD, f"{COMMON}\r\n{COMMON}", {}, "several lines that match"),
+        (FIRST_WORD, f"{COMMON}\n{TRACE}{COMMON}\n", {}, "several lines that match"),
+        (FIRST_WORD + ".*$", f"{COMMON}\n{COMMON}", {}, "the value has several lines"),
+        ("access", f"{COMMON}\n{COMMON}", {}, "the value has several lines"),
+        ("access", "10.0.0.1, " + COMMON, {}, "pattern='REGEX' reads other logs"),
+        ("access", COMMON, {"where": parse_conditions("user!=-")}, "Use where=['user!=']"),
+        ("access", COMMON, {"where": parse_conditions("bytes=-")}, "Use where=['bytes=0']"),
+        (FIRST_WORD + r".*\[(?P<t>\S+)", COMMON, {"time_field": "t"}, "lacks the zone"),
+    ],
+    ids=range(8),
+)
+def test_value_that_may_be_misread_is_warned_of_once(warnings_of, pattern, text, options, message):
+    [warning] = warnings_of(pattern, [COMMON + "\n", text], **options)
+    assert message in warning
+
+
+def test_stack_trace_or_blank_line_under_a_log_line_gets_no_warning(warnings_of):
+    assert not warnings_of(FIRST_WORD, [f"{COMMON}\n{TRACE}", f"{COMMON}\n\n", f"{COMMON}\nend"])

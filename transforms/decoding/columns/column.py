@@ -1,6 +1,6 @@
 """One field of a batch of records, as every reader gives it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any, Self
@@ -45,6 +45,10 @@ class Column:
     # The path ends in `paths.AS_LIST`. These are the elements of all the lists, as they were
     # decoded, and `values` has each list's length.
     elements: list[Any] | pa.Array | None = None
+    # Texts that the format reads as others, as a log reads a dash. "" stands for no value.
+    read_as: Mapping[str, str] = field(default_factory=dict)
+    # Gives the line that a row's value was cut from, if there is one.
+    line: Callable[[int], bytes] | None = None
 
     @classmethod
     def of_values(cls, values: list[Any], faults: Mapping[int, str]) -> Self:
@@ -108,7 +112,7 @@ class Column:
         """Returns the column of these rows, which may repeat. A negative one is null."""
         spoiled = np.flatnonzero(np.isin(rows, list(self.faults))).tolist()
         faults = {at: self.faults[rows[at]] for at in spoiled}
-        return replace(self, values=take_at(self.values, rows), faults=faults)
+        return replace(self, values=take_at(self.values, rows), faults=faults, line=None)
 
     def with_faults(self, faults: Mapping[int, str]) -> Self:
         """Adds the faults of rows that are null."""

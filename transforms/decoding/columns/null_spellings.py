@@ -14,7 +14,7 @@ from beam_moments.transforms.decoding.columns.values import as_text
 # Words such as "none" and "unknown" are left out, since they are as often a real category.
 _SPELLINGS = rb"""
     - -- NULL null Null (null) (NULL) <null> [NULL] \N N/A n/a #N/A NA <NA> None nan NaN NaT
-    nil <nil> undefined
+    nil <nil> undefined (empty) (blank)
 """.split()
 _LEAST_SHARE, _LEAST_COUNT = 0.01, 3
 _SAMPLED_PER_BATCH = 500

@@ -29,15 +29,18 @@ FIELDS = ("ip", "user", "time", "method", "path", "status", "bytes", "referer", 
 _QUOTED = r'(?:[^"\\\n]|\\.)'
 EXPRESSION = (
     # A log that was truncated while it was open starts with zero bytes.
-    r"^[\x00 \t]*(?:-|(?P<ip>[^\x00- ]+)) "
+    r"^[\x00 \t]*"
+    # Apache's vhost_combined has host:port in front.
+    r"(?:[\w.-]+:\d+ )??(?:-|(?P<ip>[^\x00- ]+)) "
     # Only after a dash may the user hold spaces, or a virtual host in front would pass for the ip.
     r"(?:- (?:-|(?P<user>[^\s-][^\[\n]*|\S+))|\S+ (?:-|(?P<user>\S+))) "
     r"\[(?P<time>[^\[\]\n]+)\] "
     rf'"(?:(?P<method>[A-Z][A-Z_-]*) (?P<path>{_QUOTED}+?)(?: HTTP/[\d.]+)?|{_QUOTED}*)" '
     r"(?:-|(?P<status>\d{3})) (?P<bytes>\d+|-)"
-    # More fields may follow. A quote that stays open shows a line that was cut short.
-    rf'(?: "(?:-|(?P<referer>{_QUOTED}*))" "(?:-|(?P<agent>{_QUOTED}*))"(?:[ \t].*)?'
-    r'|[ \t](?:[^"\n].*)?)?$'
+    # Other fields may come before and after the referer and the agent, which are the first two in
+    # quotes. A quote that stays open shows a line that was cut short.
+    r'(?:[ \t]+[^\s"]\S*)*[ \t]*?'
+    rf'(?: "(?:-|(?P<referer>{_QUOTED}*))" "(?:-|(?P<agent>{_QUOTED}*))"(?:[ \t].*)?)?$'
 )
 
 _IP, _USER, _TIME, _METHOD, _PATH, _STATUS, _BYTES, _REFERER, _AGENT = range(len(FIELDS))
@@ -55,6 +58,11 @@ def scan(lines: pa.Array, names: Sequence[str]) -> tuple[Bytes, list[pa.Array]]:
     wanted = [FIELDS.index(name) for name in names]
     spans.starts, spans.ends = spans.starts[wanted], spans.ends[wanted]
     return spans.kinds, spans.values()
+
+
+def read_as(name: str) -> dict[str, str]:
+    """Returns a field's `Column.read_as`."""
+    return {"-": "0" if name == "bytes" else ""}
 
 
 def with_zeros(sizes: pa.Array) -> pa.Array:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +13,9 @@ from beam_moments.transforms.decoding.columns.buffers import all_utf8, keep_wher
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.spans import PLAIN, with_odd_rows
 from beam_moments.transforms.decoding.columns.values import is_utf8
-from beam_moments.transforms.decoding.input_warnings import describe_unseen
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen
 from beam_moments.transforms.decoding.lines import access_log
+from beam_moments.transforms.decoding.lines.several import has_several_lines, joins_log_lines
 from beam_moments.transforms.decoding.paths import AS_LIST, FieldsSeen, steps
 from beam_moments.transforms.decoding.selection import Selection
 from beam_moments.transforms.errors import SettingsError
@@ -37,7 +39,8 @@ class LinePattern:
     Groups may share a name, as alternatives do: the first that has text gives the field.
     """
 
-    def __init__(self, pattern: str) -> None:
+    def __init__(self, pattern: str, warnings: InputWarnings | None = None) -> None:
+        self._warnings = warnings or InputWarnings()
         self._is_access = pattern == access_log.NAME
         self._expression = access_log.EXPRESSION if self._is_access else pattern
         names = (token["name"] for token in _TOKEN.finditer(self._expression))
@@ -71,7 +74,18 @@ class LinePattern:
 
     def read(self, texts: pa.Array, paths: Sequence[str], seen: FieldsSeen) -> dict[str, Column]:
         """Returns a column for each path. `texts` are binary, and a null one has no fields."""
-        return self.follow(self.match(texts, paths), paths, seen)
+        groups = self.match(texts, paths)
+        faults = next(iter(groups.values())).faults
+        # The expression of `access` matches no text of several lines.
+        may_join = not self._is_access and self._warnings.is_new("several lines")
+        if may_join and joins_log_lines(texts, self._expression, faults):
+            self._warnings.warn(
+                "several lines",
+                f"A value has several lines that match {Setting('pattern')}. It counts as one "
+                "record, with the fields of the first match. To count each line, split such "
+                "values first.",
+            )
+        return self.follow(groups, paths, seen)
 
     def match(self, texts: pa.Array, paths: Sequence[str]) -> dict[str, Column]:
         """The first half of `read`, which any thread may do. Returns the groups that are needed.
@@ -93,7 +107,10 @@ class LinePattern:
             groups = self._search(texts, names)
         if self._is_access and (sizes := groups.get("bytes")):
             groups["bytes"] = Column(access_log.with_zeros(sizes.values), sizes.faults)
-        return groups
+        return {
+            name: replace(column, line=lambda row: texts[row].as_buffer().to_pybytes())
+            for name, column in groups.items()
+        }
 
     def follow(
         self, groups: Mapping[str, Column], paths: Sequence[str], seen: FieldsSeen
@@ -105,6 +122,9 @@ class LinePattern:
                 column = Column(pa.nulls(len(first.values), pa.binary()))
             else:
                 column = follow_column(groups[route[0]].values, route[1], path, seen)
+                if route[1] is None:
+                    read_as = access_log.read_as(route[0]) if self._is_access else {}
+                    column = replace(column, read_as=read_as, line=first.line)
             columns[path] = column.with_faults(first.faults)
         return columns
 
@@ -119,9 +139,15 @@ class LinePattern:
         matched, found = self._extract(lines, names)
         reason = f"the text does not match {Setting('pattern')}"
         if self._is_access:
-            reason = "the text is not a line of a common or combined access log"
+            reason = (
+                "the text is not a line of a common or combined access log; "
+                f"{Setting('pattern', 'REGEX')} reads other logs"
+            )
         failed = np.flatnonzero(mask_of(pc.and_not(texts.is_valid(), matched)))
         faults |= dict.fromkeys(failed.tolist(), reason)
+        several = failed[has_several_lines(lines.take(failed))]
+        reason = f"the value has several lines, and {Setting('pattern')} reads it as one record"
+        faults |= dict.fromkeys(several.tolist(), f"{reason}, which does not match")
         return {name: Column(pc.coalesce(*found[name]), faults) for name in names}
 
     def _extract(

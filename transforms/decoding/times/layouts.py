@@ -72,6 +72,12 @@ _SPELLINGS = (
     rf"{_ON_WEEKDAY}{_MONTH_NAME} +{_DAY} {_CLOCK} {_YEAR}",
     rf"{_YEAR}[-/ ]{_MONTH_NAME}[-/ ]{_DAY}{_THEN_CLOCK}",
 )
+# As syslog, Android and glog write their times.
+_YEARLESS = re.compile(
+    rf"\s*\[?{_ON_WEEKDAY}(?:(?:{'|'.join(_MONTH_NUMBERS)})\.? +99?,?|99?[-/ ](?:99?|[a-z]{{3}})"
+    rf"|[IWEF]?9999)[ T]+99?:99.*".encode(),
+    re.IGNORECASE,
+)
 
 _DIRECTIVES = {
     "Y": _YEAR,
@@ -127,6 +133,11 @@ def layout_of(shape: bytes, time_format: str | None) -> TimeLayout | None:
         offset_sign=-1 if found.get("sign") == "-" else 1,
         zone_hours=ABBREVIATIONS.get(found.get("zone", "").upper()),
     )
+
+
+def lacks_year(shape: bytes) -> bool:
+    """Whether a shape is a month, a day and a time of day, with no year after them either."""
+    return bool(_YEARLESS.fullmatch(shape)) and not re.search(rb":99.* 9999", shape)
 
 
 def check_time_format(time_format: str) -> None:

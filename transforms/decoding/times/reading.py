@@ -23,6 +23,7 @@ from beam_moments.transforms.decoding.times.digits import DAY, FIRST_DAYS, Digit
 from beam_moments.transforms.decoding.times.layouts import (
     MAX_TIME_BYTES,
     TO_SHAPE,
+    lacks_year,
     layout_of,
     suggest_formats,
 )
@@ -48,6 +49,7 @@ class TimeFault(IntEnum):
     OUT_OF_RANGE = 3
     SWAPPABLE = 4
     CLOCK_CHANGE = 5
+    NO_YEAR = 6
 
 
 REASONS: dict[int, str] = {
@@ -56,6 +58,7 @@ REASONS: dict[int, str] = {
     TimeFault.OUT_OF_RANGE: "is outside the years 1 to 9999",
     TimeFault.SWAPPABLE: "could have its day or its month first",
     TimeFault.CLOCK_CHANGE: "came twice or not at all in that time zone, as the clocks changed",
+    TimeFault.NO_YEAR: "has no year, so it cannot be placed in time",
 }
 REMEDIES: dict[int, Message] = {
     TimeFault.UNREADABLE: Message("{} gives its spelling", Setting("time_format")),
@@ -78,6 +81,8 @@ class TimeReader:
         self._counts_seconds = False
         # A row of the last batch, if all of its times were dates with no time of day.
         self.bare_date: int | None = None
+        # The times of day in the last batch that were taken to be in the time zone.
+        self.zoneless: Mask = np.zeros(0, bool)
 
     def read(self, values: pa.Array, is_utc: bool = False) -> tuple[Integers, NDArray[np.uint8]]:
         """The times, and for each its TimeFault. With `is_utc` the time zone is not applied."""
@@ -101,6 +106,7 @@ class TimeReader:
             # A date is the first moment of its day, also where the clocks change at midnight.
             faults[dates & (faults == TimeFault.CLOCK_CHANGE)] = TimeFault.NONE
             _mark_out_of_range(millis, faults)
+        self.zoneless = local & ~dates & (faults == 0)
         self.bare_date = None
         if dates.any() and (valid := faults == TimeFault.NONE).any() and dates[valid].all():
             self.bare_date = int(valid.argmax())
@@ -109,7 +115,7 @@ class TimeReader:
     def _read_text(self, text: pa.Array, faults: NDArray[np.uint8]) -> tuple[Integers, Mask, Mask]:
         """The times, which of them are local, and which are bare dates."""
         millis, (local, dates) = np.zeros(len(text), np.int64), np.zeros((2, len(text)), bool)
-        groups = list(self._by_shape(text))
+        groups = list(self._by_shape(text, faults))
         if self._one_writer and self._format is None:
             self._observe(groups)
         for rows, digits in groups:
@@ -127,7 +133,9 @@ class TimeReader:
                 dates[rows] = local[rows] & (millis[rows] % DAY == 0)
         return millis, local, dates
 
-    def _by_shape(self, text: pa.Array) -> Iterator[tuple[Integers, Digits]]:
+    def _by_shape(
+        self, text: pa.Array, faults: NDArray[np.uint8]
+    ) -> Iterator[tuple[Integers, Digits]]:
         offsets, data = offsets_and_bytes(text)
         shapes = binary_array(offsets, data.tobytes().translate(TO_SHAPE)).dictionary_encode()
         indices = shapes.indices.to_numpy()
@@ -138,6 +146,8 @@ class TimeReader:
                 rows = order[start:end]
                 alike = data if len(rows) == len(text) else bytes_of(text.take(rows))
                 yield rows, Digits(alike.reshape(len(rows), -1), shape, layout)
+            elif lacks_year(shape[:MAX_TIME_BYTES]):
+                faults[order[start:end]] = TimeFault.NO_YEAR
 
     def _observe(self, groups: list[tuple[Integers, Digits]]) -> None:
         for rows, digits in groups:
