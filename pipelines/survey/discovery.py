@@ -33,7 +33,6 @@ from beam_moments.transforms.decoding.lines.pattern import LinePattern
 from beam_moments.transforms.decoding.paths import EACH, WHOLE, FieldsSeen, opened
 from beam_moments.transforms.decoding.record_formats import RecordFormats
 from beam_moments.transforms.decoding.selection import Selection
-from beam_moments.transforms.errors import UsageError
 
 MOST_FIELDS = 200
 _FILES, _BATCHES, _LOOKS = 20, 20, 1000
@@ -49,6 +48,8 @@ _JSON_START = re.compile(r"\0\s*[\[{]")
 _MAY_BE_JSON = r'(?s)^(\x00.{4})?(\xef\xbb\xbf)?\s*[{\["]'
 # JSON Lines are scanned quickly only if some field is wanted.
 _NO_FIELD = "no record has this field"
+
+_log = logging.getLogger(__name__)
 
 
 class _Share(NamedTuple):
@@ -191,7 +192,7 @@ def file_fields(paths: Sequence[str], file_format: FileFormat) -> list[str]:
             if source is None:
                 continue
             if isinstance(source, CsvTable) and source.remedy and _is_a_record(source.columns):
-                raise UsageError(f"{file} seems to have no header.{source.remedy}")
+                _log.warning("%s seems to have no header. %s", file, source.remedy.strip())
             counts = FieldCounts()
             if not source.columns:
                 name = _NO_FIELD if isinstance(source, JsonLines) else WHOLE
@@ -244,7 +245,7 @@ def _candidates(names: Iterable[str]) -> list[str]:
     parents = {name[:at] for name in found for at, mark in enumerate(name) if mark in ".["}
     single = [name for name in found if name.strip() and EACH not in name and name not in parents]
     if len(single) > MOST_FIELDS:
-        logging.getLogger(__name__).warning(
+        _log.warning(
             "there are %d fields or more; the first %d are judged", len(single), MOST_FIELDS
         )
     return single[:MOST_FIELDS]

@@ -148,9 +148,9 @@ LOG_LINES = [
 
 
 @pytest.mark.parametrize("line", LOG_LINES)
-def test_a_logs_first_line_is_not_taken_for_the_names_of_fields(tmp_path, capfd, line):
+def test_a_logs_first_line_is_taken_for_a_header_only_with_a_warning(tmp_path, capfd, line):
     (path := tmp_path / "app.log").write_text(f"{line}\n" * 20)
-    assert "--pattern REGEX" in command(capfd, "survey", path, "--fields", status=2).stderr
+    assert "--pattern REGEX" in command(capfd, "survey", path, "--fields").stderr
 
 
 @pytest.mark.parametrize(
@@ -163,8 +163,9 @@ def test_a_logs_first_line_is_not_taken_for_the_names_of_fields(tmp_path, capfd,
 )
 def test_an_unusual_header_is_still_one(tmp_path, capfd, header, flags):
     (path := tmp_path / "table.csv").write_text(f"{header}\n" * 20)
-    rows = command(capfd, "survey", path, "--fields", "--json", *flags).rows
-    assert {row["field"] for row in rows} == set(header.split(","))
+    done = command(capfd, "survey", path, "--fields", "--json", *flags)
+    assert {row["field"] for row in done.rows} == set(header.split(","))
+    assert "no header" not in done.stderr
 
 
 @pytest.mark.parametrize("headers", [[], [("host", b"lb1")]])
