@@ -50,7 +50,7 @@ def run(options: Options) -> None:
 
 
 def _row(rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
-    first, last = rollup.parts[0].row, rollup.parts[-1].row
+    first = rollup.parts[0].row
     return rollup.total.to_row(
         source=rollup.series.source,
         field=rollup.series.field,
@@ -66,6 +66,6 @@ def _row(rollup: Rollup, window_spec: Windows | None, options: Options) -> Row:
         calendar=window_spec if isinstance(window_spec, Calendar) else None,
         where=rollup.series.where,
         repeats=any(part.with_repeats for part in rollup.parts),
-        since=first.window_start or first.since,
-        until=last.window_end or last.until,
+        since=rollup.since,
+        until=rollup.until,
     )

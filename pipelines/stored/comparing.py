@@ -28,7 +28,7 @@ class Side(msgspec.Struct, frozen=True, omit_defaults=True):
     records: int
     estimates: dict[str, RowEstimate]
     where: tuple[str, ...] = ()
-    # As in a row without a window.
+    # As in the first row and the last.
     since: datetime | None = None
     until: datetime | None = None
 

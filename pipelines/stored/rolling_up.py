@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 from beam_moments.pipelines.stored.sketch_store import (
     SketchSeries,
@@ -26,6 +27,7 @@ from beam_moments.transforms.windows.calendars import Calendar
 from beam_moments.transforms.windows.coverage import Coverage
 from beam_moments.transforms.windows.slicing import (
     AFTER_ALL,
+    BEFORE_ALL,
     FIRST_TIME,
     LAST_TIME,
     Windows,
@@ -43,6 +45,17 @@ class Rollup:
     parts: list[StoredSketch]
     total: RowSketch
     partial: bool
+    since: datetime | None
+    until: datetime | None
+
+
+class _Reach(NamedTuple):
+    """The first start and last end of some rows, and the span that those were read from."""
+
+    first: datetime
+    last: datetime
+    since: datetime | None
+    until: datetime | None
 
 
 def roll_up(store: SketchStore, window_spec: Windows | None, now: datetime) -> Iterator[Rollup]:
@@ -65,13 +78,18 @@ def roll_up(store: SketchStore, window_spec: Windows | None, now: datetime) -> I
             if absent_from(series, parts, overflowed):
                 partial, crowded = True, crowded + 1
             if start and end:
-                first, last = reach[series.stream]
+                first, last, since, until = reach[series.stream]
                 # Only a window in progress can still be waiting for rows.
                 horizon = to_millis(last) if start <= now < end else AFTER_ALL
-                partial |= Coverage(horizon=horizon).is_partial(span)
-                if not partial and (start < first or last < end):
+                unread = ((BEFORE_ALL, to_millis(since) - 1),) if since else ()
+                coverage = Coverage(unread, min(horizon, to_millis(until) if until else AFTER_ALL))
+                partial |= coverage.is_partial(span)
+                if not partial and ((start < first and not since) or (last < end and not until)):
                     unsure[series.stream] = None
-            yield Rollup(series, start, end, parts, total, partial)
+            else:
+                since = parts[0].row.window_start or parts[0].row.since
+                until = parts[-1].row.window_end or parts[-1].row.until
+            yield Rollup(series, start, end, parts, total, partial, since, until)
 
     if crowded:
         _log.warning(
@@ -80,7 +98,7 @@ def roll_up(store: SketchStore, window_spec: Windows | None, now: datetime) -> I
             OVERFLOW_GROUP,
             crowded,
         )
-    for covered in dict.fromkeys(reach[key] for key in unsure):
+    for covered in dict.fromkeys(reach[key][:2] for key in unsure):
         _log.warning(
             "the rows reach only from %s. A window that starts earlier or ends later is taken to "
             "have had no other records.",
@@ -166,12 +184,16 @@ def _unfinished(store: SketchStore) -> dict[SketchSeries, list[StoredSketch]]:
     return {stream: sorted(parts.values(), key=_start) for stream, parts in found.items()}
 
 
-def _reach(store: SketchStore) -> dict[SketchSeries, tuple[datetime, datetime]]:
-    """Returns each source and field's first start and last end, over all of its groups."""
-    reach: dict[SketchSeries, tuple[datetime, datetime]] = {}
+def _reach(store: SketchStore) -> dict[SketchSeries, _Reach]:
+    """Returns the reach of each source and field, over all of its groups."""
+    reach: dict[SketchSeries, _Reach] = {}
     for series, parts in store.series.items():
         for row in (part.row for part in parts):
             if row.window_start and row.window_end:
-                first, last = reach.get(series.stream, (row.window_start, row.window_end))
-                reach[series.stream] = min(first, row.window_start), max(last, row.window_end)
+                own = _Reach(row.window_start, row.window_end, row.since, row.until)
+                other = reach.get(series.stream, own)
+                # Two runs may each have some groups of one window. The wider span then holds.
+                early = min(own, other, key=lambda it: (it.first, bool(it.since), it.since))
+                late = max(own, other, key=lambda it: (it.last, not it.until, it.until))
+                reach[series.stream] = _Reach(early.first, late.last, early.since, late.until)
     return reach

@@ -73,7 +73,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     profile: ProfileSizes | None = None
     # The conditions that its records meet, if there are any.
     where: list[str] | None = None
-    # Beside the sketches of a row without a window: the ends of its records' span, if it has any.
+    # Beside the sketches: the ends of the span that was read, if it has any.
     since: datetime | None = None
     until: datetime | None = None
 

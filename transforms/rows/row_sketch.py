@@ -203,8 +203,8 @@ class RowSketch:
             timezone=calendar.zone_name if calendar else None,
             profile=profile,
             where=list(where) if where else None,
-            since=since if keep_sketches and not window_start else None,
-            until=until if keep_sketches and not window_end else None,
+            since=since if keep_sketches else None,
+            until=until if keep_sketches else None,
         )
 
 

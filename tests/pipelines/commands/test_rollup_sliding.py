@@ -4,6 +4,7 @@ import json
 import math
 import random
 import weakref
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -175,3 +176,39 @@ def test_a_topics_rows_from_runs_that_share_a_state_folder_slide_as_one_scan(run
     rows = run("rollup", "rows.jsonl", *WEEKLY, "--json").rows
     assert by_identity(rows) == by_identity(run(*scan, *WEEKLY).rows)
     assert {row["partial"] for row in rows} == {False, True}
+
+
+def span(first_day, end_day):
+    return "--from", START + first_day * DAY, "--to", START + end_day * DAY
+
+
+# Day 3 is empty, so the rows of these spans start late, and end early.
+@pytest.mark.parametrize("days", [(1, 12), (3, 12), (0, 4), (1, 5, 9, 12), (2, 20, 30)])
+@pytest.mark.parametrize("longer", [WEEKLY, ("--window", "2d"), ("--window", "week")])
+def test_windows_beyond_from_and_to_are_partial_as_in_a_scan(run, days, longer):
+    scan = *SCAN, "--by", "country", "--json"
+    runs = [run(*scan, "--window", "1d", KEEP[0], *span(*each)).stdout for each in pairwise(days)]
+    Path("rows.jsonl").write_text("".join(reversed(runs)))
+    done = run("rollup", "rows.jsonl", *longer, "--json")
+    scanned = run(*scan, *longer, *span(days[0], days[-1])).rows
+    assert by_identity(done.rows) == by_identity(scanned)
+    assert "reach only" not in done.stderr
+
+
+def test_span_outlasts_a_rollup(run):
+    run(*SCAN, "--window", "12h", *span(3, 12), *KEEP)
+    run("rollup", "rows.jsonl", "--window", "1d", "--keep-sketches", "-o", "days.jsonl")
+    rows = run("rollup", "days.jsonl", *WEEKLY, "--json").rows
+    assert by_identity(rows) == by_identity(run(*SCAN, *WEEKLY, *span(3, 12), "--json").rows)
+    assert sum(not row["partial"] for row in rows) == 3
+
+
+def test_a_topics_windows_beyond_from_and_to_are_partial_as_in_a_scan(run, kafka):
+    topic = kafka.topic()
+    for day in range(14):
+        kafka.send_keys(topic, ["a", f"u{day}"], START + day * DAY + HOUR)
+    scan = "scan", topic, "-b", kafka.brokers, *span(2, 11)
+    run(*scan, "--window", "1d", *KEEP)
+    rows = run("rollup", "rows.jsonl", *WEEKLY, "--json").rows
+    assert by_identity(rows) == by_identity(run(*scan, *WEEKLY, "--json").rows)
+    assert sum(not row["partial"] for row in rows) == 3
