@@ -54,6 +54,11 @@ class RecordFormats:
     def _check_value_options(self) -> None:
         check_records_path(self.records)
         value_format = Setting("value_format", self.value_format)
+        if not isinstance(self.pattern, str | None):
+            raise TypeError(
+                f"pattern takes text, not this {type(self.pattern).__name__}. RE2 reads the "
+                "expression, so give a compiled one's .pattern, with flags written as in (?i)."
+            )
         if self.pattern is None:
             if self.records is not None and self.value_format in ("text", "bytes", "int"):
                 raise UsageError(

@@ -69,8 +69,8 @@ class RowArguments:
             keep_sketches: Put each row's stored Profile in its `sketch`.
             fanout: Merge a window's partial sketches in this many parts first, for jobs with
                 many workers. Not for MomentsFn, whose merges are Beam's to arrange.
-            pattern: Elements are lines of text, or rows with a `line`. Their fields are the named
-                groups of this RE2 expression; or `"access"` for a web server's log.
+            pattern: Elements are lines of text, or rows or tables with a `line`. Their fields are
+                the named groups of this RE2 expression; or `"access"` for a web server's log.
             records: The path of a list, each element of which is a record; or `"[]"` if the
                 element is the list. An element may then also be JSON text. The records keep
                 their element's timestamp and windows.

@@ -1,6 +1,6 @@
 """From the elements of a PCollection, records or tables of them, to decoded batches."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,13 @@ from beam_moments.transforms.decoding.batched_records import BatchedRecords
 from beam_moments.transforms.decoding.columns.buffers import list_offsets, mask_of, owners
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.repeats import dictionary_bytes, runs
-from beam_moments.transforms.decoding.columns.values import BadValue, FieldFault, as_container
+from beam_moments.transforms.decoding.columns.values import (
+    ABSENT,
+    BadValue,
+    FieldFault,
+    as_container,
+    as_text,
+)
 from beam_moments.transforms.decoding.decode_fields import UNDECODABLE_FIELDS
 from beam_moments.transforms.decoding.decoded import FILTERED_COLUMN, PARENT_COLUMN
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, describe_unseen
@@ -37,6 +43,8 @@ from beam_moments.transforms.windows.beam_elements import METRICS_NAMESPACE
 
 _BATCH_RECORDS = 65_536
 _ARROW = (pa.RecordBatch, pa.Table)
+# What Beam YAML's ReadFromText calls its one field.
+_LINE = "line"
 _NOT_JSON = BadValue(FieldFault("is in text that is not JSON"))
 
 Columns = dict[str, Column]
@@ -72,7 +80,14 @@ class ElementDecoder:
         """The wanted part of a record, which is all that need wait in memory. None for a table."""
         if self._pattern:
             return _as_line(element)
-        if self._batched and isinstance(element, str | bytes | list):
+        if self._batched:
+            if not isinstance(element, str | bytes | list | None):
+                if (element := _as_record(element)) is None:
+                    return None
+                if self._is_line(element) and isinstance(element[_LINE], str | bytes | None):
+                    element = element[_LINE]
+            if element is None:
+                return ABSENT
             element = opened(element)
             if type(element) is not dict:
                 self._sampled = True
@@ -91,15 +106,19 @@ class ElementDecoder:
 
     def of_records(self, records: list[Any]) -> pa.RecordBatch:
         if self._pattern:
-            lines = pa.array(records, pa.binary())
-            return self._decoded((), partial(self._pattern.read, lines, seen=self._seen))
+            lines = pa.array([None if it is ABSENT else it for it in records], pa.binary())
+            return self._of_texts(self._pattern, lines)
         names = set().union(
             *(records if self._batched is None else (it for it in records if type(it) is dict))
         )
         return self._decoded(names, lambda paths: record_columns(records, paths, self._seen))
 
     def of_table(self, table: Any) -> Iterator[pa.RecordBatch]:
-        if isinstance(table, _ARROW):
+        is_arrow = isinstance(table, _ARROW)
+        if self._pattern or self._is_line(table.schema.names if is_arrow else [*table.columns]):
+            yield from self._of_lines(table)
+            return
+        if is_arrow:
             schema = table.schema
             columns = {name: table.column(name) for name in self._tops if name in schema.names}
             names = ArrowFields(schema, (), self._seen).names if self._seen.unseen else []
@@ -125,6 +144,30 @@ class ElementDecoder:
         if self._sampled and seen.unseen and self._warnings.is_new("unseen"):
             message = describe_unseen("No record so far has", seen.unseen, seen.names)
             self._warnings.warn("unseen", message)
+
+    def _is_line(self, names: Collection[str]) -> bool:
+        """Whether a record of these fields only wraps the JSON text that has the list."""
+        return bool(self._batched) and [*names] == [_LINE] and _LINE not in self._tops
+
+    def _of_lines(self, table: Any) -> Iterator[pa.RecordBatch]:
+        if not isinstance(table, _ARROW):
+            lines = frames.read_columns(table, [_LINE], self._warnings).get(_LINE)
+        else:
+            lines = table.column(_LINE) if _LINE in table.schema.names else None
+        if lines is None:
+            raise _not_a_line(table)
+        for start in range(0, len(lines), _BATCH_RECORDS):
+            part = lines[start : start + _BATCH_RECORDS]
+            if self._pattern and not isinstance(part, list):
+                texts = Column.of_arrow(_in_one(part)).values
+                yield self._of_texts(self._pattern, as_text(texts))
+                continue
+            part = part if isinstance(part, list) else part.to_pylist()
+            if len(batch := self.of_records([self.record({_LINE: each}) for each in part])):
+                yield batch
+
+    def _of_texts(self, pattern: LinePattern, texts: pa.Array) -> pa.RecordBatch:
+        return self._decoded((), partial(pattern.read, texts, seen=self._seen))
 
     def _follow(self, columns: dict[str, Any], size: int, paths: Iterable[str]) -> Columns:
         objects = {name: each for name, each in columns.items() if isinstance(each, list)}
@@ -171,17 +214,28 @@ class ElementDecoder:
         return pa.RecordBatch.from_pydict(decoded)
 
 
-def _as_line(element: Any) -> bytes:
+def _as_line(element: Any) -> Any:
+    """Returns bytes, ABSENT for a null line, or None for a table."""
     if isinstance(element, str):
         return element.encode(errors="surrogatepass")
     if isinstance(element, bytes):
         return element
-    # Beam YAML's ReadFromText gives rows.
-    if isinstance(line := getattr(element, "line", None), str):
+    if element is None:
+        return ABSENT
+    if isinstance(element, _ARROW) or frames.is_frame(element):
+        return None
+    is_dict = isinstance(element, Mapping)
+    line = element.get(_LINE, ABSENT) if is_dict else getattr(element, _LINE, ABSENT)
+    if isinstance(line, str | bytes | None):
         return _as_line(line)
-    raise TypeError(
+    raise _not_a_line(element)
+
+
+def _not_a_line(element: Any) -> TypeError:
+    return TypeError(
         "With pattern, MomentsFn and FrequencyMoments.Of take lines as str or bytes, not this "
-        f"{type(element).__name__}. For Kafka records, give the pattern to DecodeFields."
+        f"{type(element).__name__}. A dict, row or table must have them in a field named "
+        f"{_LINE!r}. For Kafka records, give the pattern to DecodeFields."
     )
 
 

@@ -1,7 +1,9 @@
 """`pattern` and `records` in the transforms."""
 
 import json
+import re
 from collections import Counter
+from typing import NamedTuple
 
 import apache_beam as beam
 import pyarrow as pa
@@ -19,6 +21,10 @@ DOCUMENTS = logs.batched(EVENTS)
 TEXTS = list(map(json.dumps, DOCUMENTS))
 EXPECTED = Counter((it["region"], it["who"]["arn"]) for it in EVENTS if it["size"] > 2)
 ARGUMENTS = {"by": "region", "where": "size>2", "records": "Records"}
+
+
+class Line(NamedTuple):
+    line: str | None
 
 
 def counts(rows):
@@ -105,10 +111,61 @@ def test_mistakes_are_refused_before_the_job_starts():
         KafkaMoments("t", "localhost:1", live_keys=True, records="Records")
 
 
-def test_pattern_refuses_elements_that_are_not_lines():
+@pytest.mark.parametrize("element", [{"ip": "a"}, {"line": 5}, pa.table({"ip": ["a"]})])
+def test_pattern_refuses_elements_that_are_not_lines(element):
     fn = MomentsFn("ip", pattern="access")
-    with pytest.raises(TypeError, match="take lines as str or bytes, not this dict"):
-        fn.add_input(fn.create_accumulator(), {"ip": "a"})
+    with pytest.raises(TypeError, match="take lines as str or bytes, not this"):
+        fn.add_input(fn.create_accumulator(), element)
+
+
+def holders_of_lines(lines):
+    table = pa.table({"line": lines})
+    return {
+        "text": lines,
+        "dicts": table.to_pylist(),
+        "rows": [beam.Row(line=each) for each in lines],
+        "tuples": list(map(Line, lines)),
+        "batches": table.to_batches(7),
+        "dictionary": [pa.table({"line": table["line"].dictionary_encode()})],
+        "large": [table.cast(pa.schema({"line": pa.large_string()}))],
+        "frame": [table.to_pandas()],
+        "objects": [table.to_pandas().astype(object)],
+    }
+
+
+@pytest.mark.parametrize(
+    ("lines", "field", "arguments", "keys"),
+    [
+        (
+            list(map(logs.access_line, REQUESTS[:30])),
+            "ip",
+            {"pattern": "access"},
+            [it["ip"] for it in REQUESTS[:30]],
+        ),
+        (TEXTS, "name", {"records": "Records"}, [it["name"] for it in EVENTS]),
+        (['[{"a": "x"}]', "[]"], "a", {"records": "[]"}, ["x"]),
+    ],
+    ids=["pattern", "records", "arrays"],
+)
+def test_lines_are_read_from_whatever_holds_them(lines, field, arguments, keys):
+    holders = holders_of_lines([*lines, None, "garbage"])
+    combine = beam.CombineGlobally(MomentsFn(field, top=50, **arguments)) | beam.FlatMap()
+    for steps in (FrequencyMoments.Of(field, top=50, **arguments), combine):
+        for name, [row] in run_each(holders, steps).items():
+            assert {top.key: top.count for top in row.top} == Counter(keys), name
+            assert (row.records, row.missing, row.undecodable) == (len(keys) + 2, 1, 1), name
+
+
+def test_path_may_start_at_the_line():
+    elements = {"": [beam.Row(line=each) for each in TEXTS]}
+    [[row]] = run_each(elements, FrequencyMoments.Of("name", records="line.Records")).values()
+    assert row.f1 == len(EVENTS)
+
+
+def test_compiled_pattern_is_refused_with_the_remedy():
+    for transform in (FrequencyMoments.Of, MomentsFn, DecodeFields):
+        with pytest.raises(TypeError, match=r"give a compiled one's \.pattern"):
+            transform("a", pattern=re.compile("(?P<a>.)"))
 
 
 def test_yaml_reads_a_log(tmp_path):
