@@ -104,7 +104,7 @@ def _binary_format(stream: ByteStream, given: str) -> str | None:
 def _open_text(stream: ByteStream, wanted: Sequence[str], reading: ReadSettings) -> Source | None:
     file_format = reading.file_format
     has_documents = file_format.records is not None and file_format.pattern is None
-    cut = partial(whole_documents, stream.name) if has_documents else None
+    cut = partial(whole_documents, stream.name, wanted[0]) if has_documents else None
     blocks = blocks_of(stream, file_format.encoding, cut)
     first = b""
     # A short first block may hold no more than a title or blank lines.

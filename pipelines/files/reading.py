@@ -21,7 +21,7 @@ from beam_moments.transforms.decoding.assembly import Assembler, Column, Records
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, NoWarnings
 from beam_moments.transforms.decoding.paths import FieldsSeen
 from beam_moments.transforms.decoding.selection import Selection, parts_of
-from beam_moments.transforms.errors import RunError
+from beam_moments.transforms.errors import RunError, UsageError
 
 __all__ = ["InputFile", "check_files", "expand_paths", "read_each", "read_file", "read_files"]
 
@@ -198,6 +198,8 @@ class _Findings:
         self.warned: list[str] = []
         self._name, self._remedy, self._expected = "", "", Source.expected
         self._any_lacking = self._any_read = self._any_decoded = False
+        # A Source's refusal, for as long as each file that can be decoded has one.
+        self._refusal: str | None = None
 
     def note(self, file: InputFile) -> None:
         had = (set(file.selection.names) - set(file.seen.unseen)) | set(file.partitions)
@@ -214,6 +216,8 @@ class _Findings:
             self._remedy = file.source.remedy if lacks_all else ""
         if file.source:
             self._expected = file.source.expected
+        if file.source and file.read > file.undecodable and self._refusal != "":
+            self._refusal = file.source.refusal()
         self._any_read |= file.read > 0
         self._any_decoded |= file.read > file.undecodable
 
@@ -235,6 +239,8 @@ class _Findings:
 
     def judge(self, among: Sequence[str] | None = None) -> None:
         unseen = [name for name in self.unseen if among is None or name in among]
+        if unseen and self._refusal:
+            raise UsageError(f"No record of {self._name} {self._refusal}")
         if unseen and (self._any_decoded or self._any_lacking):
             if needed := [name for name in unseen if name in self._selection.counted_names]:
                 raise no_such_fields(self._name, needed, self._fields, self._remedy)

@@ -38,6 +38,10 @@ class Source(ABC):
         """The names that are known, before reading, to be in no record."""
         return []
 
+    def refusal(self) -> str:
+        """Ends a sentence that starts "No record", if an option is why none so far had a field."""
+        return ""
+
     @abstractmethod
     def read(self, names: Sequence[str], seen: FieldsSeen) -> Generator[Records, None, None]:
         """Every record, with a column for each name. It is null where the file lacks the field."""

@@ -17,7 +17,7 @@ from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, mask_of, take_at
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import describe_fault
-from beam_moments.transforms.decoding.input_warnings import InputWarnings, list_fields
+from beam_moments.transforms.decoding.input_warnings import InputWarnings, closest, list_fields
 from beam_moments.transforms.decoding.paths import AS_LIST, EACH, FieldsSeen, record_columns
 from beam_moments.transforms.text.messages import Setting
 
@@ -54,6 +54,18 @@ class BatchedRecords:
         is_list, parents = _layout(lists)
         shared = column.take(np.where(is_list[parents], parents, -1))
         return shared.with_faults(self._faults(lists, parents))
+
+    def describe_unseen(self) -> str:
+        """Ends a sentence that starts "No record", if none had anything at the path."""
+        if not self.seen.unseen:
+            return ""
+        names = self.seen.names
+        lists = dict.fromkeys(it.partition(EACH)[0] or EACH for it in names if EACH in it)
+        near = closest(self._name.removesuffix(EACH), [*lists] or names)
+        if near is None and len(lists) == 1:
+            [near] = lists
+        hint = f" Did you mean {near!r}?" if near else ""
+        return f"has a list for {Setting('records', self._name)}.{hint}\n{list_fields(names)}"
 
     def _faults(self, lists: Column, parents: Integers) -> dict[int, str]:
         rows = parents.searchsorted(list(lists.faults)).tolist()

@@ -52,15 +52,21 @@ def list_fields(seen: Collection[str]) -> str:
 def describe_unseen(subject: str, unseen: Iterable[str], seen: Collection[str]) -> str:
     """Says which fields `subject` lacks, as in "No record has", and what there is instead."""
     unseen = list(unseen)
-    by_spelling = {name.strip().casefold(): name for name in seen if name not in unseen}
-    wanted = unseen[0].strip().casefold()
-    # In an envelope, such as Debezium's, the field is there under a longer path.
-    close = sorted(name for name in by_spelling if name.removesuffix("[]").endswith(f".{wanted}"))
-    close = close or difflib.get_close_matches(wanted, by_spelling, n=1, cutoff=0.75)
-    hint = f" Did you mean {_shortened(by_spelling[close[0]])!r}?" if close else ""
+    near = closest(unseen[0], (name for name in seen if name not in unseen))
+    hint = f" Did you mean {near!r}?" if near else ""
     if "+" in unseen[0] and all(part in seen for part in unseen[0].split("+")):
         hint = " Only a counted field, a group or a time can be a composite."
     return f"{subject} the field {' or '.join(map(repr, unseen))}.{hint}\n{list_fields(seen)}"
+
+
+def closest(wanted: str, names: Iterable[str]) -> str | None:
+    """Returns, for a message, the name that was likely meant."""
+    by_spelling = {name.strip().casefold(): name for name in names}
+    wanted = wanted.strip().casefold()
+    # In an envelope, such as Debezium's, the field is there under a longer path.
+    close = sorted(name for name in by_spelling if name.removesuffix("[]").endswith(f".{wanted}"))
+    close = close or difflib.get_close_matches(wanted, by_spelling, n=1, cutoff=0.75)
+    return _shortened(by_spelling[close[0]]) if close else None
 
 
 def _shortened(text: str) -> str:

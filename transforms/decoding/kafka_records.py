@@ -139,6 +139,8 @@ class KafkaDecoder:
 
     def unseen(self) -> str | None:
         """A message of one line, if records were read and none of them had one of the fields."""
+        if self._batched and self._batched.seen.names and (no := self._batched.describe_unseen()):
+            return f"No record {no}".replace("\n", " ", 1)
         unseen = [_name(at, path) for at, seen in self._seen.items() for path in seen.unseen]
         unseen = self._selection.needed(unseen)
         if not (self._has_read and unseen):

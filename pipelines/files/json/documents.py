@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from beam_moments.pipelines.files.json.indented import RUN_TOGETHER
 from beam_moments.pipelines.files.lines import TOO_LONG, TOO_LONG_REASON
 from beam_moments.transforms.decoding.input_warnings import InputWarnings
 from beam_moments.transforms.decoding.paths import is_index
@@ -49,6 +50,8 @@ def check_records_are_lines(name: str, first: bytes, head: bytes, paths: Sequenc
     if re.match(rb'\s*\{[ \t]*\n\s*"', sample):
         each = "If it holds a list of records, name that with --records PATH."
         raise RunError(f"{name} is indented JSON, not JSON Lines. {each} {_with_jq('.')}")
+    if all(map(RUN_TOGETHER.search, sample.strip().split(b"\n"))):
+        raise RunError(f"{name} has JSON objects with no line end between them. {_with_jq('.')}")
 
 
 def check_only_record(

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from beam_moments.pipelines.files.columns import BATCH_RECORDS, line_places
 from beam_moments.pipelines.files.json.documents import check_only_record
+from beam_moments.pipelines.files.json.indented import FOLD
 from beam_moments.pipelines.files.lines import Block, unreadable
 from beam_moments.pipelines.files.source import ReadSettings, Source
 from beam_moments.pipelines.files.spans import Scan
@@ -56,8 +57,20 @@ class JsonLines(Source):
                     rows = filled[start : start + BATCH_RECORDS]
                     columns = _columns(scan, scanner.paths, rows, fields)
                     places = line_places(self._name, first_line + rows)
-                    yield Records(columns, places, partial(_lines, scan, first_line, rows))
+                    records = Records(columns, places, partial(_lines, scan, first_line, rows))
+                    yield records
+                    self._warn_of_span(records, scan, rows)
                 first_line += scan.block.lines
+
+    def _warn_of_span(self, records: Records, scan: Scan, rows: Integers) -> None:
+        """Says so if one undecodable record was several lines, which may have held others."""
+        warnings = self._reading.warnings
+        if not (warnings.is_new("span") and records.columns and FOLD in scan.block.text):
+            return
+        for row in sorted(next(iter(records.columns.values())).faults):
+            if folds := scan.line(rows[row]).strip().count(FOLD):
+                spans = f"this undecodable record spans {folds + 1:,} lines"
+                warnings.warn("span", f"{records.place(row)}: {spans}.")
 
 
 class KeptLines:

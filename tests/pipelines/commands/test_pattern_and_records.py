@@ -130,6 +130,12 @@ def test_topic_of_empty_lists_has_no_record(send, run):
     assert "is empty" in done.stderr
 
 
+def test_wrong_path_is_blamed(send, run):
+    send(DOCUMENTS)
+    said = run("scan", "--records", "records", "--field", "name").stderr
+    assert "No record has a list for --records records. Did you mean 'Records'?" in said
+
+
 def test_watch_counts_the_elements(send, run):
     send(DOCUMENTS)
     done = run("watch", *REPLAY, *RECORDS, "--field", "name", *TIMED)

@@ -4,12 +4,17 @@ import csv
 import gzip
 import io
 import json
+import random
 from collections import Counter
 
 import pytest
 
 from beam_moments.pipelines.files import lines
+from beam_moments.pipelines.files.format import FileFormat
 from beam_moments.pipelines.files.json import indented
+from beam_moments.pipelines.files.reading import read_files
+from beam_moments.transforms.decoding.decoded import key_column
+from beam_moments.transforms.decoding.selection import Selection
 from tests import logs
 from tests.exact_rows import by_window, millis, moments, reported, tally, values
 from tests.pipelines.files.writing import avro, parquet
@@ -42,6 +47,8 @@ FILES = {
     "bom": ("Records", "\ufeff" + indent(DOCUMENTS, "\n\ufeff")),
     "indented and joined": ("Records", indent(DOCUMENTS, "")),
     "joined": ("Records", "".join(map(json.dumps, DOCUMENTS))),
+    "spaced": ("Records", " ".join(map(json.dumps, DOCUMENTS))),
+    "spaced arrays": ("[]", " ".join(map(json.dumps, LISTS))),
     "a record a line": ("Records", '{"Records": [\n' + ",\n".join(map(json.dumps, EVENTS)) + "]}"),
     "json lines": ("Records", logs.json_lines(DOCUMENTS)),
     "array": ("[]", indent([EVENTS])),
@@ -179,8 +186,11 @@ def test_pattern_may_give_the_list(scan):
 @pytest.mark.parametrize(
     ("kind", "options", "status", "message"),
     [
-        ("one line", ("--records", "records"), 2, "lacks every field. Fields seen: Records[].name"),
-        ("parquet", ("--records", "nothing"), 2, "lacks every field. Fields seen: Records[].name"),
+        ("one line", ("--records", "records"), 2, "--records records. Did you mean 'Records'?"),
+        ("nested", ("--records", "b"), 2, "has a list for --records b. Did you mean 'a.b'?"),
+        ("array", ("--records", "Records"), 1, "--records '[]' makes each element a record"),
+        ("csv", ("--records", "Recrods"), 2, "--records Recrods. Did you mean 'Records'?"),
+        ("parquet", ("--records", "nothing"), 2, "'Records'?\nFields seen: Records[].name"),
         ("one line", ("--records", "Records.0"), 1, "has a list of records"),
         ("parquet", ("--records", "Records.0"), 2, "that is not a list of records"),
         ("one line", ("--records", "Records", "--by", "regoin"), 2, "Did you mean 'region'?"),
@@ -192,6 +202,15 @@ def test_pattern_may_give_the_list(scan):
 )
 def test_mistake_is_named(scan, kind, options, status, message):
     assert message in scan(FILES[kind][1], "--field", "name", *options, status=status).stderr
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_path_is_not_blamed_if_some_file_has_the_list(capfd, tmp_path, order):
+    (tmp_path / "a.json").write_text('{"digest": 1}')
+    (tmp_path / "b.json").write_text(FILES["one line"][1])
+    files = [tmp_path / "a.json", tmp_path / "b.json"][::order]
+    said = command(capfd, "scan", *files, "--records", "Records", "--field", "nme", status=2).stderr
+    assert "has the field 'nme'. Did you mean 'name'?" in said
 
 
 def test_survey_ranks_the_fields_of_the_elements(capfd, tmp_path):
@@ -209,3 +228,75 @@ def test_explain_finds_the_elements_behind_a_rise(capfd, tmp_path):
     [found] = command(capfd, "explain", path, *options).rows
     assert [cause["where"] for cause in found["causes"]] == [["who.arn=arn:bot"]]
     assert ", element " in found["causes"][0]["examples"][0]
+
+
+def random_documents(count):
+    chance = random.Random(count)
+    names = ["a", "}{", '} {"a', "]\n[", "é\\", '{"r": [{"a": 1}]}']
+    return [
+        {"r": [{"a": chance.choice(names), "b": [{"c": None}]}, {"a": chance.randrange(99)}]}
+        for _ in range(count)
+    ]
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize(
+    ("path", "spaces", "between"),
+    [
+        *(("r", spaces, between) for spaces in (None, 0, 2) for between in ("\n", "", " ")),
+        *(("[]", spaces, "\n") for spaces in (None, 2)),
+    ],
+)
+def test_cut_document_takes_no_other_with_it(tmp_path, path, spaces, between, place):
+    documents = random_documents(3)
+    texts = [json.dumps(it if path == "r" else it["r"], indent=spaces) for it in documents]
+    good = [str(it["a"]) for each in documents[:place] + documents[place + 1 :] for it in each["r"]]
+    for end in range(1, len(texts[place])):
+        cut = [*texts[:place], texts[place][:end], *texts[place + 1 :]]
+        (file := tmp_path / "cut.json").write_text(between.join(cut))
+        batches = read_files([str(file)], Selection(("a",)), FileFormat(records=path))
+        keys = [key for batch in batches for key in batch[key_column(0)].to_pylist()]
+        assert [key.decode() for key in keys if key] == good and None in keys, end
+
+
+@pytest.mark.parametrize("spaces", [None, 2])
+def test_document_that_lost_its_start_takes_no_other_with_it(scan, spaces):
+    texts = [json.dumps(each, indent=spaces) for each in DOCUMENTS[3:6]]
+    for place in range(2):
+        text = "\n".join([*texts[:place], texts[0][99:], *texts[place:]])
+        done = scan(text, "--records", "Records", "--field", "name", "--format", "jsonl")
+        assert +Counter(tally(done.stderr)) == {"read": 13, "counted": 12, "undecodable": 1}
+
+
+def test_element_of_a_cut_document_is_no_document_though_it_has_such_a_list(scan):
+    tree = json.dumps({"r": [{"a": 1, "r": [{"a": 2}]}, {"a": 3}]})
+    done = scan(f"{tree[:-5]}\n{tree}", "--records", "r", "--field", "a")
+    assert +Counter(tally(done.stderr)) == {"read": 3, "counted": 2, "undecodable": 1}
+
+
+def test_warning_says_how_many_lines_an_undecodable_record_spans(scan):
+    whole = indent([{"r": [{"a": 1}]}]).splitlines()
+    text = "\n".join([*whole, *whole[:4], "", *whole, *whole[:3], *whole[:2]])
+    done = scan(text, "--records", "r", "--field", "a")
+    assert +Counter(tally(done.stderr)) == {"read": 4, "counted": 2, "undecodable": 2}
+    assert "line 8: this undecodable record spans 4 lines" in done.stderr
+
+
+@pytest.mark.parametrize("kind", ["one line", "indented", "array"])
+def test_cut_file_blames_no_option(scan, kind):
+    path, text = FILES[kind]
+    done = scan(text[:999], "--records", path, "--field", "name", status=1)
+    assert "cut short" in done.stderr and "Check" not in done.stderr
+
+
+@pytest.mark.parametrize("between", ["", " "])
+@pytest.mark.parametrize("limit", [100, 10**6])
+def test_objects_run_together_are_named_without_records(scan, monkeypatch, between, limit):
+    monkeypatch.setattr(lines, "MAX_RECORD_BYTES", limit)
+    said = scan(between.join(['{"k":1}'] * 50), "--field", "k", status=1).stderr
+    assert "no line end between" in said and "jq -c '.' FILE | beam-moments scan -" in said
+
+
+def test_one_line_of_objects_run_together_stops_no_scan(scan):
+    done = scan('{"k":1}{"k":2}\n{"k":3}\n', "--field", "k")
+    assert +Counter(tally(done.stderr)) == {"read": 2, "counted": 1, "undecodable": 1}
