@@ -85,7 +85,7 @@ class _TopicWarnings(InputWarnings):
         self.notes: list[str] = []
 
     def warn(self, kind: str, message: str) -> None:
-        if kind == "null":
+        if kind.startswith("null "):
             self.notes = [message]
         else:
             self.messages.append(message)

@@ -7,16 +7,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_moments.transforms.decoding.columns.buffers import Mask, bytes_of, mask_of
+from beam_moments.transforms.decoding.columns.buffers import Mask, mask_of, offsets_and_bytes
 
 _VALUES_PER_BATCH, _LINES_PER_VALUE = 8, 200
 
 
 def has_several_lines(texts: pa.Array) -> Mask:
-    """Which texts have a line end before their last line that is not blank."""
-    if b"\n" not in bytes_of(texts).tobytes():
-        return np.zeros(len(texts), bool)
-    return mask_of(pc.match_substring(pc.ascii_trim_whitespace(texts.view(pa.string())), "\n"))
+    """Which texts have a line end before their last byte."""
+    offsets, data = offsets_and_bytes(texts)
+    after = np.flatnonzero(data == ord("\n")) + 1
+    ends = offsets.searchsorted(after)
+    several = np.zeros(len(texts), bool)
+    several[ends[after < offsets[ends]] - 1] = True
+    return several & mask_of(texts.is_valid())
 
 
 def joins_log_lines(texts: pa.Array, expression: str, undecodable: Iterable[int]) -> bool:
