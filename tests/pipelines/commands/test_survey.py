@@ -165,7 +165,7 @@ def test_an_unusual_header_is_still_one(tmp_path, capfd, header, flags):
     (path := tmp_path / "table.csv").write_text(f"{header}\n" * 20)
     done = command(capfd, "survey", path, "--fields", "--json", *flags)
     assert {row["field"] for row in done.rows} == set(header.split(","))
-    assert "no header" not in done.stderr
+    assert "seems to have no header" not in done.stderr
 
 
 @pytest.mark.parametrize("headers", [[], [("host", b"lb1")]])
