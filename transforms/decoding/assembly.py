@@ -55,6 +55,8 @@ class Records:
     lines: Callable[[Integers], pa.Array] | None = None
     # Where records are the elements of lists: for each, the row that its list was in.
     parents: Integers | None = None
+    # There too: gives some rows' elements, as they were decoded.
+    elements: Callable[[Integers], list[object]] | None = None
 
     def of_parents(self, values: pa.Array) -> pa.Array:
         """Returns a value for each record, from those of the rows that were read."""

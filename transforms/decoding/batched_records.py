@@ -16,7 +16,7 @@ from beam_moments.transforms.decoding.arrow_paths import follow_column
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers, Mask, mask_of, take_at
 from beam_moments.transforms.decoding.columns.column import Column
-from beam_moments.transforms.decoding.columns.values import describe_fault
+from beam_moments.transforms.decoding.columns.values import describe_fault, to_python
 from beam_moments.transforms.decoding.input_warnings import InputWarnings, closest, list_fields
 from beam_moments.transforms.decoding.paths import AS_LIST, EACH, FieldsSeen, record_columns
 from beam_moments.transforms.text.messages import Setting
@@ -41,12 +41,14 @@ class BatchedRecords:
         self._warn(lists, is_list, place)
         indexes, real = np.arange(len(parents)) - parents.searchsorted(parents), is_list[parents]
         positions = np.where(real, (np.cumsum(lengths) - lengths)[parents] + indexes, -1)
-        columns = _follow([] if lists.elements is None else lists.elements, positions, paths, seen)
+        elements = [] if lists.elements is None else lists.elements
+        columns = _follow(elements, positions, paths, seen)
         faults = self._faults(lists, parents)
         return Records(
             {name: column.with_faults(faults) for name, column in columns.items()},
             lambda row: place(parents[row]) + f", element {indexes[row] + 1}" * bool(real[row]),
             parents=parents,
+            elements=lambda rows: _at(elements, positions[rows]),
         )
 
     def share(self, column: Column, lists: Column) -> Column:
@@ -98,13 +100,18 @@ def _layout(lists: Column) -> tuple[Mask, Integers]:
     return is_list, np.repeat(np.arange(len(is_list)), np.where(is_list, lists.lengths(), 1))
 
 
+def _at(elements: list[object] | pa.Array, positions: Integers) -> list[object]:
+    if isinstance(elements, pa.Array):
+        return to_python(take_at(elements, positions))
+    return list(map([*elements, None].__getitem__, positions.tolist()))
+
+
 def _follow(
     elements: list[object] | pa.Array, positions: Integers, paths: Sequence[str], seen: FieldsSeen
 ) -> dict[str, Column]:
     """Takes the paths from the elements at these positions. A negative one has no fields."""
     all_once = len(positions) == len(elements) and positions.min(initial=0) >= 0
     if not isinstance(elements, pa.Array):
-        chosen = elements if all_once else map([*elements, None].__getitem__, positions.tolist())
-        return record_columns(list(chosen), paths, seen)
+        return record_columns(elements if all_once else _at(elements, positions), paths, seen)
     values = elements if all_once else take_at(elements, positions)
     return {path: follow_column(values, path or None, path, seen) for path in paths}

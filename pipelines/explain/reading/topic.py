@@ -9,9 +9,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from beam_moments.pipelines.explain.reading import fields
+from beam_moments.pipelines.explain.reading import elements, fields
 from beam_moments.pipelines.explain.reading.judging import Causes, Judged, Pass
 from beam_moments.pipelines.explain.reading.offsets import TopicLog
 from beam_moments.pipelines.explain.reading.sampler import Sampler, pieces, without_contents
@@ -19,7 +18,6 @@ from beam_moments.pipelines.explain.sample import Floats, Sample, Span
 from beam_moments.pipelines.survey.discovery import FieldCounts, WholePayloads, short_name
 from beam_moments.transforms.decoding.assembly import Records
 from beam_moments.transforms.decoding.columns.buffers import Integers
-from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.formats.payloads import UNSTRUCTURED
 from beam_moments.transforms.decoding.input_warnings import (
     InputWarnings,
@@ -48,13 +46,10 @@ class TopicReader:
         self, topic: str, client: ClientSettings, formats: RecordFormats, selection: Selection
     ) -> None:
         self._topic, self._formats, self._selection = topic, formats, selection
-        # A sample keeps each element of a list as a value of its own, in JSON.
         self._kept_formats, self._index_bits = formats, 0
         if formats.records is not None:
             self._index_bits = _INDEX_BITS
-            self._kept_formats = RecordFormats(
-                formats.key_format, "json", formats.schema_registry, formats.schema_of("key")
-            )
+            self._kept_formats = elements.kept_formats(formats)
         self._named = list(dict.fromkeys(it for each in selection.fields for it in parts_of(each)))
         self._warnings = InputWarnings()
         self._columns = (
@@ -86,7 +81,12 @@ class TopicReader:
             if (parents := records.parents) is not None:
                 indexes = np.arange(len(parents)) - parents.searchsorted(parents)
                 places = (places << _INDEX_BITS) + indexes % 2**_INDEX_BITS
-            sampler.offer(judged, parts, places, partial(_contents, batch.select(columns), records))
+            sampler.offer(
+                judged,
+                parts,
+                places,
+                partial(_contents, batch.select(columns), records, self._kept_formats),
+            )
         counts, rows = FieldCounts(), len(sampler.rows())
         if rows and not self._named:
             counts = _patiently(partial(self._discover, sampler.rows()))
@@ -196,16 +196,14 @@ class TopicReader:
         return batch.append_column("topic", pa.repeat(self._topic, len(batch)))
 
 
-def _contents(batch: pa.RecordBatch, records: Records, rows: Integers) -> dict[str, pa.Array]:
+def _contents(
+    batch: pa.RecordBatch, records: Records, kept: RecordFormats, rows: Integers
+) -> dict[str, pa.Array]:
     if records.parents is None:
         return {name: batch[name].take(rows) for name in batch.schema.names}
     shared = batch.drop_columns("value").take(records.parents[rows])
-    column = records.columns["@value"]
-    # What could not be decoded stays so.
-    elements = pc.if_else(
-        np.isin(rows, list(column.faults)), b"?", as_text(column.values.take(rows))
-    )
-    return {name: shared[name] for name in shared.schema.names} | {"value": elements}
+    values = elements.kept_values(records, rows, kept)
+    return {name: shared[name] for name in shared.schema.names} | {"value": values}
 
 
 def _patiently(work: Callable[[], Result]) -> Result:
