@@ -274,6 +274,15 @@ def test_element_of_a_cut_document_is_no_document_though_it_has_such_a_list(scan
     assert +Counter(tally(done.stderr)) == {"read": 3, "counted": 2, "undecodable": 1}
 
 
+@pytest.mark.parametrize(
+    ("path", "cut", "whole"),
+    [("r", '{"r": [{"a": 1}', '{"r": [{"a": 2}]}'), ("[]", '[{"b": [{"a": 1}]', '[{"a": 2}]')],
+)
+def test_last_value_of_a_cut_document_is_no_document(scan, path, cut, whole):
+    done = scan(f"{whole}\n{cut}\n", "--records", path, "--field", "a")
+    assert +Counter(tally(done.stderr)) == {"read": 2, "counted": 1, "undecodable": 1}
+
+
 def test_warning_says_how_many_lines_an_undecodable_record_spans(scan):
     whole = indent([{"r": [{"a": 1}]}]).splitlines()
     text = "\n".join([*whole, *whole[:4], "", *whole, *whole[:3], *whole[:2]])
