@@ -24,7 +24,7 @@ _BROWSER = (
     "(KHTML, like Gecko) Version/4.0 Chrome/120.0.6099.230 Mobile Safari/537.36 Build/"
 )
 _LOG = """COPY (SELECT format(
-    '10.{{}}.{{}}.{{}} - - [{{}} +0200] "GET /items/{{}} HTTP/1.1" 200 {{}}',
+    '{before}10.{{}}.{{}}.{{}} - {user} [{{}} +0200] "GET /items/{{}} HTTP/1.1" 200 {{}}',
     id >> 16, id >> 8 & 255, id & 255, strftime(time, '%d/%b/%Y:%H:%M:%S'), n % 5000, n % 997
     ) || {rest} FROM events) TO '{path}' (FORMAT csv, HEADER false, QUOTE '', DELIMITER '\t')"""
 _COMBINED = f"""' "https://example.com/" "{_BROWSER}' || n % 300 || '"'"""
@@ -44,6 +44,8 @@ class _Shape(NamedTuple):
     clients: int
     combined: bool
     hourly: bool
+    before: str = ""
+    user: str = "-"
 
 
 _SHAPES = (
@@ -53,6 +55,9 @@ _SHAPES = (
     _Shape("100 clients by the hour, short lines", "ip", 100, combined=False, hourly=True),
     _Shape("a million clients by the hour, long agents", "ip", 10**6, combined=True, hourly=True),
     _Shape("the long agents themselves", "agent", 100, combined=True, hourly=False),
+    _Shape("a virtual host in front", "ip", 100, combined=True, hourly=False, before="shop:443 "),
+    # The compiled scanner leaves every one of these lines to the regular expression.
+    _Shape("a space in every user", "ip", 100, combined=True, hourly=False, user="Ann Lee"),
 )
 
 
@@ -63,7 +68,8 @@ def _write(path: Path, shape: _Shape, records: int) -> Path:
     ids = np.random.default_rng(0).integers(shape.clients, size=records)
     with duckdb.connect() as database:
         database.register("events", pa.table({"time": times, "id": ids, "n": numbers}))
-        database.execute(_LOG.format(rest=_COMBINED if shape.combined else "''", path=path))
+        rest = _COMBINED if shape.combined else "''"
+        database.execute(_LOG.format(before=shape.before, user=shape.user, rest=rest, path=path))
     return path
 
 
@@ -77,7 +83,8 @@ def _scan(shape: _Shape, tiny: Path, full: Path) -> tuple[float, float]:
 
 
 def _duckdb(shape: _Shape, path: Path) -> tuple[float, float]:
-    expression = r"^(\S+)" if shape.field == "ip" else r'"([^"]*)"$'
+    client = r"^\S+ (\S+)" if shape.before else r"^(\S+)"
+    expression = client if shape.field == "ip" else r'"([^"]*)"$'
     query = _EXACT.format(
         path=path,
         window=_HOUR if shape.hourly else 0,

@@ -1,6 +1,7 @@
 """Fields from text, by a regular expression or as an access log."""
 
 import random
+import re
 
 import pyarrow as pa
 import pytest
@@ -126,10 +127,16 @@ def test_access_log_line(line, changes, copies):
     assert read("access", [line] * copies) == [BAD if changes is BAD else FIELDS | changes] * copies
 
 
-def test_scanner_agrees_with_the_expression_on_damaged_lines():
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("^", ""), ("^", "a.example:443 "), (r'(?<=[\d-]) "', ' 0.1 x="y" "'), ("X11", r'\\"X\\\\')],
+    ids=["usual", "virtual host", "more fields", "escapes"],
+)
+def test_scanner_agrees_with_the_expression_on_damaged_lines(old, new):
     chance, lines = random.Random(0), []
     for line in map(logs.access_line, logs.requests(20_000)):
-        at, more = chance.randrange(len(line) + 1), chance.choice(["", *' "\\-[]\n\r\t\0A1é'])
+        line = re.sub(old, new, line, count=1)
+        at, more = chance.randrange(len(line) + 1), chance.choice(["", *' "\\-[]\n\r\t\0A1é:'])
         rest = line[at + chance.choice([0, 1, 2, 5, 999]) :]
         lines.append(line[:at] + more + rest + chance.choice(["", "\n", " x"]))
     kinds, _ = access_log.scan(pa.array(lines, pa.binary()), ["ip"])

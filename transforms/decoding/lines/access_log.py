@@ -44,10 +44,11 @@ EXPRESSION = (
 )
 
 _IP, _USER, _TIME, _METHOD, _PATH, _STATUS, _BYTES, _REFERER, _AGENT = range(len(FIELDS))
-_NEWLINE, _SPACE, _QUOTE, _BACKSLASH, _DASH, _OPEN, _CLOSE, _POINT = b'\n "\\-[].'
+_NEWLINE, _SPACE, _QUOTE, _BACKSLASH, _DASH, _OPEN, _CLOSE, _POINT, _COLON = b'\n "\\-[].:'
 _ZERO, _NINE, _A, _Z = b"09AZ"
 _PROTOCOL = np.frombuffer(b" HTTP/", np.uint8)
 _ASCII_END = 128
+_IN_HOST = np.array([n < _ASCII_END and (chr(n).isalnum() or chr(n) in "_.-") for n in range(256)])
 
 
 def scan(lines: pa.Array, names: Sequence[str]) -> tuple[Bytes, list[pa.Array]]:
@@ -76,11 +77,11 @@ def _scan(
 ) -> None:
     address, size = np.intp(data.ctypes.data), len(data)
 
-    def until(i: int, end: int, stop: int, odd: int) -> int:
-        """Where `stop` next is. `end` if it is not, or if it follows `odd` or a control byte."""
+    def find(i: int, end: int, one: int, other: int) -> int:
+        """Where the next of these two or a control byte is, or else `end`."""
         while i < end:
             if i + RUN <= size:
-                plain = bytes_before(address + i, (stop, odd), _SPACE)
+                plain = bytes_before(address + i, (one, other), _SPACE)
                 # A constant step lets the processor load the next run before it has tested this.
                 if plain == RUN:
                     i += RUN
@@ -89,12 +90,22 @@ def _scan(
                 if i >= end:
                     break
             byte = data[at(i)]
-            if byte == stop:
+            if byte in (one, other) or byte < _SPACE:
                 return i
-            if byte == odd or byte < _SPACE:
-                break
             i += 1
         return end
+
+    def until(i: int, end: int, stop: int, odd: int) -> int:
+        """Where `stop` next is. `end` if it is not, or if it follows `odd` or a control byte."""
+        i = find(i, end, stop, odd)
+        return i if i < end and data[at(i)] == stop else end
+
+    def closing_quote(i: int, end: int) -> int:
+        """As `until`, but past escapes."""
+        i = find(i, end, _QUOTE, _BACKSLASH)
+        while i + 1 < end and data[at(i)] == _BACKSLASH and data[at(i + 1)] >= _SPACE:
+            i = find(i + 2, end, _QUOTE, _BACKSLASH)
+        return i if i < end and data[at(i)] == _QUOTE else end
 
     def past(i: int, end: int, least: int, most: int) -> int:
         while i < end and least <= data[at(i)] <= most:
@@ -103,6 +114,14 @@ def _scan(
 
     def has(i: int, end: int, first: int, second: int) -> bool:
         return bool(i + 1 < end and data[at(i)] == first and data[at(i + 1)] == second)
+
+    def is_host_and_port(i: int, end: int) -> bool:
+        j = i
+        while j < end and _IN_HOST[data[at(j)]]:
+            j += 1
+        if j == i or j + 1 >= end or data[at(j)] != _COLON:
+            return False
+        return past(j + 1, end, _ZERO, _NINE) == end
 
     def note(field: int, line: int, i: int, end: int) -> None:
         is_dash = end == i + 1 and data[at(i)] == _DASH
@@ -114,6 +133,9 @@ def _scan(
             end -= 1
         kinds[line] = ODD
         j = until(i, end, _SPACE, _BACKSLASH)
+        if j < end and not has(j + 1, end, _DASH, _SPACE) and is_host_and_port(i, j):
+            i = j + 1
+            j = until(i, end, _SPACE, _BACKSLASH)
         if j == i or data[at(i)] >= _ASCII_END or not has(j + 1, end, _DASH, _SPACE):
             continue
         note(_IP, line, i, j)
@@ -149,16 +171,18 @@ def _scan(
         if j == i:
             continue
         starts[_BYTES, line], ends[_BYTES, line] = i, j
+        while j + 1 < end and data[at(j)] == _SPACE < data[at(j + 1)] != _QUOTE:
+            j = find(j + 1, end, _SPACE, _SPACE)
         if j < end:
             i = j + 2
             if not has(j, end, _SPACE, _QUOTE):
                 continue
-            j = until(i, end, _QUOTE, _BACKSLASH)
+            j = closing_quote(i, end)
             if not has(j + 1, end, _SPACE, _QUOTE):
                 continue
             note(_REFERER, line, i, j)
             i = j + 3
-            j = until(i, end, _QUOTE, _BACKSLASH)
+            j = closing_quote(i, end)
             if j == end or (j + 1 < end and data[at(j + 1)] != _SPACE):
                 continue
             if past(j, end, _SPACE, 255) < end:
