@@ -89,6 +89,14 @@ def test_slow_answers_only_delay_a_watch(proxy, topic, api):
     assert [(row["records"], row["partial"]) for row in watch.rows] == [(6, False)]
 
 
+def test_waiting_for_a_slow_broker_queues_nothing_before_the_next_request(proxy, topic):
+    proxy.delays[METADATA] = 3
+    cluster = Cluster(ClientSettings(proxy.brokers))
+    # The first answer then names the brokers alone, and the wait goes on at one of those.
+    cli.wait_until(lambda: proxy.requests[METADATA])
+    assert cluster.require([topic]) == [(topic, 0), (topic, 1)]
+
+
 def test_an_idle_reader_asks_little_however_many_topics_it_has(broker, proxy):
     topics = tuple(broker.topic(2) for _ in range(5))
     timing = Timing(WindowSpec(MINUTE, MINUTE))

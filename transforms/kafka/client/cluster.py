@@ -75,12 +75,16 @@ class Cluster:
 
         self.admin = client.admin(remember)
 
-    def connect(self, topic: str | None = None) -> list[str]:
-        """Returns the names of all topics, or asks only about one. Raises with the cause."""
+    def connect(self) -> list[str]:
+        """Returns the names of all topics. Raises with the cause.
+
+        It would be cheaper to ask about one topic. But the client then repeats that twice a second
+        until it is answered, and at a slow broker the next request times out behind those.
+        """
         began, timeout = self.clock.ticks(), 0.5
         while True:
             try:
-                return sorted(self._metadata(topic, timeout).topics)
+                return self.names(timeout)
             except KafkaException:
                 self.admin.poll(0)
             waited = self.clock.ticks() - began
@@ -94,7 +98,7 @@ class Cluster:
 
     def require(self, topics: Collection[str], optional: Collection[str] = ()) -> list[Partition]:
         """Connects, and returns the partitions of topics that must exist unless `optional`."""
-        self.connect(min(topics))
+        self.connect()
         deadline = self.clock.ticks() + REQUEST_SECONDS
         while True:
             try:
