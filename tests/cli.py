@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 
 MODULE = "beam_moments.pipelines"
 COMMAND = [sys.executable, "-m", MODULE]
@@ -26,6 +27,24 @@ def rows_of(text):
 
 def scan(*arguments, **options):
     return rows_of(run("scan", "--json", *arguments, **options).stdout)
+
+
+@contextmanager
+def repeating(action, pause):
+    """Calls `action` in a thread after each pause, until the block ends."""
+    stop = threading.Event()
+
+    def repeat():
+        while not stop.wait(pause):
+            action()
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
 
 
 def wait_until(condition, seconds=120, explain=lambda: "", pause=0.05):

@@ -81,8 +81,10 @@ def roll_up(store: SketchStore, window_spec: Windows | None, now: datetime) -> I
                 first, last, since, until = reach[series.stream]
                 # Only a window in progress can still be waiting for rows.
                 horizon = to_millis(last) if start <= now < end else AFTER_ALL
-                unread = ((BEFORE_ALL, to_millis(since) - 1),) if since else ()
-                coverage = Coverage(unread, min(horizon, to_millis(until) if until else AFTER_ALL))
+                coverage = Coverage.between(
+                    to_millis(since) if since else BEFORE_ALL,
+                    min(horizon, to_millis(until) if until else AFTER_ALL),
+                )
                 partial |= coverage.is_partial(span)
                 if not partial and ((start < first and not since) or (last < end and not until)):
                     unsure[series.stream] = None

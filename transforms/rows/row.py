@@ -1,8 +1,11 @@
 """The row: what is reported for one source, field, group and window."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 import msgspec
+
+from beam_moments.transforms.text.times import to_datetime as to_datetime
+from beam_moments.transforms.text.times import to_millis as to_millis
 
 SCHEMA = 1
 MISSING_GROUP = "(missing)"
@@ -11,9 +14,6 @@ OVERFLOW_GROUP = "(other)"
 MOMENTS = ("f0", "f1", "f2", "f3", "f_inf", "entropy", "effective_keys")
 # One more, if it is asked for.
 REPEATS = "repeats"
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
 
 Number = int | float
 # Source, field, group, the window's start and end, and then each condition.
@@ -98,11 +98,3 @@ class Row(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     def to_json(self) -> bytes:
         return msgspec.json.encode(self)
-
-
-def to_datetime(millis: int) -> datetime:
-    return _EPOCH + millis * _MILLISECOND
-
-
-def to_millis(moment: datetime) -> int:
-    return (moment - _EPOCH) // _MILLISECOND

@@ -70,7 +70,7 @@ def scan_files(
         if reach and not _any_inside(accounts):
             _warn_of_empty_span(job, *reach)
         accounts.check_counted()
-        coverage = Coverage(((BEFORE_ALL, job.timing.since - 1),), job.timing.until)
+        coverage = Coverage.between(job.timing.since, job.timing.until)
         outputs.write_all(
             row for each in storage.windows() for row in job.row_builder.rows(*each, coverage)
         )

@@ -1,16 +1,15 @@
 """lag on a real broker. Each run watches for ten seconds, so one run serves many tests."""
 
 import json
-import threading
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from datetime import datetime
 from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import Producer
 
-from tests.cli import rows_of, run, wait_until
+from tests.cli import repeating, rows_of, run, wait_until
 from tests.integration.lag.groups import all_groups, commit, consuming, creeping, state_of, unique
 from tests.topics import HOUR, YESTERDAY
 
@@ -48,21 +47,9 @@ def transact(broker, topic, *steps):
     return producer
 
 
-@contextmanager
 def trickling(broker, topic):
-    producer, stop = Producer(broker.config), threading.Event()
-
-    def write():
-        while not stop.wait(0.02):
-            producer.produce(topic, b"{}", b"k")
-
-    thread = threading.Thread(target=write)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
+    producer = Producer(broker.config)
+    return repeating(lambda: producer.produce(topic, b"{}", b"k"), 0.02)
 
 
 def compacted(broker):

@@ -9,14 +9,15 @@ import csv
 import itertools
 import json
 import random
-import threading
 import time
 import zlib
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta, timezone
 
 from confluent_kafka import Consumer, TopicPartition
+
+from tests.cli import repeating
 
 TOPICS = {"orders": 6, "app.events": 6, "shop.payments": 3}
 COUNTRIES = ("US", "US", "US", "DE", "DE", "FR", "BR", "BR", "IN", "JP")
@@ -103,21 +104,10 @@ class _Traffic:
 def flowing(broker):
     for topic, partitions in TOPICS.items():
         broker.topic(partitions, topic)
-    traffic, stop = _Traffic(broker), threading.Event()
+    traffic = _Traffic(broker)
     traffic.catch_up()
-
-    def write():
-        while not stop.wait(1):
-            traffic.catch_up()
-
-    thread = threading.Thread(target=write)
-    thread.start()
-    try:
+    with closing(traffic), repeating(traffic.catch_up, 1):
         yield
-    finally:
-        stop.set()
-        thread.join()
-        traffic.close()
 
 
 def _events():

@@ -1,7 +1,7 @@
 """Finds times that were cut from their line without the zone that follows them there."""
 
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import timedelta, tzinfo
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from beam_moments.transforms.decoding.columns.buffers import Integers, Mask
 from beam_moments.transforms.decoding.columns.column import Column
 from beam_moments.transforms.decoding.columns.values import as_text
 from beam_moments.transforms.decoding.times.zones import ABBREVIATIONS, find_zone
+from beam_moments.transforms.text.times import to_datetime
 
 # The rest of the clock, and then an offset, perhaps in the next cell, or a zone's name.
 _ZONE = re.compile(
@@ -17,7 +18,6 @@ _ZONE = re.compile(
     rf"| ?(?P<name>{'|'.join(ABBREVIATIONS)}))(?![\w.:+-])".encode()
 )
 _LOOKED_AT = 10
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def find_cut_zone(column: Column, millis: Integers, zoneless: Mask, zone: tzinfo) -> int | None:
@@ -49,6 +49,6 @@ def _offset_after(column: Column, row: int) -> timedelta | None:
 
 def _offset_at(millis: int, zone: tzinfo) -> timedelta | None:
     try:
-        return (_EPOCH + timedelta(milliseconds=int(millis))).astimezone(zone).utcoffset()
+        return to_datetime(int(millis)).astimezone(zone).utcoffset()
     except OverflowError:
         return None
